@@ -1,0 +1,143 @@
+"""How a jet passes through the elementwise stages of an MLP, forward and backward.
+
+A jet is a tensor (streams, points, width): the value, then first derivatives, then second ones.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from psqp_dist.calculus.kernels import tanh_
+
+Pairs = tuple[tuple[int, int, int], ...]
+Saved = tuple[Tensor | None, Tensor | None]
+
+
+class Streams(NamedTuple):
+    """What a jet holds."""
+
+    columns: tuple[int, ...]  # stream 1 + i is the derivative by input columns[i]
+    pairs: Pairs  # (s, i, j): stream s is the second derivative along streams i and j
+
+
+class Stage(Protocol):
+    def __call__(self, x: Tensor, /) -> Tensor:
+        """The plain, differentiable value."""
+
+    def forward(self, jet: Tensor, pairs: Pairs) -> tuple[Tensor, Saved]:
+        """The next jet, and what `backward` needs. May overwrite `jet`."""
+
+    def backward(self, grad: Tensor, first: Tensor, second: Tensor, pairs: Pairs, /) -> Tensor:
+        """The gradient by the incoming jet, given what was saved. May overwrite `grad`."""
+
+
+@dataclass(frozen=True)
+class Affine:
+    """x·scale + shift with constants. It overwrites nothing."""
+
+    scale: Tensor | float = 1.0
+    shift: Tensor | float = 0.0
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return x * self.scale + self.shift
+
+    def forward(self, jet: Tensor, pairs: Pairs) -> tuple[Tensor, Saved]:
+        jet = jet * self.scale
+        jet[0].add_(self.shift)
+        return jet, (None, None)
+
+    def backward(self, grad: Tensor, first: Tensor, second: Tensor, pairs: Pairs) -> Tensor:
+        return grad * self.scale
+
+
+class Tanh:
+    """Works in place: the derivatives of tanh are polynomials in its output y."""
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return x.tanh()
+
+    def forward(self, jet: Tensor, pairs: Pairs) -> tuple[Tensor, Saved]:
+        z = jet.unbind()
+        y = tanh_(z[0])
+        slope = torch.ops.aten.tanh_backward.default(y.new_ones(()), y)
+        for s, i, j in pairs:
+            z[s].addcmul_(y * z[i], z[j], value=-2)
+        jet[1:].mul_(slope)
+        return jet, (jet, slope)
+
+    def backward(self, grad: Tensor, jet: Tensor, slope: Tensor, pairs: Pairs) -> Tensor:
+        a, g = jet.unbind(), grad.unbind()
+        overlap = g[1] * a[1]
+        for s in range(2, len(a)):
+            overlap.addcmul_(g[s], a[s])
+        crossed = [(g[s] * a[j], None if i == j else g[s] * a[i]) for s, i, j in pairs]
+        grad.mul_(slope)
+        g[0].addcmul_(a[0], overlap, value=-2)
+        for (_, i, j), (with_j, with_i) in zip(pairs, crossed, strict=True):
+            g[0].addcmul_(with_j, a[i], value=-2)
+            g[i].addcmul_(with_j, a[0], value=-4 if with_i is None else -2)
+            if with_i is not None:
+                g[j].addcmul_(with_i, a[0], value=-2)
+        return grad
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """Any activation, given a function that returns its value and first three derivatives."""
+
+    taylor: Callable[[Tensor], tuple[Tensor, Tensor, Tensor, Tensor]]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.taylor(x)[0]
+
+    def forward(self, jet: Tensor, pairs: Pairs) -> tuple[Tensor, Saved]:
+        value, *slopes = self.taylor(jet[0])
+        out = jet * slopes[0]
+        out[0] = value
+        for s, i, j in pairs:
+            out[s].addcmul_(slopes[1] * jet[i], jet[j])
+        return out, (jet, torch.stack(slopes))
+
+    def backward(self, grad: Tensor, jet: Tensor, slopes: Tensor, pairs: Pairs) -> Tensor:
+        first, second, third = slopes
+        out = grad * first
+        out[0].addcmul_(second, (grad[1:] * jet[1:]).sum(0))
+        for s, i, j in pairs:
+            bent = grad[s] * second
+            out[i].addcmul_(bent, jet[j])
+            out[j].addcmul_(bent, jet[i])
+            out[0].addcmul_(grad[s] * third, jet[i] * jet[j])
+        return out
+
+
+def sine(z: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    sin, cos = z.sin(), z.cos()
+    return sin, cos, -sin, -cos
+
+
+def sigmoid(z: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    y = z.sigmoid()
+    slope = y * (1 - y)
+    return y, slope, slope * (1 - 2 * y), slope * (1 - 6 * slope)
+
+
+def silu(z: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    y, first, second, third = sigmoid(z)
+    return z * y, y + z * first, 2 * first + z * second, 3 * second + z * third
+
+
+def gelu(z: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    square = z * z
+    density = torch.exp(-0.5 * square) / math.sqrt(2 * math.pi)
+    mass = torch.special.ndtr(z)
+    return z * mass, mass + z * density, density * (2 - square), density * z * (square - 4)
+
+
+def softplus(z: Tensor, beta: float, threshold: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    # Past the threshold torch's softplus is exactly linear.
+    y, first, second, _ = sigmoid((beta * z).masked_fill(beta * z > threshold, math.inf))
+    return torch.nn.functional.softplus(z, beta, threshold), y, beta * first, beta**2 * second

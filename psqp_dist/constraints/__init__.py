@@ -1,0 +1,1 @@
+"""c and J, by the fastest route that is right."""

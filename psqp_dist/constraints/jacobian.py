@@ -1,0 +1,52 @@
+"""One rank's columns of J. Its products are that rank's share of the sum over all ranks."""
+
+from collections.abc import Sequence
+from itertools import accumulate
+
+import torch
+from torch import Tensor
+
+from psqp_dist.constraints.blocks import Block, Dense, columns_of
+
+_SMALL = 2**18  # up to this many entries, one dense product beats a product for each layer
+
+
+class Jacobian:
+    """Blocks side by side, in the order of the rank's shard. There is at least one."""
+
+    def __init__(self, blocks: Sequence[Block], m: int) -> None:
+        self.m = m
+        self._widths = [block.columns for block in blocks]
+        if len(blocks) > 1 and m * sum(self._widths) <= _SMALL:
+            blocks = [Dense(torch.cat([block.dense() for block in blocks], 1))]
+            self._widths = [blocks[0].columns]
+        self._blocks = blocks
+
+    def times(self, q: Tensor) -> Tensor:
+        """J·q."""
+        if len(self._blocks) == 1:
+            return self._blocks[0].times(q)
+        parts = zip(self._blocks, q.split_with_sizes(self._widths), strict=True)
+        return torch.stack([block.times(part) for block, part in parts]).sum(0)
+
+    def transposed_times(self, y: Tensor) -> Tensor:
+        """Jᵀ·y."""
+        parts = [block.transposed_times(y) for block in self._blocks]
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+    def gram(self, weights: Tensor | None = None) -> Tensor:
+        """J·Jᵀ in float64, or J·diag(w)·Jᵀ for each row w of `weights`."""
+        parts = [None] * len(self._blocks) if weights is None else weights.split(self._widths, 1)
+        gram = self._blocks[0].gram(parts[0])
+        for block, part in zip(self._blocks[1:], parts[1:], strict=True):
+            gram += block.gram(part)
+        return gram
+
+    def within(self, span: slice) -> list[Block]:
+        """The blocks that make up some of the columns."""
+        found = []
+        for block, end in zip(self._blocks, accumulate(self._widths), strict=True):
+            offset = end - block.columns
+            if offset < span.stop and span.start < end:
+                found += columns_of(block, max(span.start - offset, 0), min(span.stop, end) - offset)
+        return found

@@ -1,0 +1,25 @@
+"""Errors that are the user's to fix, and that the command line prints without a traceback."""
+
+import difflib
+import importlib.util
+from collections.abc import Iterable
+
+_EXTRAS = {"neuralop": "darcy", "deepspeed": "deepspeed", "ray": "sweep"}
+
+
+class UserError(ValueError):
+    pass
+
+
+def require_extra(module: str, purpose: str) -> None:
+    if importlib.util.find_spec(module) is None:
+        extra = _EXTRAS[module]
+        raise UserError(
+            f"{purpose} needs the '{extra}' extra. Add it with: pip install 'psqp_dist[{extra}]' "
+            f"(in a clone: pip install '.[{extra}]')"
+        )
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    close = difflib.get_close_matches(word.lower(), list(choices), n=1, cutoff=0.5)
+    return f" Did you mean {close[0]!r}?" if close else ""

@@ -1,0 +1,1 @@
+"""One shared projected step, and the rules that plug into it."""

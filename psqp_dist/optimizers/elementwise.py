@@ -1,0 +1,91 @@
+"""The base of rules that treat each coordinate on its own, and so can run on any shard."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from psqp_dist.constraints.linearizer import Constraints
+from psqp_dist.optimizers.step import Group, NormalStep, ProjectedStep, require
+
+
+@dataclass
+class Segment:
+    """Neighbouring pieces of the shard with the same group and step count, updated as one."""
+
+    span: slice
+    group: int
+    slots: list[Tensor]
+    states: list[dict[str, Any]]  # of its parameters; their tensors are views into `slots`
+
+    @property
+    def steps(self) -> int:
+        return int(self.states[0]["step"])
+
+
+class ElementwiseRule(ProjectedStep):
+    """A subclass names its state vectors in `_slots` and writes `_direction`."""
+
+    _name: ClassVar[str]
+    _slots: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(
+        self,
+        params: ParamsT,
+        constraints: Constraints,
+        defaults: Group,
+        normal_step: NormalStep,
+        process_group: "dist.ProcessGroup | None",
+    ) -> None:
+        require(defaults["lr"] > 0, "lr", defaults["lr"], "in (0, 1]")
+        super().__init__(params, constraints, defaults, normal_step, process_group)
+        self._refresh()
+
+    def _direction(self, u: Tensor, slots: list[Tensor], k: int, group: Group) -> Tensor:
+        """Update `slots` by u = −P·g/h at step k, and return the direction to be projected."""
+        raise NotImplementedError
+
+    def _rule_name(self) -> str:
+        return self._name
+
+    def _move(self, g: Tensor) -> Tensor:
+        moves = []
+        for segment in self._segments:
+            group, k = self.param_groups[segment.group], segment.steps + 1
+            u = (g if len(self._segments) == 1 else g[segment.span]) * (-1 / group["h"])
+            moves.append(self._direction(u, segment.slots, k, group) * float(group["lr"]))
+            for state in segment.states:
+                state["step"] = k
+        return moves[0] if len(moves) == 1 else torch.cat([g[:0], *moves])
+
+    def _install(self, states: dict[int, dict[str, Any]]) -> None:
+        layout, params = self._layout, self._params()
+        self.state.clear()
+        for index, state in states.items():
+            self.state[params[index]] = {
+                name: value.to(layout.device, layout.dtype) if isinstance(value, Tensor) else value
+                for name, value in state.items()
+            }
+        vectors = [layout.zeros(layout.size) for _ in self._slots]
+        self._segments: list[Segment] = []
+        for piece, span in zip(layout.pieces, layout.spans, strict=True):
+            state, group = self.state[layout.params[piece.param]], self._group_numbers[piece.param]
+            state.setdefault("step", 0)
+            for name, vector in zip(self._slots, vectors, strict=True):
+                state[name] = vector[span].copy_(state[name]) if name in state else vector[span]
+            members = [state]
+            last = self._segments[-1] if self._segments else None
+            if last and (last.group, last.steps) == (group, state["step"]):
+                span, members = slice(last.span.start, span.stop), [*last.states, state]
+                self._segments.pop()
+            self._segments.append(Segment(span, group, [v[span] for v in vectors], members))
+
+
+def check_adam_group(group: Group) -> None:
+    betas, eps = group["betas"], group["eps"]
+    holds = len(betas) == 2 and 0 <= betas[0] < betas[1] < 1
+    require(holds, "betas", betas, "a pair with 0 ≤ beta1 < beta2 < 1")
+    require(0 < eps < torch.inf, "eps", eps, "positive")

@@ -1,0 +1,105 @@
+"""Any `torch.optim` optimizer between the two projections."""
+
+import inspect
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.optim import Optimizer
+
+from psqp_dist.constraints.linearizer import Constraints
+from psqp_dist.optimizers.step import Group, NormalStep, ProjectedStep
+from psqp_dist.sharding.layout import as_real, real_size
+
+
+class Projected(ProjectedStep):
+    """Gives `optimizer` the projected gradient, projects its move, and adds the normal step.
+
+    The two share their parameter groups and state, so a scheduler may be attached to either; call
+    `step` and `state_dict` on this one. Under several ranks each steps whole parameters and keeps
+    only their state, so the rule must treat parameters separately, as torch's own do. This method
+    is not in the paper and has no convergence proof.
+
+    Example::
+
+        optimizer = Projected(torch.optim.AdamW(model.parameters()), constraints)
+
+    Args:
+        optimizer: Any optimizer that steps from a dense gradient. Other arguments are those of
+            `SQP`. If its groups have a "rho" of their own, ours is "constraint_rho" there.
+    """
+
+    _whole_parameters = True
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        constraints: Constraints,
+        *,
+        rho: float = 1.0,
+        h: float = 1.0,
+        normal_step: NormalStep = "scaled",
+        process_group: "dist.ProcessGroup | None" = None,
+    ) -> None:
+        if not isinstance(optimizer, Optimizer) or isinstance(optimizer, ProjectedStep):
+            raise TypeError(f"Projected wraps a plain optimizer, not {type(optimizer).__name__}")
+        closure = inspect.signature(type(optimizer).step).parameters.get("closure")
+        if (closure and closure.default is closure.empty) or isinstance(optimizer, torch.optim.SparseAdam):
+            raise TypeError(
+                f"{type(optimizer).__name__} does not step from one dense gradient (it needs a "
+                "closure, or sparse gradients), so it cannot be projected"
+            )
+        self._inner = optimizer
+        self._rho_key = "constraint_rho" if "rho" in optimizer.defaults else "rho"
+        self._own_defaults = {self._rho_key: rho, "h": h}
+        defaults = optimizer.defaults | self._own_defaults
+        super().__init__(optimizer.param_groups, constraints, defaults, normal_step, process_group)
+        self._follow(optimizer)
+        optimizer.register_load_state_dict_post_hook(self._follow)
+        params = self._params()
+        self._spans = {i: (0, real_size(p)) for i, p in enumerate(params) if p in optimizer.state}
+        self._refresh()
+
+    def _follow(self, optimizer: Optimizer) -> None:
+        """Loading a state gives an optimizer new groups and a new state."""
+        self.param_groups, self.state = optimizer.param_groups, optimizer.state
+
+    def _rule_name(self) -> str:
+        return f"projected-{type(self._inner).__name__}"
+
+    def _check_group(self, group: Group) -> None:
+        for name, value in self._own_defaults.items():  # for groups added to the inner optimizer
+            group.setdefault(name, value)
+        super()._check_group(group)
+
+    def _load_groups(self, stateless: dict[str, Any]) -> None:
+        self._inner.load_state_dict(stateless)
+
+    def _install(self, states: dict[int, dict[str, Any]]) -> None:
+        # The inner optimizer knows which entries to cast and move, but it also copies the groups.
+        groups = self.param_groups
+        self._inner.load_state_dict({**self._inner.state_dict(), "state": states})
+        self._inner.param_groups = self.param_groups = groups
+
+    def _move(self, g: Tensor) -> Tensor:
+        layout, params = self._layout, self._params()
+        start, grads = layout.read(), [param.grad for param in params]
+        projected = {}
+        for piece, span in zip(layout.pieces, layout.spans, strict=True):
+            param = layout.params[piece.param]
+            if param.grad is not None or g[span].any():  # torch leaves unused parameters alone
+                h = self.param_groups[self._group_numbers[piece.param]]["h"]
+                grad = projected[param] = torch.empty_like(param)
+                as_real(grad).copy_(g[span].view_as(as_real(grad))).div_(h)
+        try:
+            for param in params:
+                param.grad = projected.get(param)
+            self._inner.step()
+            return layout.read().sub_(start)
+        finally:
+            for param, kept in zip(params, grads, strict=True):
+                param.grad = kept
+            for piece, span in zip(layout.pieces, layout.spans, strict=True):
+                weights = as_real(layout.params[piece.param])
+                weights.copy_(start[span].view_as(weights))

@@ -1,0 +1,100 @@
+"""Decides how much of a full normal step to take: a trust region that sets its own radius.
+
+Every number here is a sum over all ranks, so they all decide alike.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from psqp_dist.constraints.linearizer import Linearizer, sum_to_host
+from psqp_dist.optimizers.geometry import Geometry
+from psqp_dist.projection import Array
+from psqp_dist.sharding.layout import Layout
+
+_RESIZE = 3.0
+_TRIALS = 60
+_NOISE_SAMPLES = 4
+
+
+class Decision(NamedTuple):
+    change: Array  # J·v for the normal step v to take
+    radius: float  # the longest step to try next time
+
+
+def decide(
+    geometry: Geometry, linearizer: Linearizer, layout: Layout, rho: float, radius: float, free: float
+) -> Decision:
+    """The Newton step for ρ·c if it does what J predicts, else a damped step that does.
+
+    Damping shortens the step in J's weak directions first, so the strong ones are still solved.
+
+    Args:
+        free: A step up to this long is taken on trust. The optimizer passes the length of its
+            last tangential step, which the user's learning rate has already called safe.
+    """
+    wanted, solver = -rho * geometry.c, geometry.solver
+    if geometry.normal_length(wanted) <= free:
+        return Decision(wanted, math.inf)
+    full = solver.length(wanted)
+    length = min(full, radius)
+    trials = _Trials(geometry, linearizer, layout)
+    try:
+        for attempt in range(_TRIALS):
+            change = wanted if length == full else solver.reachable(wanted, length)
+            if geometry.normal_length(change) <= free or trials.confirm(change):
+                return Decision(change, length * (1 if attempt else _RESIZE))
+            length /= _RESIZE
+        return Decision(0 * wanted, length)
+    finally:
+        trials.undo()
+
+
+class _Trials:
+    """Tries steps on the real constraints."""
+
+    def __init__(self, geometry: Geometry, linearizer: Linearizer, layout: Layout) -> None:
+        self._geometry, self._linearizer, self._layout = geometry, linearizer, layout
+        self._x = layout.read()
+        (squared,) = sum_to_host(layout, [self._x.dot(self._x)])
+        self._rounding = self._slack = 4 * layout.eps * math.sqrt(squared)
+        self._samples = 0
+
+    def _size(self, c: Array) -> float:
+        """‖c‖ with each row in units of distance."""
+        with np.errstate(all="ignore"):
+            return float(np.linalg.norm(self._geometry.plain.scale * c))
+
+    def _at(self, step: Tensor | float) -> Array:
+        self._layout.write(self._x + step)
+        return self._linearizer.values()
+
+    def confirm(self, change: Array) -> bool:
+        """Whether the violation falls as predicted, give or take half of the fall.
+
+        The step's middle is tested too, or a leap onto a plateau could pass by luck.
+        """
+        c, step = self._geometry.c, self._geometry.normal_step(change)
+        for part in (1.0, 0.5):
+            predicted = self._size(c + part * change)
+            excess = abs(self._size(self._at(part * step)) - predicted)
+            excess -= (self._size(c) - predicted) / 2
+            while not excess <= self._slack:
+                if not self._measure_noise():
+                    return False
+        return True
+
+    def _measure_noise(self) -> bool:
+        """Widen the slack by how much c differs between calls. False if there is no more to learn."""
+        if self._samples >= _NOISE_SAMPLES:
+            return False
+        noise = self._size(self._at(0.0) - self._geometry.c)
+        self._samples = self._samples + 1 if noise > self._rounding else _NOISE_SAMPLES
+        if math.isfinite(noise):
+            self._slack = max(self._slack, 3 * noise)
+        return True
+
+    def undo(self) -> None:
+        self._layout.write(self._x)

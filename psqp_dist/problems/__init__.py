@@ -1,0 +1,1 @@
+"""The interface of a problem, and the four that are bundled."""

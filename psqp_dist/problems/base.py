@@ -1,0 +1,108 @@
+"""What the trainer needs to know of a problem."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import torch
+from pydantic import BaseModel, ConfigDict, Field
+from torch import Tensor, nn
+
+from psqp_dist.constraints.linearizer import Constraints
+from psqp_dist.constraints.points import Points
+from psqp_dist.errors import UserError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Split = Literal["validation", "test"]
+
+
+class Section(BaseModel):
+    """A part of a config. It refuses unknown keys, and converts no type into another."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True)
+
+
+@dataclass(frozen=True)
+class Term:
+    """One term of the objective: `weight` times the mean of `loss` over a batch of points.
+
+    Attributes:
+        loss: `loss(net, points)` returns one value or one row for each point. The trainer may
+            divide a batch among ranks and into chunks.
+        points: A tensor or a tuple of tensors with a row for each point, or a function
+            `(rng, count)` that draws new points from a NumPy generator.
+        batch: How many points a step takes; None for all.
+    """
+
+    loss: Callable[[Any, Any], Tensor]
+    points: Points | Callable[[np.random.Generator, int], Points]
+    weight: float = 1.0
+    batch: int | None = None
+
+
+class Problem(ABC):
+    """A model, an objective, constraints, and held-out data.
+
+    `load_model` makes the problem only to call `model`, so make data in the other methods.
+    """
+
+    class Options(Section):
+        """The keys under `problem:` in a config. Subclass it to add your own."""
+
+        name: str = Field(description="A bundled problem, or `file.py` or `file.py:Class`.")
+        constraints: int = Field(10, ge=0, le=20_000, description="m, the number of constraints.")
+
+    def __init__(self, options: Any, seed: int, dtype: torch.dtype, device: torch.device) -> None:
+        self.options, self.seed, self.dtype, self.device = options, seed, dtype, device
+
+    def rng(self, purpose: str) -> np.random.Generator:
+        """A new generator fixed by the seed and `purpose`, the same on every rank."""
+        return np.random.default_rng([self.seed, *purpose.encode()])
+
+    def tensor(self, values: Any) -> Tensor:
+        """`values` in the run's dtype, on its device."""
+        return torch.as_tensor(values, dtype=self.dtype, device=self.device)
+
+    @abstractmethod
+    def model(self) -> nn.Module:
+        """A new network. The trainer seeds torch before, and casts and moves it after."""
+
+    @abstractmethod
+    def terms(self) -> Sequence[Term]:
+        """The objective."""
+
+    @abstractmethod
+    def constraints(self, model: nn.Module) -> Constraints:
+        """`PointConstraints`, or any callable that returns c."""
+
+    @abstractmethod
+    def held_out(self, split: Split) -> tuple[Tensor, Tensor]:
+        """Inputs and true outputs. Sweeps rank by "validation"; "test" is only reported."""
+
+    def plot(self, figure: "Figure", inputs: Any, true: Any, predicted: Any) -> None:
+        """Draw true against predicted outputs, given as NumPy arrays for the test inputs."""
+        axes = figure.subplots()
+        every = max(true.size // 5000, 1)
+        axes.plot(true.ravel()[::every], predicted.ravel()[::every], ".", markersize=3)
+        axes.axline((true.mean(), true.mean()), slope=1, color="gray", linewidth=1)
+        axes.set(xlabel="true", ylabel="predicted")
+
+
+def choose(rng: np.random.Generator, available: int, count: int) -> Any:
+    """The indices of `count` different constraint points."""
+    if count > available:
+        raise UserError(f"problem.constraints is {count}, but there are only {available} points")
+    return rng.permutation(available)[:count]
+
+
+def portion(fraction: float, count: int) -> int:
+    return max(round(fraction * count), 1)
+
+
+def squared_error(net: nn.Module, batch: tuple[Tensor, Tensor]) -> Tensor:
+    inputs, labels = batch
+    return (net(inputs) - labels).square()

@@ -1,0 +1,97 @@
+"""A linear reaction network of four species, from many starts, with a mass balance."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pydantic import Field
+from scipy.integrate import solve_ivp
+from torch import Tensor, nn
+
+from psqp_dist.calculus.inputs import derivatives
+from psqp_dist.constraints.points import PointConstraints
+from psqp_dist.problems.base import Problem, Split, Term, choose, portion, squared_error
+from psqp_dist.problems.mlp import Affine, MLPOptions, mlp
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_C1, _C2, _C3, _C4, _C5 = 4.283, 1.191, 5.743, 10.219, 1.535
+RATES = np.array(  # u′ = RATES·u
+    [[-(_C1 + _C2 + _C4), 0, _C3, _C5], [2 * _C1, 0, 0, 0], [_C2, 0, -_C3, 0], [_C4, 0, 0, -_C5]]
+)
+MASSES = np.array([1, 0.5, 1, 1])
+NOMINAL = np.array([14.5467, 16.335, 25.947, 23.525])
+TIMES = np.linspace(0, 10, 64)
+
+
+def solve(starts: Any) -> Any:
+    """The concentrations (starts, times, species)."""
+    result = solve_ivp(
+        lambda _, u: (u.reshape(-1, 4) @ RATES.T).ravel(),
+        (0, 10),
+        starts.ravel(),
+        method="DOP853",
+        t_eval=TIMES,
+        rtol=1e-12,
+        atol=1e-12,
+    )
+    return result.y.reshape(-1, 4, len(TIMES)).transpose(0, 2, 1)
+
+
+class Chemistry(Problem):
+    class Options(MLPOptions):
+        residual_weight: float = Field(1e-2, ge=0, description="Relative to the labels.")
+        balance_weight: float = Field(1e-2, ge=0, description="Relative to the labels.")
+
+    def model(self) -> nn.Module:
+        scale = np.array([0.1, 0.1, 0.1, 0.1, 1.0])
+        before = Affine(scale, -scale * np.append(NOMINAL, 1))
+        return mlp(self.options, 5, 4, before, Affine([5.0, 40.0, 8.0, 12.0], [2.0, 120.0, 2.0, 10.0]))
+
+    def _trajectories(self, purpose: str, count: int) -> tuple[Tensor, Tensor]:
+        starts = NOMINAL + self.rng(purpose).uniform(-1, 1, (count, 4))
+        inputs = np.column_stack([starts.repeat(len(TIMES), 0), np.tile(TIMES, count)])
+        return self.tensor(inputs), self.tensor(solve(starts).reshape(-1, 4))
+
+    @cached_property
+    def _training(self) -> tuple[Tensor, Tensor]:
+        return self._trajectories("training", 1000)
+
+    def terms(self) -> list[Term]:
+        options, (inputs, outputs) = self.options, self._training
+        labelled = self.rng("labels").permutation(len(inputs))[: len(inputs) // 5]
+        rates, masses = self.tensor(RATES.T), self.tensor(MASSES[:, None])
+
+        def physics(net: nn.Module, points: Tensor) -> Tensor:
+            # Both terms need the same derivative, so they share their points.
+            u, u_t = derivatives(net, points, [4])
+            ode, balance = (u_t - u @ rates).square(), (u_t @ masses).square()
+            return ode * options.residual_weight + balance * options.balance_weight
+
+        def draw(rng: np.random.Generator, count: int) -> Tensor:
+            starts = NOMINAL + rng.uniform(-1, 1, (count, 4))
+            return self.tensor(np.column_stack([starts, 10 * rng.random(count) ** 2]))
+
+        labels = inputs[labelled], outputs[labelled]
+        batch = options.fresh_points or portion(options.batch, len(inputs))
+        return [
+            Term(squared_error, labels, batch=portion(options.batch, len(labelled))),
+            Term(physics, draw if options.fresh_points else inputs, batch=batch),
+        ]
+
+    def constraints(self, model: nn.Module) -> PointConstraints:
+        inputs, masses = self._training[0], self.tensor(MASSES[:, None])
+        points = inputs[choose(self.rng("constraints"), len(inputs), self.options.constraints)]
+        return PointConstraints(model, lambda net, x: derivatives(net, x, [4])[1] @ masses, points)
+
+    def held_out(self, split: Split) -> tuple[Tensor, Tensor]:
+        return self._trajectories(split, 100)
+
+    def plot(self, figure: "Figure", inputs: Any, true: Any, predicted: Any) -> None:
+        first = slice(len(TIMES))
+        for species, axes in enumerate(figure.subplots(2, 2, sharex=True).flat):
+            axes.plot(TIMES, true[first, species], color="0.6", linewidth=4, label="true")
+            axes.plot(TIMES, predicted[first, species], label="predicted")
+            axes.set(xlabel="t" if species > 1 else "", ylabel=f"u{species + 1}")
+        axes.legend()

@@ -1,0 +1,67 @@
+"""From a config's `problem.name` to the class."""
+
+import hashlib
+import importlib
+import importlib.util
+import inspect
+import sys
+from pathlib import Path
+from types import ModuleType
+
+from psqp_dist.errors import UserError, suggestion
+from psqp_dist.problems.base import Problem
+
+BUNDLED = ("spring", "chemistry", "burgers", "darcy")
+
+
+def split_name(name: str) -> tuple[Path, str] | None:
+    """The file and the class (perhaps "") of a user's problem; None for a bundled one."""
+    file, found, rest = name.rpartition(".py")
+    if not found or (rest and not rest.startswith(":")):
+        return None
+    return Path(f"{file}.py"), rest[1:]
+
+
+def problem_class(name: str) -> type[Problem]:
+    if own := split_name(name):
+        module, wanted = _import_file(own[0]), own[1]
+    elif name in BUNDLED:
+        module, wanted = importlib.import_module(f"psqp_dist.problems.{name}"), ""
+    else:
+        raise UserError(
+            f"problem.name: there is no problem {name!r}.{suggestion(name, BUNDLED)} "
+            f"Name one of {', '.join(BUNDLED)}, or a Python file."
+        )
+    classes = {
+        label: value
+        for label, value in vars(module).items()
+        if inspect.isclass(value) and issubclass(value, Problem)
+        if (label == wanted if wanted else value.__module__ == module.__name__)
+    }
+    if len(classes) != 1:
+        raise UserError(
+            f"problem.name: {name} must pick out one subclass of psqp_dist.Problem, but finds "
+            f"{sorted(classes) or 'none'}. Write file.py:Class to choose."
+        )
+    ((label, found),) = classes.items()
+    if inspect.isabstract(found):
+        raise UserError(f"{label} must define {', '.join(sorted(found.__abstractmethods__))}")
+    return found
+
+
+def _import_file(path: Path) -> ModuleType:
+    if not path.is_file():
+        raise UserError(f"problem.name: there is no file {path}")
+    name = f"psqp_problem_{hashlib.sha256(bytes(path.resolve()) + path.read_bytes()).hexdigest()[:12]}"
+    if name not in sys.modules:
+        spec = importlib.util.spec_from_file_location(name, path)
+        assert spec and spec.loader
+        if str(path.parent) not in sys.path:  # as for a script, its neighbours can be imported
+            sys.path.append(str(path.parent))
+        module = sys.modules[name] = importlib.util.module_from_spec(spec)
+        try:
+            spec.loader.exec_module(module)
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]

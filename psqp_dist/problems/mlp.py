@@ -1,0 +1,46 @@
+"""The network of the spring, chemistry and Burgers problems."""
+
+from itertools import pairwise
+from typing import Any
+
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+from psqp_dist.problems.base import Problem
+
+
+class MLPOptions(Problem.Options):
+    width: int = Field(64, ge=1, le=4096, description="Units in each hidden layer.")
+    depth: int = Field(3, ge=1, le=32, description="Hidden layers.")
+    scaled: bool = Field(False, description="Scale inputs and outputs inside the network.")
+    batch: float = Field(0.2, gt=0, le=1, description="The share of each term's points in a step.")
+    fresh_points: int = Field(
+        0, ge=0, le=10**7, description="If not 0, take residuals at so many new points each step."
+    )
+
+
+class Affine(nn.Module):
+    """x·scale + shift."""
+
+    scale: Tensor
+    shift: Tensor
+
+    def __init__(self, scale: Any, shift: Any) -> None:
+        super().__init__()
+        self.register_buffer("scale", torch.as_tensor(scale, dtype=torch.float32))
+        self.register_buffer("shift", torch.as_tensor(shift, dtype=torch.float32))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x * self.scale + self.shift
+
+
+def mlp(options: MLPOptions, inputs: int, outputs: int, before: Affine, after: Affine | None = None) -> nn.Module:
+    """A tanh network, between `before` and `after` if the options ask for scaling."""
+    layers: list[nn.Module] = []
+    for fan_in, fan_out in pairwise([inputs, *[options.width] * options.depth]):
+        layers += nn.Linear(fan_in, fan_out), nn.Tanh()
+    layers.append(nn.Linear(options.width, outputs))
+    if options.scaled:
+        layers = [before, *layers, *([after] if after else [])]
+    return nn.Sequential(*layers)

@@ -1,0 +1,71 @@
+"""A damped spring: u″ + 4u′ + 400u = 0 on [0, 1], u(0) = 1, u′(0) = 0."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pydantic import Field
+from torch import Tensor, nn
+
+from psqp_dist.calculus.inputs import derivatives
+from psqp_dist.constraints.points import PointConstraints
+from psqp_dist.problems.base import Problem, Split, Term, portion, squared_error
+from psqp_dist.problems.mlp import Affine, MLPOptions, mlp
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PAPER_TIMES = np.array([4, 12, 21]) / 29
+
+
+def solution(t: Any) -> Any:
+    omega = np.sqrt(396)
+    return np.exp(-2 * t) * (np.cos(omega * t) + 2 / omega * np.sin(omega * t))
+
+
+def residual(net: nn.Module, t: Tensor) -> Tensor:
+    u, u_t, u_tt = derivatives(net, t, [0, (0, 0)])
+    return u_tt.add(u_t, alpha=4).add(u, alpha=400)
+
+
+class Spring(Problem):
+    class Options(MLPOptions):
+        constraints: int = Field(3, ge=0, le=20_000, description="3 are the paper's; else even.")
+        width: int = Field(32, ge=1, le=4096, description="Units in each hidden layer.")
+        batch: float = Field(0.5, gt=0, le=1, description="The share of the residual points.")
+        residual_weight: float = Field(1e-4, ge=0, description="Relative to the labels.")
+
+    def model(self) -> nn.Module:
+        return mlp(self.options, 1, 1, Affine([8.0], [-4.0]))
+
+    def terms(self) -> list[Term]:
+        options, labelled = self.options, np.linspace(0, 0.4, 10)[:, None]
+
+        def draw(rng: np.random.Generator, count: int) -> Tensor:
+            return self.tensor(((np.arange(count) + rng.random(count)) / count)[:, None])
+
+        return [
+            Term(squared_error, (self.tensor(labelled), self.tensor(solution(labelled)))),
+            Term(
+                lambda net, t: residual(net, t).square(),
+                draw if options.fresh_points else self.tensor(np.linspace(0, 1, 30)[:, None]),
+                options.residual_weight,
+                options.fresh_points or portion(options.batch, 30),
+            ),
+        ]
+
+    def constraints(self, model: nn.Module) -> PointConstraints:
+        m = self.options.constraints
+        times = _PAPER_TIMES if m == 3 else np.arange(1, m + 1) / (m + 1)
+        return PointConstraints(model, residual, self.tensor(times[:, None]))
+
+    def held_out(self, split: Split) -> tuple[Tensor, Tensor]:
+        t = np.linspace(0, 1, 1000) if split == "test" else self.rng(split).random(200)
+        return self.tensor(t[:, None]), self.tensor(solution(t)[:, None])
+
+    def plot(self, figure: "Figure", inputs: Any, true: Any, predicted: Any) -> None:
+        axes = figure.subplots()
+        axes.axvspan(0, 0.4, color="0.93", label="labelled")
+        axes.plot(inputs, true, color="0.6", linewidth=4, label="true")
+        axes.plot(inputs, predicted, label="predicted")
+        axes.set(xlabel="t", ylabel="u")
+        axes.legend()

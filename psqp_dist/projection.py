@@ -1,0 +1,122 @@
+"""The m × m solve with G = J·Jᵀ, in float64 on the host and the same on every rank."""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+_EPS = float(np.finfo(np.float64).eps)
+_CHOLESKY_FROM = 48  # below this size an eigendecomposition costs next to nothing
+_BADLY_SCALED = 1e6
+
+
+class GramSolver:
+    """Solves G·y = b so that Jᵀ·y is the shortest d with J·d = b, or as near to it as can be.
+
+    Rows are scaled to unit length first, so their scales decide nothing. Directions that rounding
+    cannot tell from zero are dropped, never shifted: what is left is solved exactly.
+
+    Args:
+        gram: G.
+        eps: The rounding unit of the dtype in which J was computed.
+    """
+
+    def __init__(self, gram: Array, eps: float) -> None:
+        self._norms = np.sqrt(np.maximum(gram.diagonal(), 0.0))
+        self.scale = 1.0 / np.where(self._norms > 0, self._norms, np.inf)
+        self._gram = gram * self.scale * self.scale[:, None]
+        # Relative to the largest eigenvalue: the rounding of J, squared, or that of G itself.
+        self._cutoff = max((8 * eps) ** 2, 16 * _EPS)
+        root = self._cholesky_root() if len(gram) >= _CHOLESKY_FROM else None
+        if root is None:
+            values, vectors = self._spectrum
+            root = vectors / np.sqrt(values)
+        self.root: Array = root * self.scale[:, None]  # solve(b) is root·rootᵀ·b
+        self.rank = root.shape[1]
+
+    def _cholesky_root(self) -> Array | None:
+        """L⁻ᵀ, if a bound on the condition proves that no direction would be dropped."""
+        factor, failed = torch.linalg.cholesky_ex(torch.from_numpy(self._gram))
+        if failed.numpy():
+            return None
+        identity = torch.eye(len(factor), dtype=factor.dtype, device="cpu")
+        root: Array = torch.linalg.solve_triangular(factor.T, identity, upper=True).numpy()
+        bound = np.abs(self._gram).sum(1).max() * np.square(root).sum()
+        return root if bound * self._cutoff < 1 else None
+
+    @cached_property
+    def _spectrum(self) -> tuple[Array, Array]:
+        """The eigenvalues that count, ascending, and their vectors."""
+        if len(self._gram) < _CHOLESKY_FROM:
+            values, vectors = np.linalg.eigh(self._gram)
+        else:
+            values, vectors = (t.numpy() for t in torch.linalg.eigh(torch.from_numpy(self._gram)))
+        first = values.searchsorted(self._cutoff * values[-1], "right") if len(values) else 0
+        return values[first:], vectors[:, first:]
+
+    @property
+    def condition(self) -> float:
+        """cond(J) with unit rows, over the directions that were kept."""
+        values, _ = self._spectrum
+        return float(np.sqrt(values[-1] / values[0])) if self.rank else 1.0
+
+    def solve(self, b: Array) -> Array:
+        return self.root @ (b @ self.root)
+
+    def length(self, b: Array) -> float:
+        """‖Jᵀ·solve(b)‖."""
+        z = b @ self.root
+        return float(np.sqrt(z @ z))
+
+    def reachable(self, b: Array, length: float) -> Array:
+        """J·d for the d that comes nearest to J·d = b among those no longer than `length`."""
+        values, vectors = self._spectrum
+        z = (self.scale * b) @ vectors
+        damping = 0.0
+        for _ in range(50):  # Newton's method on 1/‖d‖, which never overshoots (Moré, 1978)
+            terms = values * np.square(z / (values + damping))
+            squared = terms.sum()
+            if squared <= (1.001 * length) ** 2:
+                break
+            slope = (terms / (values + damping)).sum()
+            damping += (np.sqrt(squared) / length - 1) * squared / slope
+        return self._norms * (vectors @ (z * values / (values + damping)))
+
+    def defect(self, c: Array) -> str | None:
+        """What is wrong with the constraints, in words; None if nothing is."""
+        m = len(c)
+        if self.rank < m:
+            _, vectors = self._spectrum
+            scaled = self.scale * c
+            unmet = np.abs(scaled - vectors @ (scaled @ vectors))
+            zero = self._norms == 0
+            clash = ~zero & (unmet > 1e-3 * np.abs(scaled).max())
+            tied = ~zero & (np.square(vectors).sum(1) < 1 - 1e-6)
+            findings = [
+                f"rows {list_rows(rows)} {finding}"
+                for rows, finding in [
+                    (zero, "have a zero gradient"),
+                    (clash, "contradict each other to first order"),
+                    (tied & ~clash, "are linearly dependent"),
+                ]
+                if rows.any()
+            ]
+            return (
+                f"the constraint Jacobian has rank {self.rank} of {m}: {'; '.join(findings)}. "
+                "Taking the least-squares step of least norm."
+            )
+        if m and self._norms.max() > _BADLY_SCALED * self._norms.min():
+            return (
+                f"the constraints are badly scaled: the gradient of row {self._norms.argmax()} is "
+                f"{self._norms.max() / self._norms.min():.0e} times that of row "
+                f"{self._norms.argmin()}. The step does not depend on the scales."
+            )
+        return None
+
+
+def list_rows(mask: NDArray[np.bool_]) -> str:
+    rows = np.flatnonzero(mask).tolist()
+    return str(rows) if len(rows) <= 12 else f"{rows[:12]} and {len(rows) - 12} more"

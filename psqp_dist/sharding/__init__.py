@@ -1,0 +1,1 @@
+"""Who owns which coordinates, and the collectives between the owners."""

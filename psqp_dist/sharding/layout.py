@@ -1,0 +1,120 @@
+"""The parameters as one real vector, cut into a shard for each rank."""
+
+from collections.abc import Callable, Sequence
+from itertools import accumulate
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from psqp_dist.sharding.ranks import Ranks, share
+
+
+class Piece(NamedTuple):
+    """The real coordinates `start:stop` of parameter number `param`."""
+
+    param: int
+    start: int
+    stop: int
+
+    @property
+    def size(self) -> int:
+        return self.stop - self.start
+
+
+# From the parameters' sizes and the number of ranks to each rank's pieces.
+Partition = Callable[[Sequence[int], int], list[list[Piece]]]
+
+
+def as_real(tensor: Tensor) -> Tensor:
+    """A dense real tensor, in which a complex number is two real ones."""
+    if tensor.layout is not torch.strided:
+        tensor = tensor.to_dense()
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def real_size(tensor: Tensor) -> int:
+    return tensor.numel() * (2 if tensor.is_complex() else 1)
+
+
+def pieces_within(span: slice, offsets: Sequence[int], sizes: Sequence[int]) -> list[Piece]:
+    """The pieces that `span` cuts from a vector in which the parameters start at `offsets`."""
+    pieces = (
+        Piece(param, max(span.start - offset, 0), min(span.stop - offset, size))
+        for param, (offset, size) in enumerate(zip(offsets, sizes, strict=True))
+    )
+    return [piece for piece in pieces if piece.size > 0]
+
+
+def even_partition(sizes: Sequence[int], ranks: int) -> list[list[Piece]]:
+    """Shards of equal length, wherever the cuts fall."""
+    *offsets, total = accumulate(sizes, initial=0)
+    return [pieces_within(share(total, rank, ranks), offsets, sizes) for rank in range(ranks)]
+
+
+def whole_partition(sizes: Sequence[int], ranks: int) -> list[list[Piece]]:
+    """Shards of whole parameters, the largest first to the least loaded rank."""
+    shards: list[list[Piece]] = [[] for _ in range(ranks)]
+    loads = [0] * ranks
+    for param in sorted(range(len(sizes)), key=lambda param: -sizes[param]):
+        rank = loads.index(min(loads))
+        shards[rank].append(Piece(param, 0, sizes[param]))
+        loads[rank] += sizes[param]
+    return [sorted(shard) for shard in shards]
+
+
+class Layout:
+    """Moves numbers between the parameters, which every rank holds, and this rank's shard."""
+
+    def __init__(self, params: Sequence[Tensor], ranks: Ranks, partition: Partition) -> None:
+        self.params = list(params)
+        self.ranks = ranks
+        self.param_sizes = [real_size(param) for param in params]
+        self.shards = partition(self.param_sizes, ranks.size)
+        self.shard_sizes = [sum(piece.size for piece in shard) for shard in self.shards]
+        self.pieces = self.shards[ranks.rank]
+        self.size = self.shard_sizes[ranks.rank]
+        ends = accumulate(piece.size for piece in self.pieces)
+        # Where each of this rank's pieces lies in its shard.
+        self.spans = [slice(end - p.size, end) for p, end in zip(self.pieces, ends, strict=True)]
+        dtypes = {param.dtype.to_real() for param in params}
+        self.dtype = torch.float64 if torch.float64 in dtypes else torch.float32
+        self.eps = max(torch.finfo(dtype).eps for dtype in dtypes or [self.dtype])
+        self.device = params[0].device if params else torch.device("cpu")
+        self._complex = any(param.is_complex() for param in params)
+
+    def zeros(self, *shape: int) -> Tensor:
+        return torch.zeros(shape, dtype=self.dtype, device=self.device)
+
+    def cut(self, tensors: Sequence[Tensor], rank: int) -> Tensor:
+        """A copy of one rank's coordinates of `tensors`, which are shaped like the parameters."""
+        parts = []
+        for param, start, stop in self.shards[rank]:
+            flat = as_real(tensors[param]).reshape(-1)
+            parts.append(flat if stop - start == self.param_sizes[param] else flat[start:stop])
+        return torch.cat(parts).to(self.dtype) if parts else self.zeros(0)
+
+    def gradient(self, factor: Tensor | None = None) -> Tensor:
+        """This rank's shard of the ranks' mean gradient, each times its `factor`. None is zero."""
+        grads = [torch.zeros_like(p) if p.grad is None else p.grad for p in self.params]
+        parts = [self.cut(grads, rank) for rank in range(self.ranks.size)]
+        return self.ranks.scatter_mean(parts if factor is None else [factor * p for p in parts])
+
+    def read(self) -> Tensor:
+        """A copy of this rank's shard of the weights."""
+        return self.cut(self.params, self.ranks.rank)
+
+    def write(self, shard: Tensor) -> None:
+        """Set the weights on every rank from the owners' shards."""
+        parts: list[list[Tensor]] = [[] for _ in self.params]
+        gathered = self.ranks.gather(shard, self.shard_sizes)
+        for pieces, values in zip(self.shards, gathered, strict=True):
+            split = values.split_with_sizes([stop - start for _, start, stop in pieces])
+            for piece, part in zip(pieces, split, strict=True):
+                parts[piece.param].append(part)  # every partition deals a parameter out in order
+        targets = [as_real(param) for param in self.params] if self._complex else self.params
+        sources = [
+            (part[0] if len(part) == 1 else torch.cat(part)).view_as(target)
+            for part, target in zip(parts, targets, strict=True)
+        ]
+        torch._foreach_copy_(targets, sources)

@@ -1,0 +1,69 @@
+"""One small adapter for each engine: how a batch becomes a gradient, and a gradient a step."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor, nn
+
+from psqp_dist.optimizers.step import ProjectedStep
+from psqp_dist.training.objective import Chunk, total_loss
+
+Passes = Iterable[list[Chunk]]
+
+
+class TorchEngine:
+    def __init__(self, model: nn.Module, optimizer: ProjectedStep) -> None:
+        self._model, self._optimizer = model, optimizer
+        self._params = list(model.parameters())
+
+    def backward(self, passes: Passes) -> Tensor | float:
+        """Compute this rank's gradient and return its loss. An error leaves no rank waiting."""
+        for param in self._params:
+            param.grad = None
+        total: Tensor | float = 0.0
+        for number, chunks in enumerate(passes):
+            loss = total_loss(self._model, chunks)
+            loss.backward()
+            total = total + loss.detach() if number else loss.detach()
+        return total
+
+    def step(self) -> None:
+        self._optimizer.step()
+
+
+class _Loss(nn.Module):
+    """The model with its loss inside, where DeepSpeed's hooks let input derivatives work."""
+
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self.model = model
+        self.error: Exception | None = None
+
+    def forward(self, passes: Passes) -> Tensor:
+        # Every parameter needs a gradient on every rank, even on one with no rows, or an error.
+        zero = torch.stack([param.flatten()[:0].sum() for param in self.parameters()]).sum()
+        try:
+            return sum((total_loss(self.model, chunks) for chunks in passes), zero)
+        except Exception as error:
+            self.error = error
+            return zero
+
+
+class DeepSpeedEngine:
+    def __init__(self, model: nn.Module, optimizer: ProjectedStep, stage: int) -> None:
+        from psqp_dist.deepspeed import initialize
+
+        self._loss = _Loss(model)
+        # The objective has already divided the batch, so DeepSpeed's batch size means nothing.
+        config = {"train_micro_batch_size_per_gpu": 1, "zero_optimization": {"stage": stage}}
+        self._engine = initialize(self._loss, optimizer, config)
+
+    def backward(self, passes: Passes) -> Tensor | float:
+        loss: Tensor = self._engine(passes)
+        self._engine.backward(loss)
+        if self._loss.error:
+            raise self._loss.error
+        return loss.detach()
+
+    def step(self) -> None:
+        self._engine.step()

@@ -1,0 +1,97 @@
+"""Draws each step's global batch, and gives this rank's share of the loss."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from psqp_dist.errors import UserError
+from psqp_dist.problems.base import Term
+from psqp_dist.sharding.ranks import Ranks
+
+# Rows differentiated at once. On a CPU their activations then stay in cache.
+_CHUNK_ROWS = {"cpu": 2048, "cuda": 2**18}
+
+
+class Chunk(NamedTuple):
+    term: Term
+    tensors: list[Tensor]
+    is_tuple: bool
+    weight: float  # of this chunk's mean, so that the ranks' mean is the objective
+
+    def loss(self, net: nn.Module) -> Tensor:
+        values = self.term.loss(net, tuple(self.tensors) if self.is_tuple else self.tensors[0])
+        rows = self.tensors[0].shape[0]
+        if not isinstance(values, Tensor) or (values.shape[:1] != (rows,) and rows > 1):
+            got = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values)
+            raise UserError(f"a Term's loss must return a row for each of its {rows} points, not {got}")
+        return values.mean() if self.weight == 1 else values.sum() * (self.weight / values.numel())
+
+
+class Objective:
+    def __init__(self, terms: Sequence[Term], seed: int, ranks: Ranks, device: torch.device) -> None:
+        self._terms, self._ranks = terms, ranks
+        self._rows = _CHUNK_ROWS[device.type]
+        self.rng = np.random.default_rng([seed, *b"batches"])
+        for term in terms:
+            _check(term)
+
+    def draw(self, whole: bool = False) -> Iterator[Chunk]:
+        """The next batch. Every rank makes the same draws, and keeps its own rows.
+
+        Args:
+            whole: Take all the points of each term that has a fixed set.
+        """
+        for term in self._terms:
+            points, chosen = term.points, None
+            if callable(points):
+                points = points(self.rng, term.batch or 0)
+            tensors = list(points) if isinstance(points, tuple) else [points]
+            count = tensors[0].shape[0]
+            if term.batch and term.batch < count and not whole:
+                chosen = self.rng.choice(count, term.batch, replace=False, shuffle=False)
+                count = term.batch
+            own = self._ranks.share(count)
+            for start in range(own.start, own.stop, self._rows):
+                rows = slice(start, min(start + self._rows, own.stop))
+                if chosen is not None:
+                    index = torch.from_numpy(chosen[rows]).to(tensors[0].device, non_blocking=True)
+                    parts = [tensor.index_select(0, index) for tensor in tensors]
+                else:
+                    parts = [tensor[rows].detach() for tensor in tensors]
+                weight = term.weight * self._ranks.size * (rows.stop - rows.start) / count
+                yield Chunk(term, parts, isinstance(points, tuple), weight)
+
+    def passes(self, whole: bool = False) -> Iterator[list[Chunk]]:
+        """The next batch in groups, each small enough for one backward pass."""
+        group: list[Chunk] = []
+        rows = 0
+        for chunk in self.draw(whole):
+            if group and rows + chunk.tensors[0].shape[0] > self._rows:
+                yield group
+                group, rows = [], 0
+            group.append(chunk)
+            rows += chunk.tensors[0].shape[0]
+        if group:
+            yield group
+
+
+def total_loss(net: nn.Module, chunks: Sequence[Chunk]) -> Tensor:
+    first, *others = (chunk.loss(net) for chunk in chunks)
+    return sum(others, first)
+
+
+def _check(term: Term) -> None:
+    if term.batch is not None and term.batch < 1:
+        raise UserError(f"a Term's batch must be at least 1, not {term.batch}")
+    if callable(term.points):
+        if term.batch is None:
+            raise UserError("a Term that draws its points needs a batch size")
+        return
+    tensors = term.points if isinstance(term.points, tuple) else (term.points,)
+    if not all(isinstance(tensor, Tensor) and tensor.ndim for tensor in tensors):
+        raise UserError("a Term's points must be a tensor or a tuple of tensors; see Problem.tensor")
+    if len(lengths := {len(tensor) for tensor in tensors}) != 1:
+        raise UserError(f"a Term's tensors must have one length, not {sorted(lengths)}")

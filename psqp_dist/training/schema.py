@@ -1,0 +1,80 @@
+"""The keys of a training config."""
+
+from typing import Annotated, Any, Generic, Literal, TypeVar
+
+from pydantic import BeforeValidator, Field, field_validator
+
+from psqp_dist.problems.base import Problem, Section
+
+
+def plain_name(value: Any) -> Any:
+    return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
+
+
+Name = BeforeValidator(plain_name)
+Method = Literal[
+    "sqp",
+    "sqp-heavy-ball",
+    "sqp-adam",
+    "sqp-soap",
+    "adam-con",
+    "adam",
+    "soap",
+    "projected-sgd",
+    "projected-adamw",
+    "projected-rmsprop",
+]
+Options = TypeVar("Options", bound=Problem.Options)
+
+
+class OptimizerConfig(Section):
+    name: Annotated[Method, Name] = Field("sqp-adam", description="The method.")
+    lr: float = Field(1e-3, gt=0, le=1, description="The step size α.")
+    rho: float = Field(1.0, gt=0, le=1, description="The share of c that a normal step aims at.")
+    h: float = Field(1.0, gt=0, description="The gradient is divided by it.")
+    normal_step: Annotated[Literal["scaled", "full"], Name] = Field(
+        "scaled", description="The published normal step, or the whole one."
+    )
+    beta: float = Field(0.9, ge=0, lt=1, description="Momentum of heavy-ball and SGD.")
+    betas: list[float] | None = Field(None, description="Of Adam and SOAP; null for their own.")
+    eps: float | None = Field(None, gt=0, description="Of Adam and SOAP; null for their own.")
+    renew_every: int = Field(10, ge=1, description="Steps between renewals of SOAP's basis.")
+
+    @field_validator("betas")
+    @classmethod
+    def _ordered(cls, betas: list[float] | None) -> list[float] | None:
+        if betas is not None and not (len(betas) == 2 and 0 <= betas[0] < betas[1] < 1):
+            raise ValueError("must be two numbers with 0 ≤ beta1 < beta2 < 1")
+        return betas
+
+
+class ScheduleConfig(Section):
+    warmup: int = Field(0, ge=0, description="Steps over which α rises from 0.")
+    decay: float = Field(0.0, ge=0, le=1, description="The last share of steps, where α falls to 0.")
+
+    def factor(self, step: int, steps: int) -> float:
+        """α over its peak, for `step` in 1 … steps."""
+        rising = step / self.warmup if self.warmup else 1.0
+        falling = (steps - step) / (self.decay * steps) if self.decay else 1.0
+        return min(rising, falling, 1.0)
+
+
+class DeepSpeedConfig(Section):
+    stage: int = Field(0, ge=0, le=3, description="The ZeRO stage.")
+
+
+class Config(Section, Generic[Options]):
+    problem: Options
+    optimizer: OptimizerConfig = OptimizerConfig()
+    schedule: ScheduleConfig = ScheduleConfig()
+    steps: int = Field(1000, ge=1, le=10**8, description="Optimizer steps.")
+    seed: int = Field(0, ge=0, lt=2**32, description="Fixes the data, the weights and the batches.")
+    dtype: Annotated[Literal["float32", "float64"], Name] = Field("float32", description="Of the weights and data.")
+    device: Annotated[str, Name] = Field(
+        "auto", pattern=r"^(auto|cpu|cuda(:\d+)?)$", description="auto, cpu, cuda or cuda:N."
+    )
+    threads: int | None = Field(None, ge=1, le=1024, description="CPU threads of each rank.")
+    engine: Annotated[Literal["torch", "deepspeed"], Name] = Field("torch", description="Who owns the partitions.")
+    deepspeed: DeepSpeedConfig = DeepSpeedConfig()
+    checkpoint_every: int = Field(1000, ge=0, description="Steps; 0 saves only when the run ends.")
+    log_every: int = Field(10, ge=1, description="Steps between rows of metrics.csv.")

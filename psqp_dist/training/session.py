@@ -1,0 +1,114 @@
+"""A problem, its model and its optimizer on one rank, with no files involved."""
+
+import math
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from psqp_dist.constraints.graph import as_values
+from psqp_dist.constraints.isolation import isolated
+from psqp_dist.errors import UserError
+from psqp_dist.problems.base import Problem, Split
+from psqp_dist.problems.lookup import problem_class
+from psqp_dist.sharding.ranks import Ranks
+from psqp_dist.training.engines import DeepSpeedEngine, TorchEngine
+from psqp_dist.training.methods import make_optimizer
+from psqp_dist.training.objective import Objective, total_loss
+from psqp_dist.training.schema import Config
+
+_EVALUATION_ROWS = 8192
+
+
+def build(config: Config[Any], device: torch.device) -> tuple[Problem, nn.Module]:
+    """The problem, and its model with the seed's first weights."""
+    dtype = getattr(torch, config.dtype)
+    torch.manual_seed(config.seed)
+    problem = problem_class(config.problem.name)(config.problem, config.seed, dtype, device)
+    model = problem.model()
+
+    def cast(tensor: Tensor) -> Tensor:  # Module.to would drop a complex weight's imaginary part
+        kind = dtype if tensor.is_floating_point() else tensor.dtype
+        return tensor.to(device, dtype.to_complex() if tensor.is_complex() else kind)
+
+    return problem, model._apply(cast)
+
+
+class Session:
+    def __init__(self, config: Config[Any], device: torch.device) -> None:
+        self.config, self.device, self.ranks = config, device, Ranks()
+        with self.ranks.together():
+            self.problem, self.model = build(config, device)
+            self.constraints = self.problem.constraints(self.model)
+            self.objective = Objective(self.problem.terms(), config.seed, self.ranks, device)
+        self.optimizer = make_optimizer(config.optimizer, self.model, self.constraints)
+        self.engine = (
+            DeepSpeedEngine(self.model, self.optimizer, config.deepspeed.stage)
+            if config.engine == "deepspeed"
+            else TorchEngine(self.model, self.optimizer)
+        )
+        self.step = 0  # those taken so far
+        self.seconds = 0.0
+
+    def whole_weights(self) -> AbstractContextManager[None]:
+        return self.optimizer._engine.whole_weights()
+
+    def backward(self) -> Tensor | float:
+        """Prepare the next step: its rate, its batch and this rank's gradient. Returns its loss."""
+        config, step = self.config, self.step + 1
+        for group in self.optimizer.param_groups:
+            group["lr"] = config.optimizer.lr * config.schedule.factor(step, config.steps)
+        # Dropout then needs no saved state to resume exactly.
+        seed = hash((config.seed, step, self.ranks.rank)) % 2**63
+        torch.default_generator.manual_seed(seed)
+        if self.device.type == "cuda":
+            torch.cuda.manual_seed(seed)
+        return self.engine.backward(self.objective.passes())
+
+    def update(self) -> None:
+        self.engine.step()
+        self.step += 1
+
+    def mean(self, value: Tensor | float) -> Tensor:
+        """Over the ranks."""
+        own = torch.as_tensor(value).detach().to("cpu", torch.float64, copy=True)
+        return self.ranks.sum(own) / self.ranks.size
+
+    def violation(self) -> float:
+        """max |c| at the present weights."""
+        with self.whole_weights(), self.ranks.together(), isolated(list(self.model.parameters())):
+            c = as_values(self.constraints()).detach()
+        return float(self.mean(c).abs().max()) if c.numel() else 0.0
+
+    def loss(self) -> float:
+        """The objective over all its points, leaving the batches to come as they were."""
+        state = self.objective.rng.bit_generator.state
+        with self.whole_weights(), self.ranks.together(), isolated(list(self.model.parameters())):
+            passes = self.objective.passes(whole=True)
+            total = math.fsum(float(total_loss(self.model, chunks).detach()) for chunks in passes)
+        self.objective.rng.bit_generator.state = state
+        return float(self.mean(total))
+
+    def error(self, split: Split) -> float:
+        """The relative L2 error on held-out data."""
+        with self.whole_weights(), self.ranks.together():
+            inputs, true = self.problem.held_out(split)
+            predicted = predict(self.model, inputs)
+            if predicted.shape != true.shape:
+                raise UserError(
+                    f"held_out gives true outputs of shape {tuple(true.shape)}, but the model "
+                    f"predicts {tuple(predicted.shape)}"
+                )
+        return float(self.mean((predicted - true).norm() / true.norm()))
+
+
+def predict(model: nn.Module, inputs: Tensor) -> Tensor:
+    modes = [(module, module.training) for module in model.modules()]
+    model.eval()
+    try:
+        with torch.no_grad():
+            return torch.cat([model(chunk) for chunk in inputs.split(_EVALUATION_ROWS)])
+    finally:
+        for module, mode in modes:
+            module.training = mode

@@ -1,0 +1,118 @@
+"""YAML as people type and save it, read without guessing."""
+
+import codecs
+import re
+from pathlib import Path
+from typing import Any, ClassVar
+
+import yaml
+
+from psqp_dist.errors import UserError
+
+_MAX_BYTES = 100_000
+_MAX_VALUES = 10_000
+_MAX_DEPTH = 20
+_MARKS = {  # UTF-32 first: its mark begins with UTF-16's
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads 1e-3 as a number, and 010, 1:30, `no` and dates as no more than they seem."""
+
+    yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {}  # type: ignore[misc]
+
+
+def _number(loader: _Loader, node: yaml.ScalarNode) -> int | float:
+    text = node.value.replace("_", "").lower()
+    if text.lstrip("+-").isdigit():
+        return int(text)
+    value = float(text)
+    return int(value) if "e" in text and value.is_integer() and 1 <= abs(value) < 2**53 else value
+
+
+for _tag, _pattern in {
+    "null": r"~|null|Null|NULL|",
+    "bool": r"true|True|TRUE|false|False|FALSE",
+    "float": r"[-+]?([0-9][0-9_]*\.?[0-9_]*|\.[0-9]+)([eE][-+]?[0-9]+)?",
+    "merge": r"<<",
+}.items():
+    _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"^({_pattern})$"), None)
+_Loader.add_constructor("tag:yaml.org,2002:float", _number)
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(_MAX_BYTES + 1)
+    except OSError as error:
+        raise UserError(f"cannot read {path}: {error.strerror}") from None
+    if len(raw) > _MAX_BYTES:
+        raise UserError(f"{path} is over {_MAX_BYTES:,} bytes, the limit for a config")
+    content = parse_yaml(_decode(raw, path), str(path))
+    if not isinstance(content, dict):
+        raise UserError(f"{path} must hold lines of the form `key: value`")
+    return content
+
+
+def _decode(raw: bytes, path: Path) -> str:
+    unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(raw.find(b"\0"), "utf-8-sig")
+    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), unmarked)
+    try:
+        return raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise UserError(f"{path}, line {line}: this is not UTF-8 or UTF-16; save it as UTF-8") from None
+
+
+def parse_yaml(text: str, source: str) -> Any:
+    try:
+        loader = _Loader(text)
+        node = loader.get_single_node()
+        if node is None:
+            return None
+        _inspect(node, source)
+        return loader.construct_document(node)
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line if error.problem_mark else 0
+        tab = "'\\t'" in str(error.problem)
+        problem = "a tab; YAML allows only spaces here" if tab else error.problem
+        raise UserError(f"{source}, line {line + 1}: {problem}") from None
+    except UserError:
+        raise
+    except RecursionError:
+        raise UserError(f"{source} is nested too deeply") from None
+    except (yaml.YAMLError, ValueError, KeyError, AttributeError) as error:
+        raise UserError(f"{source} is not valid YAML: {str(error).splitlines()[0]}") from None
+
+
+def _inspect(root: yaml.Node, source: str) -> None:
+    """Refuse repeated keys, and aliases that multiply, before anything is built."""
+    waiting, count = [(root, 0)], 0
+    while waiting:
+        node, depth = waiting.pop()
+        count += 1
+        if count > _MAX_VALUES or depth > _MAX_DEPTH:
+            raise UserError(
+                f"{source} expands to over {_MAX_VALUES:,} values or {_MAX_DEPTH} levels; "
+                "check its aliases"
+            )
+        if isinstance(node, yaml.SequenceNode):
+            waiting += [(item, depth + 1) for item in node.value]
+        elif isinstance(node, yaml.MappingNode):
+            seen = set()
+            for key, value in node.value:
+                where = f"{source}, line {key.start_mark.line + 1}"
+                if not isinstance(key, yaml.ScalarNode) or not key.tag.endswith((":str", ":merge")):
+                    raise UserError(f"{where}: a key must be a word. Is there a decimal comma?")
+                if key.value in seen:
+                    raise UserError(f"{where}: duplicate key {key.value!r}")
+                seen.add(key.value)
+                waiting.append((value, depth + 1))
+
+
+def dump_yaml(content: dict[str, Any]) -> str:
+    return yaml.safe_dump(content, sort_keys=False, allow_unicode=True)
