@@ -1,11 +1,41 @@
-"""Train neural networks under hard equality constraints, on one device or many."""
+"""Train neural networks under hard equality constraints, on one device or many.
 
-import os
+The names in `__all__`, and `psqp_dist.deepspeed.initialize`, are the whole public interface.
+"""
+
+import importlib
 from typing import TYPE_CHECKING, Any
 
-from psqp_dist.constraints.points import PointConstraints
 from psqp_dist.calculus.inputs import derivatives
+from psqp_dist.constraints.points import PointConstraints
 from psqp_dist.optimizers.baselines import AdamCon
 from psqp_dist.optimizers.projected import Projected
 from psqp_dist.optimizers.soap import SQPSoap
 from psqp_dist.optimizers.sqp import SQP, SQPAdam, SQPHeavyBall
+
+if TYPE_CHECKING:
+    from psqp_dist.problems.base import Problem, Term
+    from psqp_dist.training.run_folder import load_model
+
+__all__ = [
+    "SQP",
+    "AdamCon",
+    "PointConstraints",
+    "Problem",
+    "Projected",
+    "SQPAdam",
+    "SQPHeavyBall",
+    "SQPSoap",
+    "Term",
+    "derivatives",
+    "load_model",
+]
+
+# These need more than torch, so they load on first use.
+_LAZY = {"Problem": "problems.base", "Term": "problems.base", "load_model": "training.run_folder"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LAZY:
+        return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

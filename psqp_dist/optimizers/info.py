@@ -10,8 +10,9 @@ from psqp_dist.projection import Array, GramSolver
 class StepInfo:
     """Measured at the weights from which the step started. Reading it needs no other rank."""
 
-    def __init__(self, c: Array, rhs: Array, solver: GramSolver, stationarity: Tensor, like: Tensor) -> None:
+    def __init__(self, c: Array, change: Array, rhs: Array, solver: GramSolver, stationarity: Tensor, like: Tensor) -> None:
         self._c, self._rhs, self._solver, self._squared = c, rhs, solver, stationarity
+        self._wanted_change = change
         self._dtype, self._device = like.dtype, like.device
 
     @property
@@ -38,6 +39,10 @@ class StepInfo:
     def condition(self) -> float:
         """The condition number of J with its rows scaled to length 1, over that rank."""
         return self._solver.condition
+
+    def _change(self) -> Tensor:
+        """The J·Δx that the step aimed at, less what the rank of J put out of reach."""
+        return torch.from_numpy(self._solver.reachable(self._wanted_change, np.inf))
 
     def __repr__(self) -> str:
         return (

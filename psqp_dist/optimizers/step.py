@@ -163,7 +163,7 @@ class ProjectedStep(ShardedOptimizer):
         if full:
             scalars.update(radius=radius, squared_move=sums[1])
         rhs = self.param_groups[0]["h"] * rho * geometry.c - geometry.jg
-        self.info = StepInfo(geometry.c, rhs, geometry.plain, sums[0], g)
+        self.info = StepInfo(geometry.c, change, rhs, geometry.plain, sums[0], g)
         self._finish(geometry)
 
     def _unscale(self) -> Tensor | None:

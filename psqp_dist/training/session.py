@@ -49,7 +49,7 @@ class Session:
             else TorchEngine(self.model, self.optimizer)
         )
         self.step = 0  # those taken so far
-        self.seconds = 0.0
+        self.seconds = self.step_ms = 0.0
 
     def whole_weights(self) -> AbstractContextManager[None]:
         return self.optimizer._engine.whole_weights()

@@ -1,0 +1,67 @@
+"""`psqp train`."""
+
+import os
+import sys
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from psqp_dist.errors import UserError
+from psqp_dist.plots import draw_prediction, new_figure, plot_curves, save_figure
+from psqp_dist.training.folder import Mode
+from psqp_dist.training.processes import choose_device, process_group
+from psqp_dist.training.run import Run, Stopped
+from psqp_dist.training.run_folder import PREDICTION, load_model
+from psqp_dist.training.schema import Config
+
+
+def train(config: Config[Any], out: Path, mode: Mode, debug: bool) -> int:
+    """Returns the exit status."""
+    if debug:
+        _enter_debug_mode(config)
+    if mode != "resume" and int(os.environ.get("TORCHELASTIC_RESTART_COUNT", 0)):
+        mode = "restart"
+    device = choose_device(config)
+    with process_group(config, device), closing(Run(config, out, device, mode, debug)) as run:
+        speaks = run.ranks.rank == 0
+        if speaks and run.session.step:
+            print(f"resuming at step {run.session.step} of {config.steps}", flush=True)
+        try:
+            _advance(run, speaks)
+        except Stopped as stopped:
+            if speaks:
+                print(stopped, file=sys.stderr)
+            return 128 + stopped.signal
+        summary = run.finish()
+    if speaks:
+        plot_curves(out)
+        figure = new_figure()
+        draw_prediction(figure, run.session.problem, load_model(out))
+        save_figure(figure, out / PREDICTION)
+        print(f"test relative L2 error  {summary['test_rel_l2']:.2e}")
+        print(f"violation, max |c|      {summary['constraint_max']:.2e}")
+        print(f"plot                    {out / PREDICTION}")
+    return 0
+
+
+def _advance(run: Run, speaks: bool) -> None:
+    steps, interval = run.config.steps, 0.2 if sys.stderr.isatty() else 10
+    bar = tqdm(total=steps, initial=run.session.step, unit="step", disable=not speaks, mininterval=interval)
+
+    def report(row: dict[str, float]) -> None:
+        bar.set_postfix_str(f"loss {row['loss']:.2e}, violation {row['violation']:.1e}", False)
+        bar.update(row["step"] - bar.n)
+
+    with bar, run.stop.listening():
+        run.advance(steps, report)
+
+
+def _enter_debug_mode(config: Config[Any]) -> None:
+    if int(os.environ.get("WORLD_SIZE", 1)) > 1 or config.engine != "torch":
+        raise UserError("--debug runs on one process with engine=torch; start it without torchrun")
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # deterministic cuBLAS needs it
+    torch.use_deterministic_algorithms(True)
+    torch.autograd.set_detect_anomaly(True)

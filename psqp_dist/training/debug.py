@@ -1,0 +1,83 @@
+"""The checks of `--debug`, made with plain autograd and independent of the optimizer's routes."""
+
+import torch
+from torch import Tensor
+
+from psqp_dist.constraints.graph import as_values
+from psqp_dist.constraints.isolation import Randomness, isolated
+from psqp_dist.errors import UserError
+from psqp_dist.sharding.layout import as_real
+from psqp_dist.training.session import Session
+
+
+class Checker:
+    def __init__(self, session: Session) -> None:
+        self._session, self._layout = session, session.optimizer._layout
+        randomness = Randomness(session.device)
+        self._repeatable = torch.equal(self._values(randomness), self._values(randomness))
+        if self._repeatable:
+            self._check_jacobian(randomness)
+            print("debug: J matches finite differences; checking J·d = −ρ·c at every step")
+        else:
+            print("debug: the constraints change from call to call, so J cannot be checked")
+
+    def _values(self, randomness: Randomness) -> Tensor:
+        with isolated(self._layout.params), randomness.replayed():
+            return as_values(self._session.constraints()).detach().reshape(-1).double()
+
+    def _jacobian(self, randomness: Randomness) -> tuple[Tensor, Tensor]:
+        params = self._layout.params
+        with isolated(params), randomness.replayed():
+            c = as_values(self._session.constraints()).reshape(-1)
+            jacobian = self._layout.zeros(len(c), self._layout.size).double()
+            for row, value in zip(jacobian, c, strict=True):
+                grads = torch.autograd.grad(value, params, retain_graph=True, materialize_grads=True)
+                row.copy_(torch.cat([as_real(grad).reshape(-1) for grad in grads]))
+        return c.detach().double(), jacobian
+
+    @torch.no_grad()
+    def _check_jacobian(self, randomness: Randomness) -> None:
+        layout = self._layout
+        x, (_, jacobian) = layout.read(), self._jacobian(randomness)
+        norms = jacobian.norm(dim=1)
+        noise = torch.randn(len(x), generator=torch.Generator().manual_seed(0)).to(x)
+        for direction in [noise, *(row.to(x) for row in jacobian[norms > 0][:4])]:
+            direction = direction / direction.norm()
+            errors = []
+            for length in (layout.eps ** (1 / 3) * 4.0**power for power in range(-2, 3)):
+                ends = []
+                for sign in (1, -1):
+                    layout.write(x + sign * length * direction)
+                    ends.append(self._values(randomness))
+                errors.append(((ends[0] - ends[1]) / (2 * length) - jacobian @ direction.double()).abs())
+            layout.write(x)
+            wrong = torch.stack(errors).amin(0) > layout.eps ** (1 / 3) * norms
+            if wrong.any():
+                raise UserError(
+                    f"debug: rows {wrong.nonzero().flatten().tolist()} of J do not match finite "
+                    "differences. Look for a detach() or a wrong backward in the constraints."
+                )
+
+    @torch.no_grad()
+    def checked_update(self) -> None:
+        session, layout = self._session, self._layout
+        if not self._repeatable:
+            return session.update()
+        before, (c, jacobian) = layout.read().double(), self._jacobian(Randomness(session.device))
+        session.update()
+        info, group = session.optimizer.info, session.optimizer.param_groups[0]
+        if info is None or not len(info.multipliers):
+            return None
+        d, norms = layout.read().double() - before, jacobian.norm(dim=1)
+        target = -group["lr"] * group["rho"] * c
+        if session.config.optimizer.normal_step == "full" or info.rank < len(c):
+            target = info._change().to(c)  # less, by the safeguard's choice or for lack of rank
+        rounding = 16 * layout.eps * (jacobian * before).norm(dim=1)  # of the weights and of c
+        solving = max(64 * layout.eps * info.condition, 1e-6 * (info.rank < len(c)) * len(c))
+        allowed = rounding + solving * norms * (d.norm() + group["lr"])
+        if (wrong := (jacobian @ d - target).abs() > allowed).any():
+            raise UserError(
+                f"debug: step {session.step} breaks J·d = −ρ·c in rows "
+                f"{wrong.nonzero().flatten().tolist()}"
+            )
+        return None

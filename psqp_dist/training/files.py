@@ -1,0 +1,50 @@
+"""Writes that a kill or a full disk cannot leave half done."""
+
+import errno
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from psqp_dist.errors import UserError
+
+PARTIAL = ".partial"
+
+
+def sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def write_error(path: Path, error: BaseException) -> UserError:
+    cause: BaseException | None = error
+    while cause and not isinstance(cause, OSError):  # torch wraps the system's error
+        cause = cause.__cause__ or cause.__context__
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    full = shutil.disk_usage(folder).free < 2**16
+    if full or (isinstance(cause, OSError) and cause.errno in (errno.ENOSPC, errno.EDQUOT)):
+        return UserError(f"cannot write {path}: the disk is full (no space left on device)")
+    return UserError(f"cannot write {path}: {cause or error}")
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise write_error(path, error) from None
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    partial = path.with_name(path.name + PARTIAL)
+    with writing(path):
+        try:
+            partial.write_bytes(content.encode() if isinstance(content, str) else content)
+            sync(partial)
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)

@@ -1,0 +1,177 @@
+"""The training loop: a session, its folder and its checkpoints."""
+
+import statistics
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from psqp_dist.errors import UserError
+from psqp_dist.sharding.ranks import Ranks
+from psqp_dist.training import checkpoints
+from psqp_dist.training.debug import Checker
+from psqp_dist.training.folder import Mode
+from psqp_dist.training.methods import UNCONSTRAINED
+from psqp_dist.training.processes import StopRequest
+from psqp_dist.training.run_folder import CHECKPOINTS, RunFolder, is_logged, weights_of
+from psqp_dist.training.schema import Config
+from psqp_dist.training.session import Session
+
+_TIMED_STEPS = 4096
+
+
+class Diverged(UserError):
+    pass
+
+
+class Stopped(Exception):
+    def __init__(self, message: str, signal: int) -> None:
+        super().__init__(message)
+        self.signal = signal
+
+
+class Run:
+    """Every rank makes one and calls the same methods. An error on one is raised on all."""
+
+    def __init__(
+        self, config: Config[Any], out: Path, device: torch.device, mode: Mode, debug: bool = False
+    ) -> None:
+        self.config, self.out, self.ranks = config, out, Ranks()
+        self.stop = StopRequest()
+        # A config that cannot start must not cost the folder's old content.
+        self.session = Session(config, device)
+        self._folder: RunFolder | None = None
+        self._times: deque[float] = deque(maxlen=_TIMED_STEPS)
+        try:
+            self._open(mode)
+            self._update = Checker(self.session).checked_update if debug else self.session.update
+        except BaseException:
+            self.close()
+            raise
+
+    def _open(self, mode: Mode) -> None:
+        newest = summary = None
+        with self.ranks.together():
+            if self.ranks.rank == 0:
+                self._folder = RunFolder(self.out, self.config, mode)
+                newest, summary = checkpoints.newest_whole(self.out / CHECKPOINTS), self._folder.summary()
+        self._checkpoint, summary = self.ranks.broadcast_object((newest, summary))
+        self._summary = summary if summary and summary["steps"] == self.config.steps else None
+        if self._checkpoint:
+            checkpoints.load(self.session, self._checkpoint)
+        elif summary:
+            raise UserError(f"{self.out} is finished and has no checkpoint left to go on from")
+        self._saved_step = self.session.step
+        if self.session.step < self.config.steps:
+            self._summary = None
+        with self.ranks.together():
+            if self._folder and not self._summary:
+                self._folder.begin(self.session.step)
+
+    def close(self) -> None:
+        if self._folder:
+            self._folder.close()
+
+    def advance(self, until: int, report: Callable[[dict[str, float]], None] | None = None) -> None:
+        """Train up to step `until`, and leave a checkpoint there."""
+        session, every = self.session, self.config.checkpoint_every
+        with self._explained():
+            while session.step < until:
+                row = self._step()
+                if row and report:
+                    report(row)
+                if session.step == until or (every and session.step % every == 0):
+                    self._save()
+
+    def _step(self) -> dict[str, float] | None:
+        session = self.session
+        logged = is_logged(session.step + 1, self.config)
+        unconstrained = logged and self.config.optimizer.name in UNCONSTRAINED
+        violation = session.violation() if unconstrained else None
+        if signal := self._any_signal():
+            self._save()
+            raise Stopped(f"stopped at step {session.step}; add --resume to go on", signal)
+        start = time.perf_counter()
+        error, loss = None, torch.zeros(())
+        try:
+            loss = torch.as_tensor(session.backward())
+        except Exception as caught:
+            error = caught
+        if self.ranks.size == 1 or self.ranks.sum(torch.tensor(int(error is not None))):
+            self.ranks.raise_any(error)
+        self._update()
+        self._times.append(time.perf_counter() - start)
+        session.seconds += self._times[-1]
+        if not logged:
+            return None
+        info = session.optimizer.info
+        assert info is not None
+        row = {
+            "step": session.step,
+            "loss": float(session.mean(loss)),
+            "violation": info.violation if violation is None else violation,
+            "stationarity": info.stationarity,
+            "lr": session.optimizer.param_groups[0]["lr"],
+        }
+        with self.ranks.together():
+            if self._folder:
+                self._folder.log(row)
+        return row
+
+    def _any_signal(self) -> int:
+        if self.ranks.size == 1:
+            return self.stop.signal
+        total, count = self.ranks.sum(torch.tensor([self.stop.signal, self.stop.signal > 0])).tolist()
+        return int(total // count) if count else 0
+
+    def _save(self) -> None:
+        session = self.session
+        if session.step == self._saved_step:
+            return
+        with session.whole_weights():
+            if not all(param.isfinite().all() for param in session.model.parameters()):
+                raise FloatingPointError("the weights hold NaN or infinity")
+        session.step_ms = 1e3 * statistics.median(self._times)
+        with self.ranks.together():
+            if self._folder:
+                self._folder.sync()  # a checkpoint must never be ahead of the metrics
+        self._checkpoint = checkpoints.save(session, self.out / CHECKPOINTS)
+        self._saved_step = session.step
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        """Add the step and the last good checkpoint to whatever goes wrong."""
+        try:
+            yield
+        except Stopped:
+            raise
+        except Exception as error:
+            where = f"step {min(self.session.step + 1, self.config.steps)}"
+            last = f"The last good checkpoint is {self._checkpoint}." if self._checkpoint else "There is no checkpoint yet."
+            if isinstance(error, FloatingPointError):
+                raise Diverged(f"training diverged at {where}: {error}. {last}") from None
+            error.add_note(f"This was at {where}. {last}")
+            raise
+
+    def finish(self) -> dict[str, Any]:
+        """Measure the final weights, write them, and return the summary."""
+        session = self.session
+        if self._summary is None:
+            self._summary = {
+                "steps": session.step,
+                "world_size": self.ranks.size,
+                "train_seconds": session.seconds,
+                "step_ms": session.step_ms,
+                "loss": session.loss(),
+                "validation_rel_l2": session.error("validation"),
+                "test_rel_l2": session.error("test"),
+                "constraint_max": session.violation(),
+            }
+            with session.whole_weights(), self.ranks.together():
+                if self._folder:
+                    self._folder.finish(weights_of(session.model), self._summary)
+        return self._summary

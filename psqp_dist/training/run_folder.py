@@ -1,0 +1,122 @@
+"""The files of one run."""
+
+import csv
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from psqp_dist.errors import UserError
+from psqp_dist.training.config import flattened, load_config
+from psqp_dist.training.files import sync, write_atomically, writing
+from psqp_dist.training.folder import Mode, claim, folder_kind, require_same
+from psqp_dist.training.schema import Config
+from psqp_dist.training.session import build
+from psqp_dist.training.yaml_files import dump_yaml
+
+CONFIG, METRICS, WEIGHTS, SUMMARY = "config.yaml", "metrics.csv", "weights.safetensors", "summary.json"
+CHECKPOINTS, CURVES, PREDICTION = "checkpoints", "curves.png", "prediction.png"
+COLUMNS = ("step", "loss", "violation", "stationarity", "lr")
+
+# These say where and for how long a run goes on, so a resumed run may change them.
+_FREE_KEYS = ("steps", "device", "threads", "engine", "deepspeed.stage", "checkpoint_every")
+
+
+def weights_of(model: nn.Module) -> dict[str, Tensor]:
+    return {
+        name: value.detach().to("cpu", copy=True).contiguous()
+        for name, value in model.state_dict().items()
+        if isinstance(value, Tensor)
+    }
+
+
+def set_weights(model: nn.Module, weights: Mapping[str, Tensor], source: Path) -> None:
+    others = {k: v for k, v in model.state_dict().items() if not isinstance(v, Tensor)}
+    try:
+        model.load_state_dict({**others, **weights})
+    except RuntimeError as error:
+        raise UserError(f"the weights in {source} do not fit the problem's model: {error}") from None
+
+
+def load_model(run_dir: str | Path) -> nn.Module:
+    """The trained model of a finished run, on the CPU and in evaluation mode.
+
+    Nothing is unpickled. For a problem of your own, the Python file that the run's `config.yaml`
+    names is imported to build the network.
+    """
+    path = Path(run_dir)
+    if folder_kind(path) != "run":
+        raise UserError(f"{path} is not a psqp run folder")
+    if not (path / WEIGHTS).exists():
+        raise UserError(f"{path} has no {WEIGHTS} yet; finish the run with --resume")
+    try:
+        weights = safetensors.torch.load_file(path / WEIGHTS)
+    except safetensors.SafetensorError as error:
+        raise UserError(f"{path / WEIGHTS} is damaged: {error}") from None
+    with torch.random.fork_rng():
+        _, model = build(load_config(path / CONFIG), torch.device("cpu"))
+    set_weights(model, weights, path)
+    return model.eval()
+
+
+def read_metrics(path: Path) -> dict[str, list[float]]:
+    with (path / METRICS).open(newline="") as file:
+        rows = list(csv.DictReader(file))
+    return {column: [float(row[column]) for row in rows] for column in COLUMNS}
+
+
+class RunFolder:
+    """Rank 0's hold on the folder."""
+
+    def __init__(self, path: Path, config: Config[Any], mode: Mode) -> None:
+        self.path, self._config = path, config
+        owned = (CHECKPOINTS, WEIGHTS, METRICS, CURVES, PREDICTION, CONFIG)
+        self._lock = claim(path, "run", mode, SUMMARY, owned)
+        if (path / CONFIG).exists():
+            try:
+                before, now = (flattened(c.model_dump()) for c in (load_config(path / CONFIG), config))
+                require_same(path, before, now | {key: before[key] for key in _FREE_KEYS})
+            except BaseException:
+                self.close()
+                raise
+
+    def summary(self) -> dict[str, Any] | None:
+        file = self.path / SUMMARY
+        return json.loads(file.read_text()) if file.exists() else None
+
+    def begin(self, step: int) -> None:
+        """Go on from `step`: drop the rows that will be written again, and a row cut short."""
+        file = self.path / METRICS
+        lines = file.read_text().split("\n")[1:-1] if file.exists() else []
+        numbered = ((line.partition(",")[0], line) for line in lines)
+        kept = [line for n, line in numbered if n.isdigit() and int(n) <= step and self.logs(int(n))]
+        with writing(self.path):
+            (self.path / SUMMARY).unlink(missing_ok=True)
+        write_atomically(self.path / CONFIG, dump_yaml(self._config.model_dump()))
+        write_atomically(file, "\n".join([",".join(COLUMNS), *kept, ""]))
+
+    def logs(self, step: int) -> bool:
+        return is_logged(step, self._config)
+
+    def log(self, row: Mapping[str, float]) -> None:
+        with writing(self.path / METRICS), (self.path / METRICS).open("a") as file:
+            file.write(",".join(repr(row[column]) for column in COLUMNS) + "\n")
+
+    def sync(self) -> None:
+        with writing(self.path / METRICS):
+            sync(self.path / METRICS)
+
+    def finish(self, weights: dict[str, Tensor], summary: dict[str, Any]) -> None:
+        write_atomically(self.path / WEIGHTS, safetensors.torch.save(weights))
+        write_atomically(self.path / SUMMARY, json.dumps(summary, indent=2) + "\n")
+
+    def close(self) -> None:
+        self._lock.release()
+
+
+def is_logged(step: int, config: Config[Any]) -> bool:
+    return step % config.log_every == 0 or step in (1, config.steps)

@@ -1,0 +1,139 @@
+"""A tree of tensors and plain values from each rank, on torch.distributed.checkpoint."""
+
+import hashlib
+import json
+import pickle
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed.checkpoint as dcp
+from torch import Tensor
+
+from psqp_dist.sharding.ranks import Ranks
+from psqp_dist.training.files import sync, write_error, writing
+
+_INDEX, _CHECKSUMS = "index.json", "checksums.json"
+
+# torch pickles its list of tensors. These are all the classes that such a list needs.
+_METADATA = "torch.distributed.checkpoint.metadata"
+_ALLOWED = {
+    *((_METADATA, name) for name in ("Metadata", "MetadataIndex", "StorageMeta")),
+    *((_METADATA, name) for name in ("TensorStorageMetadata", "ChunkStorageMetadata")),
+    *((_METADATA, name) for name in ("TensorProperties", "_MEM_FORMAT_ENCODING")),
+    ("torch.distributed.checkpoint.filesystem", "_StorageInfo"),
+    ("torch.serialization", "_get_layout"),
+    ("torch", "Size"),
+    ("pathlib", "PosixPath"),
+    ("pathlib._local", "PosixPath"),
+}
+
+
+class Damaged(Exception):
+    pass
+
+
+class _MetadataOnly(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        is_dtype = module == "torch" and isinstance(vars(torch).get(name), torch.dtype)
+        if not is_dtype and (module, name) not in _ALLOWED:
+            raise Damaged(f".metadata asks for {module}.{name}, which could run code")
+        return super().find_class(module, name)
+
+
+class _SafeReader(dcp.FileSystemReader):  # type: ignore[name-defined, misc]
+    def read_metadata(self, *args: Any, **kwargs: Any) -> Any:
+        with (Path(self.path) / ".metadata").open("rb") as file:
+            return _MetadataOnly(file).load()
+
+
+def _split(tree: Any, name: str, tensors: dict[str, Tensor]) -> Any:
+    """`tree` as JSON, with its tensors moved to `tensors`."""
+    if isinstance(tree, Tensor):
+        tensors[name] = tree.detach().to("cpu", copy=True)
+        return {"tensor": name}
+    if isinstance(tree, dict):
+        return {"dict": [[k, _split(v, f"{name}/{k}", tensors)] for k, v in tree.items()]}
+    if isinstance(tree, list | tuple):
+        items = [_split(value, f"{name}/{i}", tensors) for i, value in enumerate(tree)]
+        return {"tuple" if isinstance(tree, tuple) else "list": items}
+    return tree
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def write(path: Path, version: int, tree: dict[str, Any], ranks: Ranks) -> None:
+    """Collective. Each rank writes its own tensors; rank 0 adds the index and the checksums."""
+    tensors: dict[str, Tensor] = {}
+    trees = ranks.gather_objects(_split(tree, f"rank{ranks.rank}", tensors))
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "torch.distributed is disabled")
+            dcp.save(tensors, checkpoint_id=path, no_dist=ranks.size == 1)  # type: ignore[attr-defined]
+    except dcp.CheckpointException as failure:  # type: ignore[attr-defined]
+        raise write_error(path, next(iter(failure.failures.values()))[0]) from None
+    with ranks.together(), writing(path):
+        if ranks.rank == 0:
+            (path / _INDEX).write_text(json.dumps({"format": version, "ranks": trees}))
+            checksums = {file.name: _digest(file) for file in sorted(path.iterdir())}
+            (path / _CHECKSUMS).write_text(json.dumps(checksums, indent=2))
+            for written in (path / _INDEX, path / _CHECKSUMS, path):
+                sync(written)
+
+
+def verify(path: Path) -> int:
+    """The format version, once every file has matched its checksum."""
+    try:
+        checksums = json.loads((path / _CHECKSUMS).read_text())
+        for name in sorted({*checksums, _INDEX, ".metadata"}):
+            if _digest(path / Path(name).name) != checksums.get(name):
+                raise Damaged(f"{name} does not match its checksum")
+        _SafeReader(path).read_metadata()
+        return int(json.loads((path / _INDEX).read_text())["format"])
+    except Damaged:
+        raise
+    except Exception as error:
+        raise Damaged(f"{type(error).__name__}: {error}") from None
+
+
+class Stored:
+    """The ranks' trees. Their tensors are on the meta device until `fetch` reads them."""
+
+    def __init__(self, path: Path) -> None:
+        self._reader = _SafeReader(path)
+        self._about = self._reader.read_metadata().state_dict_metadata
+        self._names: dict[int, str] = {}
+        self.trees = [self._join(tree) for tree in json.loads((path / _INDEX).read_text())["ranks"]]
+
+    def _join(self, node: Any) -> Any:
+        if not isinstance(node, dict):
+            return node
+        ((kind, content),) = node.items()
+        if kind == "tensor":
+            about = self._about[content]
+            tensor = torch.empty(about.size, dtype=about.properties.dtype, device="meta")
+            self._names[id(tensor)] = content
+            return tensor
+        if kind == "dict":
+            return {key: self._join(value) for key, value in content}
+        return (tuple if kind == "tuple" else list)(map(self._join, content))
+
+    def fetch(self, tables: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        """Copies of dicts from `trees`, with their tensors read."""
+        tensors = {
+            self._names[id(value)]: torch.empty_like(value, device="cpu")
+            for table in tables
+            for value in table.values()
+            if isinstance(value, Tensor)
+        }
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "torch.distributed is disabled")
+            dcp.load(tensors, storage_reader=self._reader, no_dist=True)  # type: ignore[attr-defined]
+        return [
+            {k: tensors[self._names[id(v)]] if isinstance(v, Tensor) else v for k, v in t.items()}
+            for t in tables
+        ]
