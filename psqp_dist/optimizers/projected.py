@@ -75,12 +75,14 @@ class Projected(ProjectedStep):
 
     def _load_groups(self, stateless: dict[str, Any]) -> None:
         self._inner.load_state_dict(stateless)
+        self._follow(self._inner)
 
     def _install(self, states: dict[int, dict[str, Any]]) -> None:
         # The inner optimizer knows which entries to cast and move, but it also copies the groups.
         groups = self.param_groups
         self._inner.load_state_dict({**self._inner.state_dict(), "state": states})
-        self._inner.param_groups = self.param_groups = groups
+        self._inner.param_groups = groups
+        self._follow(self._inner)
 
     def _move(self, g: Tensor) -> Tensor:
         layout, params = self._layout, self._params()

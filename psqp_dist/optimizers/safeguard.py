@@ -45,7 +45,7 @@ def decide(
         for attempt in range(_TRIALS):
             change = wanted if length == full else solver.reachable(wanted, length)
             if geometry.normal_length(change) <= free or trials.confirm(change):
-                return Decision(change, length * (1 if attempt else _RESIZE))
+                return Decision(change, length if attempt else max(radius, _RESIZE * length))
             length /= _RESIZE
         return Decision(0 * wanted, length)
     finally:

@@ -16,10 +16,8 @@ from psqp_dist.optimizers.geometry import Geometry
 from psqp_dist.optimizers.metric import Metric
 from psqp_dist.optimizers.step import Group, NormalStep, require
 
-import os
-X = eval(os.environ.get("X", "{}"))
 _LARGEST_SIDE = 1024  # a longer side of a matrix keeps its coordinates
-_FLOOR = X.get("floor", 1e-2)  # of the metric, relative to a typical gradient entry
+_FLOOR = 1e-2  # of the metric, relative to a typical gradient entry
 _SIDES = ("left", "right")
 
 
@@ -37,7 +35,6 @@ class SQPSoap(ElementwiseRule):
     _name = "sqp-soap"
     _slots = ("mean", "square")
     _whole_parameters = True
-    _projects_gradient = X.get("proj", True)
     _basis: Basis
 
     def __init__(
@@ -74,7 +71,7 @@ class SQPSoap(ElementwiseRule):
             rows = param.shape[0] if param.ndim else 1
             shape = rows, piece.size // rows
             for side, size in zip(_SIDES, shape, strict=True):
-                if side not in state and param.ndim > X.get("nd", 1) and 1 < size <= _LARGEST_SIDE:
+                if side not in state and param.ndim > 1 and 1 < size <= _LARGEST_SIDE:
                     state[side] = layout.zeros(size, size).fill_diagonal_(1)
                     state[f"{side}_factor"] = layout.zeros(size, size)  # in that basis
             frames.append(Frame(span, shape, state.get("left"), state.get("right")))
@@ -84,7 +81,7 @@ class SQPSoap(ElementwiseRule):
     def _metric(self, g: Tensor, groups: Metric | None) -> Metric | None:
         # The floor keeps directions that the loss ignores from seeming free at any length.
         typical = self._scalars.get("typical_square", 0.0)
-        if not typical or X.get("euclid"):
+        if not typical:
             return groups
         inverse = torch.empty_like(g)
         for segment in self._segments:
@@ -126,8 +123,6 @@ def _renew(state: dict[str, Any], shape: tuple[int, int]) -> None:
     left = None if left is None else left.T
     mean, square = state["mean"].view(shape), state["square"].view(shape)
     mean.copy_(sandwich(left, mean, right))
-    if X.get("keepv"):
-        return
     left, right = (None if turn is None else turn.square() for turn in (left, right))
     square.copy_(sandwich(left, square, right))
 
@@ -140,7 +135,5 @@ def _turn(factor: Tensor) -> Tensor:
     """
     matrix = factor.to(torch.float64, copy=True)
     diagonal = matrix.diagonal()
-    diagonal += X.get("shift", 1e-7) * diagonal.max() + math.ulp(0.0) ** 0.5
-    if X.get("eigh"):
-        return torch.linalg.eigh(matrix)[1].flip(1).to(factor.dtype)
+    diagonal += 1e-7 * diagonal.max() + math.ulp(0.0) ** 0.5
     return torch.linalg.qr(matrix).Q.to(factor.dtype)

@@ -1,0 +1,54 @@
+"""The pictures of `psqp compare`."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from psqp_dist.plots import draw_prediction, log_scale, new_figure, save_figure
+from psqp_dist.studies.trials import Trial
+from psqp_dist.training.run_folder import load_model, read_metrics
+from psqp_dist.training.session import build
+
+Cells = dict[tuple[str, float, str], list[Trial]]  # by batch mode, rate and method
+
+PICTURES = ("loss.png", "violation.png", "predictions.png")
+
+
+def draw(cells: Cells, out: Path) -> None:
+    cells = {cell: [t for t in trials if t.status == "finished"] for cell, trials in cells.items()}
+    _curves(cells, "loss", "loss", out / PICTURES[0])
+    _curves(cells, "violation", "max |c|", out / PICTURES[1])
+    _predictions(cells, out / PICTURES[2])
+
+
+def _curves(cells: Cells, column: str, label: str, path: Path) -> None:
+    """One panel for each batch mode and rate; the band is one standard deviation."""
+    figure = new_figure(10, 7)
+    panels = list(dict.fromkeys(cell[:2] for cell in cells))
+    methods = list(dict.fromkeys(cell[2] for cell in cells))
+    for axes, (batch, lr) in zip(figure.subplots(2, 2, sharey=True).flat, panels, strict=True):
+        axes.set(title=f"{batch} batch, α = {lr:g}", xlabel="step", ylabel=label)
+        for number, method in enumerate(methods):
+            if runs := [read_metrics(trial.folder) for trial in cells[batch, lr, method]]:
+                values = np.array([run[column] for run in runs])
+                steps, mean, deviation = runs[0]["step"], values.mean(0), values.std(0)
+                low = np.maximum(mean - deviation, values.min(0))  # a log axis has no zero
+                axes.plot(steps, mean, f"C{number}", linewidth=0.8, label=method)
+                axes.fill_between(steps, low, mean + deviation, color=f"C{number}", alpha=0.2, linewidth=0)
+                log_scale(axes, mean)
+    figure.axes[0].legend()
+    save_figure(figure, path)
+
+
+def _predictions(cells: Cells, path: Path) -> None:
+    """Each method's first mini-batch run at the larger rate."""
+    rate = max(lr for _, lr, _ in cells)
+    shown = {method: t for (batch, lr, method), t in cells.items() if (batch, lr) == ("mini", rate)}
+    figure = new_figure(14, 7.5)
+    for panel, (method, trials) in zip(figure.subfigures(2, 2).flat, shown.items(), strict=True):
+        panel.suptitle(method if trials else f"{method} diverged")
+        if trials:
+            problem, _ = build(trials[0].config, torch.device("cpu"))
+            draw_prediction(panel, problem, load_model(trials[0].folder))
+    save_figure(figure, path)

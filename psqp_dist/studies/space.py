@@ -1,0 +1,66 @@
+"""The keys of a sweep file, and the settings that its search space stands for."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from psqp_dist.errors import UserError, suggestion
+from psqp_dist.problems.base import Section
+from psqp_dist.studies.resources import Resources
+
+_MAX_TRIALS = 10_000
+_RANDOM = ("uniform", "log_uniform", "choice")
+
+
+class SweepConfig(Section):
+    base: str = Field(description="The config to vary: a bundled name, or a path from this file.")
+    set: dict[str, Any] = Field({}, description="Keys fixed for all trials.")
+    search: dict[str, Any] = Field(min_length=1, description="Keys to vary, each with its values.")
+    samples: int = Field(1, ge=1, description="Random draws for each point of the grid.")
+    seed: int = Field(0, ge=0, description="Of the random draws.")
+    tolerance: float = Field(gt=0, description="A trial that ends with a larger max |c| cannot win.")
+    rungs: int = Field(2, ge=0, le=10, description="How often ASHA halves the field; 0 for never.")
+    resources: Resources = Resources()
+
+
+def expand(sweep: SweepConfig) -> list[dict[str, Any]]:
+    """Each trial's settings. A list is a grid; a mapping is drawn from."""
+    for key, values in sweep.search.items():
+        _check(key, values)
+    grid = {key: values for key, values in sweep.search.items() if isinstance(values, list)}
+    if (count := sweep.samples * math.prod(map(len, grid.values()))) > _MAX_TRIALS:
+        raise UserError(f"search: {count:,} trials are over the limit of {_MAX_TRIALS:,}")
+    rng = np.random.default_rng(sweep.seed)
+    points = [dict(zip(grid, point, strict=True)) for point in itertools.product(*grid.values())]
+    return [
+        {key: point[key] if key in grid else _draw(rng, how) for key, how in sweep.search.items()}
+        for point in points
+        for _ in range(sweep.samples)
+    ]
+
+
+def _check(key: str, values: Any) -> None:
+    if isinstance(values, list) and values:
+        return
+    if not isinstance(values, dict) or len(values) != 1 or next(iter(values)) not in _RANDOM:
+        hint = suggestion(next(iter(values), ""), _RANDOM) if isinstance(values, dict) else ""
+        raise UserError(f"search.{key}: give a list of values, or one of {', '.join(_RANDOM)}.{hint}")
+    ((kind, items),) = values.items()
+    if not isinstance(items, list) or not items:
+        raise UserError(f"search.{key}: {kind} takes a list")
+    floor = 0 if kind == "log_uniform" else -math.inf
+    numbers = len(items) == 2 and all(type(item) in (int, float) for item in items)
+    if kind != "choice" and not (numbers and floor < items[0] < items[1] < math.inf):
+        raise UserError(f"search.{key}: {kind} takes [low, high] with {floor} < low < high")
+
+
+def _draw(rng: np.random.Generator, how: dict[str, list[Any]]) -> Any:
+    ((kind, items),) = how.items()
+    if kind == "choice":
+        return items[rng.integers(len(items))]
+    if kind == "uniform":
+        return float(rng.uniform(*items))
+    return math.exp(rng.uniform(*map(math.log, items)))

@@ -1,0 +1,49 @@
+"""What a sweep and a comparison share: a folder, a list of trials, and a table."""
+
+import csv
+import io
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from psqp_dist.studies.cluster import ray_cluster
+from psqp_dist.studies.resources import Resources
+from psqp_dist.studies.trials import TRIALS, Trial
+from psqp_dist.training.config import flattened
+from psqp_dist.training.files import write_atomically
+from psqp_dist.training.folder import Mode, claim, require_same
+from psqp_dist.training.yaml_files import dump_yaml, read_yaml
+
+_DEFINITION = "study.yaml"
+
+
+@contextmanager
+def study_folder(
+    out: Path, kind: str, mode: Mode, definition: dict[str, Any], outputs: tuple[str, ...]
+) -> Iterator[None]:
+    """Hold the folder. `outputs` are the study's files, led by the one that marks it finished."""
+    lock = claim(out, kind, mode, outputs[0], (*outputs[1:], TRIALS, _DEFINITION))
+    try:
+        if (out / _DEFINITION).exists():
+            require_same(out, flattened(read_yaml(out / _DEFINITION)), flattened(definition))
+        write_atomically(out / _DEFINITION, dump_yaml(definition))
+        yield
+    finally:
+        lock.release()
+
+
+def complete(trials: Sequence[Trial], resources: Resources, rungs: int, address: str | None) -> None:
+    if any(trial.status == "pending" for trial in trials):
+        with ray_cluster(address):
+            from psqp_dist.studies.tuning import run_trials  # Ray must not load before its cluster is set
+
+            run_trials(trials, resources, rungs)
+
+
+def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    write_atomically(path, text.getvalue())

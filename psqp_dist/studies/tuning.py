@@ -1,0 +1,124 @@
+"""Runs trials under Ray Tune.
+
+Tune places trials and ASHA stops them, but the records are ours. A resumed study hands Tune every
+trial again; those with a record replay it, which gives ASHA its memory back without any pickle.
+"""
+
+import os
+import tempfile
+from collections.abc import Sequence
+from typing import Any
+
+import ray
+from ray import tune
+from ray.tune.schedulers import ASHAScheduler
+
+from psqp_dist.errors import UserError
+from psqp_dist.studies.trials import Trial
+from psqp_dist.studies.resources import Resources
+from psqp_dist.studies.workers import started
+from psqp_dist.training.run import Diverged
+
+_METRIC = "validation_rel_l2"
+
+
+def _trainable(choice: dict[str, int], jobs: list[dict[str, Any]], resources: Resources) -> None:
+    job = jobs[choice["trial"]]
+    reports, stops = job["reports"], job["stops"]
+
+    def report(rung: int, result: dict[str, Any]) -> None:
+        tune.report({"rung": 2**rung, **result})
+
+    for result in reports:
+        report(stops.index(result["steps"]), result)
+    if not job["pending"]:
+        return
+    try:
+        with started(job["config"], job["folder"], resources) as advance:
+            for rung, until in enumerate(stops):
+                if (not reports or until > reports[-1]["steps"]) and (result := advance(until)):
+                    report(rung, result)
+    except Exception as error:
+        cause = getattr(error, "cause", error)  # what a worker raised
+        status = "diverged" if isinstance(cause, Diverged) else "failed"
+        message = str(cause) if isinstance(cause, UserError) else f"{type(cause).__name__}: {cause}"
+        report(-1, {_METRIC: float("inf"), "status": status, "message": message})
+
+
+class _Recorder(tune.Callback):  # type: ignore[misc]
+    def __init__(self, trials: Sequence[Trial]) -> None:
+        self._trials = trials
+
+    def on_trial_result(self, iteration: int, trials: Any, trial: Any, result: Any, **info: Any) -> None:
+        ours = self._trials[trial.config["trial"]]
+        if ours.status != "pending":
+            return
+        if "status" in result:
+            self._end(ours, result["status"], result["message"])
+        elif not ours.reports or result["steps"] > ours.reports[-1]["steps"]:
+            ours.reports.append({k: result[k] for k in ("steps", _METRIC, "violation", "seconds")})
+            ours.save()
+
+    def on_trial_complete(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
+        ours = self._trials[trial.config["trial"]]
+        done = ours.reports and ours.reports[-1]["steps"] == ours.config.steps
+        self._end(ours, "finished" if done else "stopped")
+
+    def on_trial_error(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
+        self._end(self._trials[trial.config["trial"]], "failed", f"its process died: {trial.get_error()}")
+
+    def _end(self, trial: Trial, status: str, message: str = "") -> None:
+        if trial.status != "pending":
+            return
+        trial.status, trial.message = status, message
+        trial.save()
+        ended = sum(other.status != "pending" for other in self._trials)
+        settings = " ".join(f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v}" for k, v in trial.settings.items())
+        outcome = message or f"validation error {trial.reports[-1][_METRIC]:.2e}"
+        print(f"[{ended}/{len(self._trials)}] trial {trial.number} {status}: {settings}: {outcome}", flush=True)
+
+
+def run_trials(trials: Sequence[Trial], resources: Resources, rungs: int) -> None:
+    """Bring every trial to an end, on the Ray cluster that is up.
+
+    Args:
+        rungs: ASHA stops the worse half of the trials at 1/2, 1/4, … of their steps, this often.
+    """
+    _require_room(resources)
+    jobs = [
+        {
+            "config": trial.config.model_dump(),
+            "folder": trial.folder,
+            "stops": sorted({max(trial.config.steps >> rung, 1) for rung in range(rungs + 1)}),
+            "reports": trial.reports,
+            "pending": trial.status == "pending",
+        }
+        for trial in trials
+    ]
+    trainable = tune.with_parameters(_trainable, jobs=jobs, resources=resources)
+    placed = tune.with_resources(trainable, tune.PlacementGroupFactory(resources.bundles()))
+    asha = ASHAScheduler("rung", _METRIC, "min", max_t=2**rungs, reduction_factor=2) if rungs else None
+    os.environ["TUNE_DISABLE_AUTO_CALLBACK_LOGGERS"] = os.environ["TUNE_DISABLE_SIGINT_HANDLER"] = "1"
+    with tempfile.TemporaryDirectory(prefix="psqp-tune-", ignore_cleanup_errors=True) as scratch:
+        tune.Tuner(
+            placed,
+            param_space={"trial": tune.grid_search(list(range(len(trials))))},
+            tune_config=tune.TuneConfig(scheduler=asha, reuse_actors=True),
+            run_config=tune.RunConfig(storage_path=scratch, verbose=0, callbacks=[_Recorder(trials)]),
+        ).fit()
+    if any(trial.status == "pending" for trial in trials):
+        raise KeyboardInterrupt
+
+
+def _require_room(resources: Resources) -> None:
+    """Tune would wait for ever for a trial that cannot be placed."""
+    if resources.workers > 1 and 0 < resources.gpus_per_worker < 1:
+        raise UserError("gpus_per_worker must be 0 or 1 with several workers: NCCL cannot share a GPU")
+    needs = {name: amount for name, amount in resources.bundles()[-1].items() if amount}
+    nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+    room = sum(min(node.get(name, 0) // amount for name, amount in needs.items()) for node in nodes)
+    if room < resources.workers:
+        raise UserError(
+            f"a trial needs {resources.workers} worker(s) with {needs} each, but the cluster has "
+            f"room for {int(room)}"
+        )

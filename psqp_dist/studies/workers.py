@@ -1,0 +1,87 @@
+"""The processes of one trial: the trial's own, or several Ray actors in a process group."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import ray
+import torch
+import torch.distributed as dist
+from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
+
+from psqp_dist.studies.resources import Resources
+from psqp_dist.training.config import make_config
+from psqp_dist.training.processes import choose_device, join
+from psqp_dist.training.run import Run
+
+
+class Worker:
+    def __init__(self) -> None:
+        self._store: dist.Store | None = None
+        self._run: Run | None = None
+
+    def listen(self) -> tuple[str, int]:
+        """On rank 0: open the store at which the others meet."""
+        host = ray.util.get_node_ip_address()
+        self._store = store = dist.TCPStore(host, 0, is_master=True, wait_for_workers=False)
+        return host, store.port
+
+    def start(
+        self, content: dict[str, Any], out: Path, resources: Resources, rank: int, meeting: Any
+    ) -> None:
+        config = make_config(content)
+        torch.set_num_threads(resources.cpus_per_worker)
+        os.environ["LOCAL_RANK"] = "0"  # Ray shows each worker only its own GPU
+        device = choose_device(config)
+        if meeting:
+            join(device, self._store or dist.TCPStore(*meeting), rank, resources.workers)
+        elif config.engine == "deepspeed" and not dist.is_initialized():
+            join(device, dist.HashStore(), 0, 1)
+        self._run = Run(config, out, device, "resume")
+
+    def advance(self, until: int) -> dict[str, float] | None:
+        """Train up to `until` and measure. None if an earlier attempt went beyond it."""
+        assert self._run
+        session = self._run.session
+        if session.step > until:
+            return None
+        self._run.advance(until)
+        if until == session.config.steps:
+            self._run.finish()
+        measured = {"validation_rel_l2": session.error("validation"), "violation": session.violation()}
+        return {"steps": until, **measured, "seconds": session.seconds}
+
+    def close(self) -> None:
+        if self._run:
+            self._run.close()
+
+
+@contextmanager
+def started(
+    content: dict[str, Any], out: Path, resources: Resources
+) -> Iterator[Callable[[int], dict[str, float] | None]]:
+    """Starts a trial's workers, and yields their joint `advance`."""
+    if resources.workers == 1:
+        worker = Worker()
+        try:
+            worker.start(content, out, resources, 0, None)
+            yield worker.advance
+        finally:
+            worker.close()
+        return
+    group = ray.util.get_current_placement_group()
+    actor = ray.remote(Worker).options(
+        num_cpus=resources.cpus_per_worker,
+        num_gpus=resources.gpus_per_worker,
+        scheduling_strategy=PlacementGroupSchedulingStrategy(group),
+    )
+    actors = [actor.remote() for _ in range(resources.workers)]
+    try:
+        meeting = ray.get(actors[0].listen.remote())
+        ray.get([a.start.remote(content, out, resources, r, meeting) for r, a in enumerate(actors)])
+        yield lambda until: ray.get([a.advance.remote(until) for a in actors])[0]
+    finally:
+        for each in actors:
+            ray.kill(each)

@@ -1,0 +1,136 @@
+import pytest
+import torch
+from torch import nn
+
+import psqp_dist as psqp
+from psqp_dist.calculus import inputs
+from psqp_dist.calculus.tracing import trace
+from tests.reference import gradient, nested_derivative
+from tests.support import mlp, points
+
+ORDERS = [(0,), (2,), (0, 0), (0, 2), (1, 1)]
+
+
+class Handwritten(nn.Module):
+    def __init__(self, middle):
+        super().__init__()
+        torch.manual_seed(0)
+        self.first, self.second, self.last = nn.Linear(3, 7), nn.Linear(7, 7, False), nn.Linear(7, 2)
+        self.gain = nn.Parameter(torch.tensor(1.3))
+        self.register_buffer("low", torch.tensor([-1.0, 0.5, 2.0]))
+        self.middle = middle
+        self.double()
+
+    def forward(self, x):
+        hidden = torch.tanh(self.first(2 * (x - self.low) / 3 - 1))
+        return 0.5 - self.last(self.middle(self, hidden)) * 3
+
+
+def hooked():
+    model = mlp(3, 6, 2)
+    model[0].register_forward_hook(lambda module, args, output: output * output)
+    return model
+
+
+def weight_normed():
+    model = mlp(3, 6, 2)
+    nn.utils.parametrizations.weight_norm(model[0])
+    return model
+
+
+FAST = {
+    **{
+        act.__name__: lambda act=act: mlp(3, 8, 7, 2, activation=act)
+        for act in (nn.Tanh, nn.Sigmoid, nn.SiLU, nn.GELU, nn.Softplus)
+    },
+    "steep softplus": lambda: mlp(3, 8, 2, activation=lambda: nn.Softplus(5, 4)),
+    "one layer": lambda: mlp(3, 2),
+    "ends in two activations": lambda: nn.Sequential(mlp(3, 8, 2), nn.Tanh(), nn.Tanh()),
+    "sine": lambda: Handwritten(lambda self, h: torch.sin(30 * self.second(h) / 20)),
+    "shared layer": lambda: Handwritten(lambda self, h: self.second(self.second(h).tanh())),
+    "dropout switched off": lambda: nn.Sequential(mlp(3, 8, 2), nn.Dropout()).eval(),
+    "weight norm": weight_normed,
+}
+GENERAL = {
+    "skip connection": lambda: Handwritten(lambda self, h: h + self.second(h).tanh()),
+    "trainable gain": lambda: Handwritten(lambda self, h: torch.tanh(self.gain * h)),
+    "tanh GELU": lambda: mlp(3, 8, 2, activation=lambda: nn.GELU("tanh")),
+    "in place": lambda: mlp(3, 8, 2, activation=lambda: nn.SiLU(inplace=True)),
+    "hook": hooked,
+}
+
+
+def assert_matches_autograd(model, x, orders, tolerance=1e-11):
+    x = x.requires_grad_()
+    found = psqp.derivatives(model, x, orders)
+    expected = [nested_derivative(model, x, order) for order in [(), *orders]]
+    torch.testing.assert_close(list(found), expected, rtol=tolerance, atol=tolerance)
+    losses = [sum((i + 1) * t.square().mean() for i, t in enumerate(r)) for r in (found, expected)]
+    grads = [gradient(loss, [x, *model.parameters()]) for loss in losses]
+    torch.testing.assert_close(*grads, rtol=tolerance, atol=tolerance)
+
+
+@pytest.mark.parametrize("name", FAST | GENERAL)
+def test_values_and_gradients_equal_nested_autograd(name):
+    model = (FAST | GENERAL)[name]()
+    assert (trace(model, torch.float64) is not None) == (name in FAST)
+    assert_matches_autograd(model, points(5, 3), ORDERS)
+
+
+@pytest.mark.parametrize("orders", [[(1,)], [(2, 2)], [(0, 0, 0), (0, 1, 2)], []])
+def test_other_orders(orders):
+    assert_matches_autograd(mlp(3, 8, 2), points(5, 3), orders)
+
+
+def test_chunks_and_recomputation_change_nothing(monkeypatch):
+    monkeypatch.setitem(inputs._CHUNK_BYTES, "cpu", 1)
+    monkeypatch.setitem(inputs._KEPT_CHUNKS, "cpu", 1)
+    assert_matches_autograd(mlp(3, 8, 8, 2), points(700, 3), ORDERS)
+
+
+def test_large_float32_batches():
+    model = mlp(3, 64, 64, 2, dtype=torch.float32)
+    assert_matches_autograd(model, points(1500, 3, dtype=torch.float32), ORDERS, 2e-5)
+
+
+def test_saved_memory_is_bounded(monkeypatch):
+    monkeypatch.setitem(inputs._KEPT_CHUNKS, "cpu", 1)
+    model, sizes = mlp(3, 64, 64, 1), []
+
+    def note(tensor):
+        sizes.append(tensor.numel() * (not isinstance(tensor, nn.Parameter)))
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+        psqp.derivatives(model, points(50_000, 3), [0])
+    assert sum(sizes) < 50_000 * 64 / 2
+
+
+@pytest.mark.parametrize("name", ["Tanh", "GELU", "shared layer"])
+def test_results_can_be_differentiated_again(name):
+    model, x = FAST[name](), points(4, 3).requires_grad_()
+    _, u_xx = psqp.derivatives(model, x, [(0, 0)])
+    (third,) = torch.autograd.grad(u_xx[:, 1].sum(), x, create_graph=True)
+    expected = nested_derivative(model, x, (0, 0, 2))[:, 1]
+    torch.testing.assert_close(third[:, 2], expected)
+    params = list(model.parameters())
+    torch.testing.assert_close(gradient(third[:, 2].sum(), params), gradient(expected.sum(), params))
+
+
+@pytest.mark.parametrize("name", ["Tanh", "skip connection"])
+def test_no_grad_and_no_points(name):
+    model, x = (FAST | GENERAL)[name](), points(4, 3)
+    with torch.no_grad():
+        _, slope = psqp.derivatives(model, x, [-1])
+    assert not slope.requires_grad
+    torch.testing.assert_close(slope, nested_derivative(model, x.requires_grad_(), [2]))
+    assert psqp.derivatives(model, points(0, 3), [0])[1].shape == (0, 2)
+
+
+@pytest.mark.parametrize(
+    ("x", "orders", "message"),
+    [(torch.zeros(3), [0], r"\(N, inputs\)"), (points(2, 3), [3], "3 columns"), (points(2, 3), ["x"], "columns")],
+)
+def test_bad_arguments_are_named(x, orders, message):
+    with pytest.raises(ValueError, match=message):
+        psqp.derivatives(mlp(3, 2), x, orders)

@@ -1,0 +1,265 @@
+"""The library's step on real ranks, against the dense reference or against one process."""
+
+import copy
+from functools import partial
+from unittest import mock
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+
+import psqp_dist as psqp
+from psqp_dist.constraints import jacobian, rows
+from tests.constraints.cases import CASES, Net, check
+from tests.distributed.on_ranks import run_scenarios
+from tests.optimizers.test_bad_constraints import FAULTS
+from tests.optimizers.test_interface import Mixed
+from tests.reference import flat
+from tests.support import (
+    OPTIMIZERS,
+    PUBLISHED,
+    assert_follows_reference,
+    assert_same_weights,
+    assert_unchanged,
+    fit_loss,
+    jet_residual,
+    mlp,
+    points,
+    snapshot,
+    take_steps,
+    tutorial_residual,
+    value_residual,
+)
+
+BATCH = points(12, seed=2)
+
+
+def own(tensor):
+    return tensor.chunk(dist.get_world_size())[dist.get_rank()]
+
+
+def is_last():
+    return dist.get_rank() == dist.get_world_size() - 1
+
+
+def alone():
+    """A group of this process only."""
+    return dist.new_subgroups(1)[0]
+
+
+def route(case, fused):
+    with mock.patch.object(jacobian, "_SMALL", 2**18 * fused):
+        assert case.fast in (check(case), None)
+
+
+def callable_constraints(name):
+    with mock.patch.object(rows, "_CHUNK_BYTES", 4000):
+        assert_follows_reference(Mixed(), lambda net: lambda: value_residual(net, points(5)), name)
+        assert_follows_reference(mlp(), lambda net: lambda: value_residual(net, points(5)), name)
+
+
+def batch_constraints():
+    def gap(x):
+        return lambda net: lambda: net(x).square().mean() - 1
+
+    assert_follows_reference(mlp(), gap(own(BATCH)), plain=gap(BATCH))
+
+
+def fewer_weights_than_ranks():
+    model = nn.Sequential(nn.AvgPool1d(2), nn.Linear(1, 1, bias=False)).double()
+    nn.init.ones_(model[1].weight)
+    assert_follows_reference(model, lambda net: psqp.PointConstraints(net, value_residual, points(1)))
+
+
+def batch_norm():
+    model = Net(lambda net, h: net.norm(h), norm=lambda: nn.BatchNorm1d(12))
+    twin = copy.deepcopy(model)
+    for net, group in [(model, None), (twin, alone())]:
+        psqp.SQP(net.parameters(), psqp.PointConstraints(net, value_residual, points(6)), process_group=group).step()
+    assert_same_weights(model, twin)
+
+
+def build(name, group=None, seed=0, wrap=lambda model: model):
+    model = wrap(mlp(seed=seed))
+    constraints = psqp.PointConstraints(model, jet_residual, points(5))
+    params = list(model.parameters())
+    groups = [{"params": params[:3]}, {"params": params[3:], "lr": 1e-3}]
+    return model, OPTIMIZERS[name](groups, constraints, 3e-3, normal_step="full", process_group=group)
+
+
+def like_one_process(name):
+    (model, optimizer), (twin, single) = build(name, seed=dist.get_rank()), build(name, alone())
+    take_steps(model, optimizer, 23, own(BATCH))
+    take_steps(twin, single, 23, BATCH)
+    assert_same_weights(model, twin, 1e-8)
+    assert optimizer.info.stationarity == pytest.approx(single.info.stationarity)
+    torch.testing.assert_close(optimizer.info.multipliers, single.info.multipliers)
+    assert optimizer.restore(1e-12) <= 1e-12
+
+
+def state_moves_between_world_sizes(name):
+    model, optimizer = build(name)
+    take_steps(model, optimizer, 12, own(BATCH))
+    shards = [None] * dist.get_world_size()
+    dist.all_gather_object(shards, optimizer.state_dict())
+    optimizer.consolidate_state_dict()
+    whole = [copy.deepcopy(optimizer.state_dict())]
+    dist.broadcast_object_list(whole)
+    resumed = []
+    for state, group in [(shards, alone()), (whole[0], alone()), (whole[0], None), (shards[dist.get_rank()], None)]:
+        twin, other = build(name, group)
+        twin.load_state_dict(model.state_dict())
+        other.load_state_dict(state)
+        take_steps(twin, other, 10, own(BATCH) if group is None else BATCH)
+        resumed.append(twin)
+    take_steps(model, optimizer, 10, own(BATCH))
+    for twin, tolerance in zip(resumed, (1e-8, 1e-8, 0, 0), strict=True):
+        assert_same_weights(model, twin, tolerance)
+    with pytest.raises(ValueError, match="another rank's shard"):
+        build(name, alone())[1].load_state_dict(shards[0])
+
+
+def parameters_join_later(name):
+    models = mlp(), mlp()
+    for model, group, x in zip(models, (None, alone()), (own(BATCH), BATCH), strict=True):
+        constraints = psqp.PointConstraints(model, value_residual, points(4))
+        optimizer = OPTIMIZERS[name](model[:3].parameters(), constraints, 3e-3, process_group=group)
+        for change in (
+            partial(optimizer.add_param_group, {"params": model[4].parameters()}),
+            partial(model[0].requires_grad_, False),
+            partial(model[0].requires_grad_, True),
+        ):
+            take_steps(model, optimizer, 2, x)
+            change()
+        take_steps(model, optimizer, 2, x)
+    assert_same_weights(*models, 1e-8)
+
+
+def state_and_jacobian_are_divided():
+    model = mlp(2, 30, 30, 30, 30, 30, 30, 1)
+    n, size = len(flat(model.parameters())), dist.get_world_size()
+    held = {}
+    for kind in (psqp.SQPAdam, psqp.SQPSoap):
+        for group in (None, alone()):
+            optimizer = kind(model.parameters(), lambda: model(points(4)), process_group=group)
+            tensors = [v for s in optimizer.state.values() for v in s.values() if torch.is_tensor(v)]
+            held[kind, group is None] = sum(tensor.numel() for tensor in tensors)
+    assert abs(held[psqp.SQPAdam, True] - 2 * n / size) <= 2
+    assert held[psqp.SQPSoap, True] < 1.25 * held[psqp.SQPSoap, False] / size
+    with mock.patch.object(rows, "Jacobian", wraps=jacobian.Jacobian) as made:
+        psqp.SQP(model.parameters(), lambda: model(points(4))).step()
+    assert abs(sum(block.columns for block in made.call_args.args[0]) - n / size) <= 1
+
+
+def collectives_depend_on_neither_m_nor_depth():
+    counts = set()
+    for m, depth in [(3, 1), (30, 1), (3, 6)]:
+        model, x = mlp(2, *[20] * depth, 1, dtype=torch.float32), points(m, dtype=torch.float32)
+        optimizer = psqp.SQPAdam(model.parameters(), psqp.PointConstraints(model, tutorial_residual, x))
+        take_steps(model, optimizer, 1)
+        with torch.profiler.profile() as profile:
+            optimizer.step()
+        counts.add(sum(event.name.startswith("c10d::") for event in profile.events()))
+    assert counts == {5}
+
+
+def ddp(pointwise):
+    model, twin = mlp(), mlp()
+    wrapped = DistributedDataParallel(model)
+    for net, group, x in [(wrapped, None, own(BATCH)), (twin, alone(), BATCH)]:
+        constraints = psqp.PointConstraints(net, jet_residual, points(4))
+        if not pointwise:
+            constraints = partial(jet_residual, net, points(4))
+        take_steps(net, psqp.SQPAdam(net.parameters(), constraints, normal_step="full", process_group=group), 4, x)
+    assert_same_weights(model, twin)
+
+
+def fault_on_one_rank(fault, pointwise, steps):
+    spoil, kind, message = FAULTS[fault]
+    model, broken = mlp(), []
+    constraints = psqp.PointConstraints(model, lambda net, x: spoil(net(x)[:, 0]) if broken else net(x), points(3))
+    optimizer = psqp.SQPAdam(model.parameters(), constraints if pointwise else constraints.__call__)
+    take_steps(model, optimizer, steps)
+    before = snapshot(model, optimizer)
+    if is_last():
+        broken.append(True)
+    with pytest.raises(kind, match="differ in length" if fault == "longer" else message):
+        take_steps(model, optimizer, 1)
+    assert_unchanged(model, optimizer, before)
+    broken.clear()
+    take_steps(model, optimizer, 1)
+
+
+def bad_gradient_on_one_rank():
+    model, optimizer = build("sqp-adam")
+    before = snapshot(model, optimizer)
+    (fit_loss(model, BATCH) * (torch.nan if is_last() else 1)).backward()
+    with pytest.raises(FloatingPointError, match="the gradient"):
+        optimizer.step()
+    assert_unchanged(model, optimizer, before)
+
+
+def grad_scaler_skips_on_all_ranks():
+    (model, optimizer), (twin, plain) = build("sqp-adam"), build("sqp-adam")
+    scaler = torch.amp.GradScaler("cpu")
+    for step in range(4):
+        optimizer.zero_grad()
+        scaler.scale(fit_loss(model, own(BATCH)) * (torch.inf if step == 1 and is_last() else 1)).backward()
+        if step == 3:
+            scaler.unscale_(optimizer)
+        scaler.step(optimizer)
+        scaler.update()
+    take_steps(twin, plain, 3, own(BATCH))
+    assert_same_weights(model, twin)
+
+
+def fsdp_is_refused():
+    from torch.distributed.device_mesh import init_device_mesh
+    from torch.distributed.fsdp import fully_shard
+
+    model = fully_shard(mlp(), mesh=init_device_mesh("cpu", (dist.get_world_size(),)))
+    with pytest.raises(TypeError, match="FSDP"):
+        psqp.SQPAdam(model.parameters(), lambda: model(BATCH))
+
+
+SCENARIOS = {
+    **{f"{n}, fused={f}": partial(route, case, f) for n, case in CASES.items() for f in (True, False)},
+    **{f"callable, {name}": partial(callable_constraints, name) for name in PUBLISHED},
+    **{
+        f"{function.__name__}, {name}": partial(function, name)
+        for function in (like_one_process, state_moves_between_world_sizes, parameters_join_later)
+        for name in OPTIMIZERS
+    },
+    **{f"ddp, pointwise={p}": partial(ddp, p) for p in (True, False)},
+    **{
+        f"{fault}, pointwise={p}, after {steps}": partial(fault_on_one_rank, fault, p, steps)
+        for fault in FAULTS
+        for p in (True, False)
+        for steps in (0, 2)
+    },
+    **{
+        function.__name__: function
+        for function in (
+            batch_constraints,
+            fewer_weights_than_ranks,
+            batch_norm,
+            state_and_jacobian_are_divided,
+            collectives_depend_on_neither_m_nor_depth,
+            bad_gradient_on_one_rank,
+            grad_scaler_skips_on_all_ranks,
+            fsdp_is_refused,
+        )
+    },
+}
+
+
+@pytest.fixture(scope="module", params=[2, 3])
+def failures(request, tmp_path_factory):
+    return run_scenarios(__name__, request.param, tmp_path_factory.mktemp("ranks"))
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_on_ranks(failures, name):
+    assert not failures[name], failures[name]
