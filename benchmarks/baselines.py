@@ -9,12 +9,14 @@ from unittest import mock
 
 import torch
 
-from psqp_dist.problems import burgers, chemistry, spring
+from psqp_dist.problems import burgers, chemistry, mlp, spring
 from psqp_dist.training.session import Session
 
 
 def nested_autograd(net, points, orders):
     """`derivatives` the way a tutorial writes it."""
+    if not orders:
+        return (net(points),)
     x = points if points.requires_grad else points.detach().requires_grad_()
     found = {(): net(x)}
     orders = [(order,) if isinstance(order, int) else order for order in orders]
@@ -34,7 +36,7 @@ def nested_autograd(net, points, orders):
 @contextlib.contextmanager
 def without_jets():
     with contextlib.ExitStack() as stack:
-        for module in (spring, chemistry, burgers):
+        for module in (spring, chemistry, burgers, mlp):
             stack.enter_context(mock.patch.object(module, "derivatives", nested_autograd))
         yield
 
@@ -90,8 +92,12 @@ def textbook(config):
     taken = 0
 
     def flat(grads):
-        grads = [torch.zeros_like(p) if g is None else g for p, g in zip(params, grads, strict=True)]
-        return torch.cat([(torch.view_as_real(g) if g.is_complex() else g).flatten() for g in grads])
+        grads = [
+            torch.zeros_like(p) if g is None else g for p, g in zip(params, grads, strict=True)
+        ]
+        return torch.cat(
+            [(torch.view_as_real(g) if g.is_complex() else g).flatten() for g in grads]
+        )
 
     def step():
         nonlocal taken

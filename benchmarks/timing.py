@@ -23,7 +23,10 @@ def time_steps(steps, seconds, rounds=7):
 
 def spread(values):
     """The median, with the least and the greatest."""
-    low, middle, high = (f"{v:.3g}" if v < 1000 else f"{v:,.0f}" for v in (min(values), statistics.median(values), max(values)))
+    low, middle, high = (
+        f"{v:.3g}" if v < 1000 else f"{v:,.0f}"
+        for v in (min(values), statistics.median(values), max(values))
+    )
     return f"{middle} ({low}–{high})"
 
 

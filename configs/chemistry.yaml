@@ -2,15 +2,14 @@ problem:
   name: chemistry
   scaled: true
   batch: 0.05
-  fresh_points: 256
-  residual_weight: 1e-4
-  balance_weight: 1e-4
+  fresh_points: 128
+  residual_weight: 2e-5
+  balance_weight: 2e-5
 optimizer:
   name: sqp-soap
-  lr: 3e-3
+  lr: 5e-3
   normal_step: full
 schedule:
   warmup: 50
-  decay: 0.5
-steps: 3000
-
+  decay: 0.9
+steps: 16000

@@ -6,10 +6,9 @@ problem:
   fresh_fields: 64
 optimizer:
   name: sqp-soap
-  lr: 3e-3
+  lr: 6e-3
   normal_step: full
 schedule:
   warmup: 50
-  decay: 0.5
-steps: 600
-
+  decay: 0.9
+steps: 1500

@@ -8,6 +8,7 @@ optimizer:
   normal_step: full
 schedule:
   warmup: 50
-  decay: 0.5
-steps: 3000
+  decay: 0.9
+steps: 4000
 dtype: float64
+threads: 1 # the tensors are too small to share

@@ -1,6 +1,6 @@
 """Raissi's Burgers benchmark, with no labels: u_t + u·u_x = (0.01/π)·u_xx on [−1, 1] × [0, 1].
 
-u(x, 0) = −sin(πx) and u(±1, t) = 0 hold exactly at 33 points, and by a penalty between them.
+u(x, 0) = −sin(πx) and u(±1, t) = 0 hold exactly at 25 points, and by a penalty between them.
 --reference takes burgers_shock.mat from github.com/maziarraissi/PINNs (MIT licence).
 """
 
@@ -13,14 +13,15 @@ from torch import nn
 import psqp_dist as psqp
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--steps", type=int, default=20_000)
+parser.add_argument("--steps", type=int, default=14_000)
 parser.add_argument("--seed", type=int, default=0)
 parser.add_argument("--reference", help="the path of burgers_shock.mat")
 args = parser.parse_args()
 torch.manual_seed(args.seed)
+torch.set_num_threads(1)  # the tensors are too small to share
 
-hidden = [layer for _ in range(3) for layer in (nn.Linear(32, 32), nn.Tanh())]
-model = nn.Sequential(nn.Linear(2, 32), nn.Tanh(), *hidden, nn.Linear(32, 1))
+hidden = [layer for _ in range(5) for layer in (nn.Linear(24, 24), nn.Tanh())]
+model = nn.Sequential(nn.Linear(2, 24), nn.Tanh(), *hidden, nn.Linear(24, 1))
 with torch.no_grad():
     model[0].weight *= torch.tensor([4.0, 2.0])  # start with features that vary over the domain
 
@@ -36,8 +37,8 @@ def edge_error(net, points):
     return net(points) + torch.sin(torch.pi * points[:, :1])  # the sine is 0 on both sides
 
 
-constraints = psqp.PointConstraints(model, edge_error, edge(17, 8))
-optimizer = psqp.SQPSoap(model.parameters(), constraints, lr=3e-3, normal_step="full")
+constraints = psqp.PointConstraints(model, edge_error, edge(17, 4))
+optimizer = psqp.SQPSoap(model.parameters(), constraints, lr=6e-3, normal_step="full")
 schedule = torch.optim.lr_scheduler.LambdaLR(
     optimizer, lambda step: min((step + 1) / 100, 1 - step / args.steps)
 )
@@ -47,7 +48,8 @@ for _ in range(args.steps):
     x = torch.cat([x[:512], x[512:] ** 5])  # half of the points crowd where the flows meet
     u, u_x, u_t, u_xx = psqp.derivatives(model, torch.stack([x, t], 1), [0, 1, (0, 0)])
     residual = u_t + u * u_x - 0.01 / torch.pi * u_xx
-    loss = residual.square().mean() + 10 * edge_error(model, penalized).square().mean()
+    residual = residual / (1 + 0.1 * u_x.detach().abs())  # or the shock would drown the rest
+    loss = residual.square().mean() + 20 * edge_error(model, penalized).square().mean()
     optimizer.zero_grad()
     loss.backward()
     optimizer.step()

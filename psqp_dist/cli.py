@@ -13,7 +13,10 @@ from psqp_dist.training.config import load_config, parse_overrides
 from psqp_dist.training.folder import Mode
 
 _COMMANDS = {
-    "train": ("Train one model, alone or under torchrun.", "a bundled config's name or a YAML file"),
+    "train": (
+        "Train one model, alone or under torchrun.",
+        "a bundled config's name or a YAML file",
+    ),
     "sweep": ("Search config keys with Ray Tune.", "a sweep's YAML file"),
     "compare": ("Run the paper's study of four methods.", "paper/NAME, or another config"),
 }
@@ -23,8 +26,12 @@ def _parser(command: str) -> argparse.ArgumentParser:
     description, config = _COMMANDS[command]
     parser = argparse.ArgumentParser(f"psqp {command}", description=description, allow_abbrev=False)
     parser.add_argument("config", help=config)
-    parser.add_argument("overrides", nargs="*", default=[], metavar="key=value", help="such as optimizer.lr=5e-4")
-    parser.add_argument("--out", type=Path, help=f"the output folder (default: runs/{command}-NAME)")
+    parser.add_argument(
+        "overrides", nargs="*", default=[], metavar="key=value", help="such as optimizer.lr=5e-4"
+    )
+    parser.add_argument(
+        "--out", type=Path, help=f"the output folder (default: runs/{command}-NAME)"
+    )
     used = parser.add_mutually_exclusive_group()
     used.add_argument("--resume", action="store_true", help="continue what is in the folder")
     used.add_argument("--overwrite", action="store_true", help="replace what is in the folder")
@@ -78,6 +85,8 @@ def _brief_warning(message: Any, category: Any, *args: Any, **kwargs: Any) -> st
 def main(words: Sequence[str] | None = None) -> int:
     command, arguments = _parse(sys.argv[1:] if words is None else words)
     warnings.formatwarning = _brief_warning
+    # DeepSpeed calls deprecated collectives at every step.
+    warnings.filterwarnings("ignore", "`torch.distributed", FutureWarning)
     try:
         return _run(command, arguments)
     except (UserError, MemoryError) as error:

@@ -55,14 +55,25 @@ def initialize(module: nn.Module, optimizer: ProjectedStep, config: Mapping[str,
 
     modules = list(module.modules())
     known = {key for part in modules for kind in _HOOKS for key in getattr(part, kind)}
-    if stage == 3:  # layer by layer, weights would be gone before an inner autograd.grad
-        deepspeed.utils.set_z3_leaf_module(module, True)
     relay = _Relay(optimizer)
     settings = {**config, "gradient_clipping": 0.0, "zero_allow_untested_optimizer": True}
+    # That option would replace torch's `linear` for the whole process.
+    zero = {**config.get("zero_optimization", {}), "memory_efficient_linear": False}
+    settings["zero_optimization"] = zero
     engine = deepspeed.initialize(model=module, optimizer=relay, config=settings)[0]
-    hooks = [getattr(part, kind) for part in modules for kind in _HOOKS]
-    added = [(table, key) for table in hooks for key in table if key not in known]
-    optimizer._engine = _ZeRO(engine, stage, added)
+
+    def added_hooks(parts: Sequence[nn.Module]) -> list[tuple[dict[int, Any], int]]:
+        tables = [getattr(part, kind) for part in parts for kind in _HOOKS]
+        return [(table, key) for table in tables for key in table if key not in known]
+
+    if stage == 3:
+        # Released layer by layer, weights would be gone before an inner autograd.grad. So the
+        # root gathers them all. (As a ZeRO leaf it would reduce their gradients too early.)
+        for table, key in added_hooks(modules[1:]):
+            del table[key]
+        for param in module.parameters():
+            deepspeed.zero.register_external_parameter(module, param)
+    optimizer._engine = _ZeRO(engine, stage, added_hooks(modules))
     with optimizer._engine.whole_weights():
         optimizer._refresh()
     _extend(engine, relay, optimizer)
@@ -131,9 +142,13 @@ def _extend(engine: Any, relay: _Relay, optimizer: ProjectedStep) -> None:
         if error:
             raise error
         if due and not engine.was_step_applied():
-            raise FloatingPointError("the gradient holds NaN or infinity; the weights are unchanged")
+            raise FloatingPointError(
+                "the gradient holds NaN or infinity; the weights are unchanged"
+            )
 
-    def save_checkpoint(save_dir: Any, tag: Any = None, client_state: Any = None, **kwargs: Any) -> Any:
+    def save_checkpoint(
+        save_dir: Any, tag: Any = None, client_state: Any = None, **kwargs: Any
+    ) -> Any:
         optimizer.consolidate_state_dict()
         state = {**(client_state or {}), "psqp": optimizer.state_dict()}
         return plain_save(save_dir, tag, state, **kwargs)
@@ -144,7 +159,11 @@ def _extend(engine: Any, relay: _Relay, optimizer: ProjectedStep) -> None:
             optimizer.load_state_dict(state.pop("psqp"))
         return path, state
 
-    engine.step, engine.save_checkpoint, engine.load_checkpoint = step, save_checkpoint, load_checkpoint
+    engine.step, engine.save_checkpoint, engine.load_checkpoint = (
+        step,
+        save_checkpoint,
+        load_checkpoint,
+    )
 
 
 class _Partitions(Layout):
@@ -171,8 +190,12 @@ class _Partitions(Layout):
         else:  # the parameters lie end to end, and that is cut
             self._flat = zero.single_partition_of_fp32_groups[0]
             length, offsets = len(self._flat), zero.round_robin_bit16_offsets[0]
-            shards = [pieces_within(slice(r * length, (r + 1) * length), offsets, sizes) for r in everyone]
-            starts = [offsets[p] + start - ranks.rank * length for p, start, _ in shards[ranks.rank]]
+            shards = [
+                pieces_within(slice(r * length, (r + 1) * length), offsets, sizes) for r in everyone
+            ]
+            starts = [
+                offsets[p] + start - ranks.rank * length for p, start, _ in shards[ranks.rank]
+            ]
         super().__init__(params, ranks, lambda sizes, count: shards)
         self._places = [slice(s, s + p.size) for s, p in zip(starts, self.pieces, strict=True)]
 
@@ -214,6 +237,12 @@ class _ZeRO(Engine):
                 for table, key in self._hooks:
                     stack.callback(table.__setitem__, key, table.pop(key))
                 params = list(self._engine.module.parameters())
-                stack.enter_context(deepspeed.zero.GatheredParameters(params, enabled=self._stage == 3))
-                stack.callback(lambda: self._partitions and self._partitions.store())
+                stack.enter_context(
+                    deepspeed.zero.GatheredParameters(params, enabled=self._stage == 3)
+                )
+                stack.callback(self._store)
             yield
+
+    def _store(self) -> None:
+        if self._partitions:
+            self._partitions.store()

@@ -49,7 +49,9 @@ def train(config: Config[Any], out: Path, mode: Mode, debug: bool) -> int:
 
 def _advance(run: Run, speaks: bool) -> None:
     steps, interval = run.config.steps, 0.2 if sys.stderr.isatty() else 10
-    bar = tqdm(total=steps, initial=run.session.step, unit="step", disable=not speaks, mininterval=interval)
+    bar = tqdm(
+        total=steps, initial=run.session.step, unit="step", disable=not speaks, mininterval=interval
+    )
 
     def report(row: dict[str, float]) -> None:
         bar.set_postfix_str(f"loss {row['loss']:.2e}, violation {row['violation']:.1e}", False)

@@ -1,7 +1,12 @@
 import os
+import sys
 
 import torch
 
 # Tests run side by side, and so do their child processes.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+
+# For torchrun, ray and ninja, when the environment has not been activated.
+os.environ["PATH"] = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
+os.environ["WANDB_MODE"] = "disabled"  # neuraloperator imports it

@@ -8,6 +8,7 @@ import sys
 import time
 from pathlib import Path
 
+import pytest
 import torch
 
 import psqp_dist as psqp
@@ -15,7 +16,25 @@ from psqp_dist.cli import main
 from tests.reference import flat
 
 ROOT = Path(__file__).resolve().parent.parent
-ENVIRONMENT = {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(ROOT), "WANDB_MODE": "disabled"}
+ENVIRONMENT = {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(ROOT)}
+PROBLEMS = ("spring", "chemistry", "burgers", "darcy")
+
+
+class Bomb:
+    """Makes a file if it is ever unpickled."""
+
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return open, (str(self.path), "w")
+
+
+def reference_data(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"the public data file {name} is not beside this clone")
+    return path
 
 
 def free_port():
@@ -65,6 +84,15 @@ def train(config, out, *words, ranks=1):
     else:
         assert main(words) == 0
     return out
+
+
+def refused(capsys, *words):
+    """The message with which `psqp WORDS` fails."""
+    capsys.readouterr()
+    assert main(list(map(str, words))) == 1
+    message = capsys.readouterr().err
+    assert "Traceback" not in message
+    return message
 
 
 def wait_for(condition, process, timeout=120):

@@ -1,6 +1,7 @@
 """Small models, and the assertions that many tests share."""
 
 import copy
+from itertools import pairwise
 
 import torch
 from torch import nn
@@ -35,7 +36,7 @@ def mlp(*widths, activation=nn.Tanh, seed=0, dtype=torch.float64):
     torch.manual_seed(seed)
     widths = widths or (2, 12, 11, 1)
     layers = []
-    for fan_in, fan_out in zip(widths, widths[1:], strict=False):
+    for fan_in, fan_out in pairwise(widths):
         layers += [nn.Linear(fan_in, fan_out), activation()]
     return nn.Sequential(*layers[:-1]).to(dtype)
 
@@ -80,12 +81,18 @@ def assert_same_weights(first, second, tolerance=1e-10):
     torch.testing.assert_close(flat(first.parameters()).cpu(), expected, rtol=0, atol=tolerance)
 
 
-def assert_follows_reference(model, make_constraints, name="sqp-adam", steps=3, tolerance=1e-9, plain=None):
+def assert_follows_reference(
+    model, make_constraints, name="sqp-adam", steps=3, tolerance=1e-9, plain=None
+):
     """Train `model` and a copy under the reference, on this rank's share of one batch."""
     twin = copy.deepcopy(model)
     x = points(12, seed=2).to(next(model.parameters()).dtype.to_real())
     distributed = torch.distributed.is_initialized()
-    own = x.chunk(torch.distributed.get_world_size())[torch.distributed.get_rank()] if distributed else x
+    own = (
+        x.chunk(torch.distributed.get_world_size())[torch.distributed.get_rank()]
+        if distributed
+        else x
+    )
     optimizer = PUBLISHED[name](model.parameters(), make_constraints(model), 1e-2, rho=0.7)
     trainable = [param for param in twin.parameters() if param.requires_grad]
     reference = Reference(name, trainable, (plain or make_constraints)(twin), 1e-2, rho=0.7)

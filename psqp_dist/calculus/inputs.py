@@ -35,12 +35,15 @@ def derivatives(
         net: A model whose output row i depends on point i alone.
         points: Shape (N, inputs).
         orders: For each derivative, a column, or a tuple of the columns to differentiate by.
+            With none, this is `net(points)` by quicker kernels.
 
     Returns:
         1 + len(orders) tensors, each shaped like `net(points)`.
     """
     if not isinstance(points, Tensor) or points.ndim != 2 or not points.is_floating_point():
-        got = f"{points.dtype} {tuple(points.shape)}" if isinstance(points, Tensor) else type(points)
+        got = (
+            f"{points.dtype} {tuple(points.shape)}" if isinstance(points, Tensor) else type(points)
+        )
         raise ValueError(f"points must be a floating-point tensor (N, inputs); got {got}")
     hashable = tuple(tuple(order) if isinstance(order, list) else order for order in orders)
     wanted = _normalize(hashable, points.shape[1])
@@ -62,7 +65,7 @@ def _plan_streams(
     orders: tuple[Order, ...], inputs: int, dtype: torch.dtype, device: torch.device
 ) -> tuple[Streams, tuple[int, ...], Tensor] | None:
     """The streams that `orders` need, where each result lies, and the input's derivatives."""
-    if not orders or max(map(len, orders)) > 2:
+    if max(map(len, orders), default=0) > 2:
         return None
     columns = tuple(sorted({column for order in orders for column in order}))
     held = [(), *((column,) for column in columns), *sorted({o for o in orders if len(o) == 2})]
@@ -108,7 +111,9 @@ def _by_autograd(
     net: Callable[[Tensor], Tensor], points: Tensor, orders: tuple[Order, ...]
 ) -> tuple[Tensor, ...]:
     if torch.is_inference_mode_enabled():
-        raise RuntimeError("this model's derivatives need autograd: use no_grad, not inference_mode")
+        raise RuntimeError(
+            "this model's derivatives need autograd: use no_grad, not inference_mode"
+        )
     keep_graph = torch.is_grad_enabled()
     with torch.enable_grad():
         x = points.view_as(points) if points.requires_grad else points.detach().requires_grad_()

@@ -127,15 +127,17 @@ class _Jet(torch.autograd.Function):
             # Views tell the uses of a shared weight apart; autograd adds their gradients later.
             chain = tuple(_aliased(s) if isinstance(s, Linear) else s for s in plan.chain)
             x = x.view_as(x)
-            inputs = [x, *(param for s in chain if isinstance(s, Linear) for param in s)]
+            inputs: list[Any] = [x, *(param for s in chain if isinstance(s, Linear) for param in s)]
             needed = ctx.needs_input_grad[1:]
             wanted = [tensor for tensor, need in zip(inputs, needed, strict=True) if need]
             jet = _differentiable(plan._replace(chain=chain), x)
-            found = iter(torch.autograd.grad(jet, wanted, grad, create_graph=True, allow_unused=True))
+            found = iter(
+                torch.autograd.grad(jet, wanted, grad, create_graph=True, allow_unused=True)
+            )
             return None, *(next(found) if need else None for need in needed)
         if plan.tape and plan.tape.mode:
             plan.tape.signals.append(grad.transpose(0, 1))
-            upstream = x.grad_fn and torch._C._will_engine_execute_node(x.grad_fn)  # type: ignore[attr-defined]
+            upstream = x.grad_fn and torch._C._will_engine_execute_node(x.grad_fn)
             needs_x = bool(upstream) or plan.tape.takes(x)
             if plan.tape.mode == "check" and not needs_x:
                 return (None,) * (2 + len(params))  # inside, no point can reach another

@@ -63,6 +63,8 @@ class Tanh:
     def forward(self, jet: Tensor, pairs: Pairs) -> tuple[Tensor, Saved]:
         z = jet.unbind()
         y = tanh_(z[0])
+        if len(z) == 1:
+            return jet, (jet, None)
         slope = torch.ops.aten.tanh_backward.default(y.new_ones(()), y)
         for s, i, j in pairs:
             z[s].addcmul_(y * z[i], z[j], value=-2)
@@ -70,6 +72,8 @@ class Tanh:
         return jet, (jet, slope)
 
     def backward(self, grad: Tensor, jet: Tensor, slope: Tensor, pairs: Pairs) -> Tensor:
+        if len(jet) == 1:
+            return torch.ops.aten.tanh_backward.default(grad, jet)
         a, g = jet.unbind(), grad.unbind()
         overlap = g[1] * a[1]
         for s in range(2, len(a)):

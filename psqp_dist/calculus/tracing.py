@@ -30,7 +30,7 @@ _ACTIVATIONS: dict[Any, Stage] = {
     functional.silu: Smooth(stages.silu),
     functional.gelu: Smooth(stages.gelu),
 }
-_PLAIN_OPTIONS = ({}, {"inplace": False}, {"approximate": "none"})
+_PLAIN_OPTIONS: tuple[Any, ...] = ({}, {"inplace": False}, {"approximate": "none"})
 
 
 class _NotAnMLP(Exception):
@@ -56,13 +56,13 @@ class _StandIn:
         if type(x) is not cls:
             return NotImplemented  # lets `tensor * x` reach __rmul__
         if func is functional.linear and not kwargs:
-            weight, bias = (*args[1:], None)[:2]
+            weight, bias = args[1], args[2] if len(args) > 2 else None
             if weight.dtype is x._dtype and weight.ndim == 2 and (bias is None or bias.ndim == 1):
                 return x._then(Linear(weight, bias))
         elif func in _ACTIVATIONS and len(args) == 1 and (kwargs or {}) in _PLAIN_OPTIONS:
             return x._activate(_ACTIVATIONS[func])
         elif func is functional.softplus and not kwargs:
-            beta, threshold = (*args[1:], *(1.0, 20.0)[len(args) - 1 :])
+            beta, threshold = args[1:] + (1.0, 20.0)[len(args) - 1 :]
             return x._activate(Smooth(partial(stages.softplus, beta=beta, threshold=threshold)))
         elif func is functional.dropout and not kwargs["training"]:
             return x
@@ -75,9 +75,9 @@ class _StandIn:
     def _constant(self, value: Any) -> Tensor | float:
         if isinstance(value, int | float):
             return value
-        if type(value) is Tensor and not value.requires_grad and value.dtype is self._dtype:
-            if value.ndim <= 1 or value.shape[:-1] == (1,):
-                return value
+        fixed = type(value) is Tensor and not value.requires_grad and value.dtype is self._dtype
+        if fixed and (value.ndim <= 1 or value.shape[:-1] == (1,)):
+            return value
         raise _NotAnMLP
 
     def _affine(self, scale: Tensor | float, shift: Tensor | float) -> "_StandIn":

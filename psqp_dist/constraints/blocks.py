@@ -44,7 +44,9 @@ class Dense(NamedTuple):
         gram = _zero_gram(self.matrix, weights)
         for start in range(0, columns, width):
             chunk = slice(start, start + width)
-            gram += Dense(self.matrix[:, chunk]).gram(None if weights is None else weights[:, chunk])
+            gram += Dense(self.matrix[:, chunk]).gram(
+                None if weights is None else weights[:, chunk]
+            )
         return gram
 
 

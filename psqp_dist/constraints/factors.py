@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from psqp_dist.constraints.blocks import Block, Dense, Factored
 from psqp_dist.calculus.tape import Site, Tape
+from psqp_dist.constraints.blocks import Block, Dense, Factored
 
 _DISTINCT = 48
 
@@ -70,7 +70,7 @@ def _backward(values: Tensor, params: Sequence[Tensor], seed: Tensor) -> Sequenc
 
 @lru_cache(maxsize=64)
 def _powers_of_two(points: int, turn: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """A weight for each point, (points, 1). Past 48 points some repeat, in other places each turn."""
+    """A weight for each point, (points, 1). Past 48 some repeat, in other places each turn."""
     generator = torch.Generator().manual_seed(turn)
     codes = torch.randperm(max(points, _DISTINCT), generator=generator, device="cpu")[:points]
     codes = codes % _DISTINCT
@@ -80,7 +80,9 @@ def _powers_of_two(points: int, turn: int, dtype: torch.dtype, device: torch.dev
 
 def _mismatch(plain: list[Tensor], weighted: list[Tensor], weights: Tensor) -> Tensor:
     expected, found = (
-        signals[0].flatten(1) if len(signals) == 1 else torch.cat([s.flatten(1) for s in signals], 1)
+        signals[0].flatten(1)
+        if len(signals) == 1
+        else torch.cat([s.flatten(1) for s in signals], 1)
         for signals in (plain, weighted)
     )
     limits = torch.finfo(expected.dtype)

@@ -18,7 +18,9 @@ def isolated(params: Sequence[Tensor]) -> Iterator[None]:
     The hooks on `params` are meant for the loss's gradient, and would corrupt J.
     """
     if torch.is_inference_mode_enabled():
-        raise RuntimeError("constraints need autograd: call step() under no_grad, not inference_mode")
+        raise RuntimeError(
+            "constraints need autograd: call step() under no_grad, not inference_mode"
+        )
     with ExitStack() as stack:
         stack.enter_context(torch.enable_grad())
         stack.enter_context(full_precision(params[0].device))

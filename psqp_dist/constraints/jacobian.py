@@ -1,6 +1,7 @@
 """One rank's columns of J. Its products are that rank's share of the sum over all ranks."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import accumulate
 
 import torch
@@ -15,27 +16,36 @@ class Jacobian:
     """Blocks side by side, in the order of the rank's shard. There is at least one."""
 
     def __init__(self, blocks: Sequence[Block], m: int) -> None:
-        self.m = m
+        self.m, self._blocks = m, blocks
         self._widths = [block.columns for block in blocks]
-        if len(blocks) > 1 and m * sum(self._widths) <= _SMALL:
-            blocks = [Dense(torch.cat([block.dense() for block in blocks], 1))]
-            self._widths = [blocks[0].columns]
-        self._blocks = blocks
+        self._dtype = blocks[0][0].dtype
+
+    @cached_property
+    def _whole(self) -> Dense | None:
+        """A small J as one matrix. G needs it in float64 anyway, and the products gain digits."""
+        if self.m * sum(self._widths) > _SMALL:
+            return None
+        return Dense(torch.cat([block.dense() for block in self._blocks], 1).double())
 
     def times(self, q: Tensor) -> Tensor:
-        """J·q."""
-        if len(self._blocks) == 1:
-            return self._blocks[0].times(q)
+        """J·q in float64."""
+        if self._whole:
+            return self._whole.times(q.double())
         parts = zip(self._blocks, q.split_with_sizes(self._widths), strict=True)
-        return torch.stack([block.times(part) for block, part in parts]).sum(0)
+        return torch.stack([block.times(part) for block, part in parts]).sum(0, dtype=torch.float64)
 
     def transposed_times(self, y: Tensor) -> Tensor:
-        """Jᵀ·y."""
+        """Jᵀ·y in the dtype of J, for a float64 y."""
+        if self._whole:
+            return self._whole.transposed_times(y).to(self._dtype)
+        y = y.to(self._dtype)
         parts = [block.transposed_times(y) for block in self._blocks]
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def gram(self, weights: Tensor | None = None) -> Tensor:
         """J·Jᵀ in float64, or J·diag(w)·Jᵀ for each row w of `weights`."""
+        if self._whole:
+            return self._whole.gram(weights)
         parts = [None] * len(self._blocks) if weights is None else weights.split(self._widths, 1)
         gram = self._blocks[0].gram(parts[0])
         for block, part in zip(self._blocks[1:], parts[1:], strict=True):
@@ -48,5 +58,7 @@ class Jacobian:
         for block, end in zip(self._blocks, accumulate(self._widths), strict=True):
             offset = end - block.columns
             if offset < span.stop and span.start < end:
-                found += columns_of(block, max(span.start - offset, 0), min(span.stop, end) - offset)
+                found += columns_of(
+                    block, max(span.start - offset, 0), min(span.stop, end) - offset
+                )
         return found

@@ -62,7 +62,9 @@ class Linearizer:
                     rows = self._agree(rows)
                     plan = self._plan = rows.plan
                 fits = not isinstance(rows, Exception) and rows.plan == plan
-                sent = rows if fits and not isinstance(rows, Exception) else blank_rows(plan, layout)
+                sent = (
+                    rows if fits and not isinstance(rows, Exception) else blank_rows(plan, layout)
+                )
                 with torch.no_grad():
                     jacobian = sent.distribute(layout)
                     c = spread(sent.values, plan, layout)

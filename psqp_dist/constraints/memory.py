@@ -8,7 +8,9 @@ import torch
 _ALWAYS_FITS = 2**28
 
 
-def require_memory(what: str, rows: int, columns: int, dtype: torch.dtype, device: torch.device, copies: int = 1) -> None:
+def require_memory(
+    what: str, rows: int, columns: int, dtype: torch.dtype, device: torch.device, copies: int = 1
+) -> None:
     size = rows * columns * dtype.itemsize
     if copies * size > _ALWAYS_FITS and copies * size > (free := free_memory(device)):
         working = f", {copies} times that to work with," if copies > 1 else ""

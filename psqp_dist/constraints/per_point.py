@@ -24,10 +24,12 @@ class _PerPointTensors(TorchFunctionMode):
     def __torch_function__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
-        if func is Tensor.requires_grad_ and args[0].requires_grad and False not in args[1:]:
-            if (kwargs or {}).get("requires_grad", True):
-                return args[0]  # torch.func forbids this call, even where it changes nothing
-        result = func(*args, **(kwargs or {}))
+        kwargs = kwargs or {}
+        if func is Tensor.requires_grad_ and all(
+            [args[0].requires_grad, *args[1:], *kwargs.values()]
+        ):
+            return args[0]  # torch.func forbids this call, even where it changes nothing
+        result = func(*args, **kwargs)
         if func in _FACTORIES:
             own = self._point.new_empty(result.shape, dtype=result.dtype, device=result.device)
             return own.copy_(result)

@@ -8,6 +8,7 @@ from contextlib import AbstractContextManager
 import torch
 from torch import Tensor
 
+from psqp_dist.calculus.tape import Tape
 from psqp_dist.constraints.blocks import Block, Dense
 from psqp_dist.constraints.factors import read_factors, tapeable
 from psqp_dist.constraints.graph import Backward, as_values, detached_error, survey
@@ -16,7 +17,6 @@ from psqp_dist.constraints.memory import require_memory
 from psqp_dist.constraints.per_point import per_point_rows
 from psqp_dist.constraints.points import PointConstraints
 from psqp_dist.constraints.rows import AveragedRows, DividedRows, Plan, Rows, kind_of
-from psqp_dist.calculus.tape import Tape
 from psqp_dist.sharding.layout import Layout, as_real
 
 logger = logging.getLogger("psqp_dist")
@@ -75,7 +75,12 @@ class PointRoutes(GeneralRoute):
         self._modules = list(constraints.model.modules())
         situation = (constraints.residual, [module.training for module in self._modules])
         if situation != self._situation:  # train() and eval() change what is independent
-            self._situation, self._fast, self._vmap_modes, self._turn = situation, True, [False, True], 0
+            self._situation, self._fast, self._vmap_modes, self._turn = (
+                situation,
+                True,
+                [False, True],
+                0,
+            )
         return super().isolated()
 
     def values(self, plan: Plan) -> Tensor:
@@ -150,7 +155,9 @@ class PointRoutes(GeneralRoute):
         k = (constraints._values([t[:1] for t in own]) if values is None else values).shape[1]
         copies = 2 if layout.ranks.size == 1 else 4
         height = len(own[0]) * k
-        require_memory("a constraint Jacobian", height, sum(sizes), layout.dtype, layout.device, copies)
+        require_memory(
+            "a constraint Jacobian", height, sum(sizes), layout.dtype, layout.device, copies
+        )
         while self._vmap_modes:
             try:
                 return per_point_rows(

@@ -111,7 +111,9 @@ class DividedRows:
         for param, start, stop in layout.shards[rank]:
             block = self.blocks.get(param)
             if block is None:  # an empty sum of products is a zero that takes no memory
-                found.append(Factored(layout.zeros(height, 0, 1), layout.zeros(height, 0, stop - start)))
+                found.append(
+                    Factored(layout.zeros(height, 0, 1), layout.zeros(height, 0, stop - start))
+                )
                 continue
             if block[0].dtype is not layout.dtype:
                 block = type(block)(*(tensor.to(layout.dtype) for tensor in block))

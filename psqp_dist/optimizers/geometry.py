@@ -54,7 +54,7 @@ class Geometry:
         self.plain = GramSolver(grams[0], layout.eps)
         self.solver = self.plain if metric is None else GramSolver(grams[1], layout.eps)
         self._squared_gram = grams[-1]
-        self._root = self._upload(self.solver.root, torch.float64)
+        self._root = self._upload(self.solver.root)
         # G squares the condition of J. In float32 its float64 has digits to spare for that.
         self._refines = layout.eps < 1e-10
 
@@ -71,22 +71,21 @@ class Geometry:
                     f"{name} NaN or infinity in rows {list_rows(~finite)}{untouched}"
                 )
 
-    def _upload(self, values: Array, dtype: torch.dtype) -> Tensor:
-        return torch.from_numpy(values).to(self._layout.device, dtype, non_blocking=True)
+    def _upload(self, values: Array) -> Tensor:
+        return torch.from_numpy(values).to(self._layout.device, non_blocking=True)
 
     def _transposed_times(self, y: Array) -> Tensor:
-        return self._jacobian.transposed_times(self._upload(y, self._layout.dtype))
+        return self._jacobian.transposed_times(self._upload(y))
 
     def _lift(self, b: Tensor) -> Tensor:
         """Jᵀ·(J·D·Jᵀ)⁻¹·b, without leaving the device."""
-        y = torch.mv(self._root, b @ self._root)
-        return self._jacobian.transposed_times(y.to(self._layout.dtype))
+        return self._jacobian.transposed_times(torch.mv(self._root, b @ self._root))
 
     def _weighted(self, q: Tensor) -> Tensor:
         return q if self._metric is None else self._metric.diagonal * q
 
     def _product(self, q: Tensor) -> Tensor:
-        return self._layout.ranks.sum(self._jacobian.times(q).double())
+        return self._layout.ranks.sum(self._jacobian.times(q))
 
     def leave(self, q: Tensor) -> Tensor:
         """q in the coordinates of the weights."""
@@ -103,8 +102,8 @@ class Geometry:
 
     def correct(self, t: Tensor, change: Array, scalars: list[Tensor]) -> tuple[Tensor, Tensor]:
         """The d nearest to t with J·d = `change`, and the sums over the ranks of `scalars`."""
-        m, target = len(change), self._upload(change, torch.float64)
-        sums = torch.cat([self._jacobian.times(t), torch.stack(scalars)]).double()
+        m, target = len(change), self._upload(change)
+        sums = torch.cat([self._jacobian.times(t), torch.stack(scalars)])
         sums = self._layout.ranks.sum(sums)
         d = t + self._weighted(self._lift(target - sums[:m]))
         if self._refines:

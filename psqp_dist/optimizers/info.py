@@ -10,7 +10,15 @@ from psqp_dist.projection import Array, GramSolver
 class StepInfo:
     """Measured at the weights from which the step started. Reading it needs no other rank."""
 
-    def __init__(self, c: Array, change: Array, rhs: Array, solver: GramSolver, stationarity: Tensor, like: Tensor) -> None:
+    def __init__(
+        self,
+        c: Array,
+        change: Array,
+        rhs: Array,
+        solver: GramSolver,
+        stationarity: Tensor,
+        like: Tensor,
+    ) -> None:
         self._c, self._rhs, self._solver, self._squared = c, rhs, solver, stationarity
         self._wanted_change = change
         self._dtype, self._device = like.dtype, like.device

@@ -45,7 +45,9 @@ class Projected(ProjectedStep):
         if not isinstance(optimizer, Optimizer) or isinstance(optimizer, ProjectedStep):
             raise TypeError(f"Projected wraps a plain optimizer, not {type(optimizer).__name__}")
         closure = inspect.signature(type(optimizer).step).parameters.get("closure")
-        if (closure and closure.default is closure.empty) or isinstance(optimizer, torch.optim.SparseAdam):
+        if (closure and closure.default is closure.empty) or isinstance(
+            optimizer, torch.optim.SparseAdam
+        ):
             raise TypeError(
                 f"{type(optimizer).__name__} does not step from one dense gradient (it needs a "
                 "closure, or sparse gradients), so it cannot be projected"

@@ -25,7 +25,12 @@ class Decision(NamedTuple):
 
 
 def decide(
-    geometry: Geometry, linearizer: Linearizer, layout: Layout, rho: float, radius: float, free: float
+    geometry: Geometry,
+    linearizer: Linearizer,
+    layout: Layout,
+    rho: float,
+    radius: float,
+    free: float,
 ) -> Decision:
     """The Newton step for ρ·c if it does what J predicts, else a damped step that does.
 
@@ -87,7 +92,7 @@ class _Trials:
         return True
 
     def _measure_noise(self) -> bool:
-        """Widen the slack by how much c differs between calls. False if there is no more to learn."""
+        """Widen the slack by how much c differs between calls. False once that is known."""
         if self._samples >= _NOISE_SAMPLES:
             return False
         noise = self._size(self._at(0.0) - self._geometry.c)

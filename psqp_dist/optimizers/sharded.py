@@ -24,7 +24,9 @@ class Engine:
     def layout(self, params: Sequence[Tensor], ranks: Ranks, whole: bool) -> Layout:
         for param in params:
             if hasattr(param, "ds_id") or hasattr(param, "_hp_mapping"):
-                raise TypeError("DeepSpeed owns these parameters: use psqp_dist.deepspeed.initialize")
+                raise TypeError(
+                    "DeepSpeed owns these parameters: use psqp_dist.deepspeed.initialize"
+                )
         return Layout(params, ranks, whole_partition if whole else even_partition)
 
     def whole_weights(self) -> AbstractContextManager[None]:
@@ -175,7 +177,9 @@ class ShardedOptimizer(Optimizer):
         if about["rule"] != self._rule_name():
             raise ValueError(f"this is the state of {about['rule']}, not of {self._rule_name()}")
         if list(about["sizes"]) != self._sizes[: len(about["sizes"])]:
-            raise ValueError(f"the state is for parameters of sizes {about['sizes']}, not {self._sizes}")
+            raise ValueError(
+                f"the state is for parameters of sizes {about['sizes']}, not {self._sizes}"
+            )
 
     def __getstate__(self) -> dict[str, Any]:
         # torch keeps only the groups and the state; a scheduler patches `step` on the instance.
@@ -190,7 +194,9 @@ def _check_parameters(params: Sequence[Tensor]) -> None:
     if len(devices := {str(param.device) for param in params}) > 1:
         raise ValueError(f"the parameters must be on one device, not on {sorted(devices)}")
     for param in params:
-        if type(param).__name__ in ("DTensor", "FlatParameter") or hasattr(param, "_fsdp_flattened"):
+        if type(param).__name__ in ("DTensor", "FlatParameter") or hasattr(
+            param, "_fsdp_flattened"
+        ):
             raise TypeError(
                 "FSDP and DTensor parameters are not supported. The optimizer shards its own "
                 "state: give it the plain model, or use DDP or DeepSpeed."

@@ -11,8 +11,8 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from psqp_dist.constraints.linearizer import Constraints, Linearizer
 from psqp_dist.calculus.kernels import full_precision
+from psqp_dist.constraints.linearizer import Constraints, Linearizer
 from psqp_dist.optimizers import safeguard
 from psqp_dist.optimizers.basis import Basis
 from psqp_dist.optimizers.geometry import BadGradient, Geometry
@@ -146,7 +146,9 @@ class ProjectedStep(ShardedOptimizer):
             last = scalars.get("squared_move", 0.0)
             last = last if isinstance(last, Tensor) else g.new_full((), last, dtype=torch.float64)
             extras.append(last / layout.ranks.size)
-        geometry = Geometry(self._linearizer, layout, g, self._metric(g, metric), self._basis, extras)
+        geometry = Geometry(
+            self._linearizer, layout, g, self._metric(g, metric), self._basis, extras
+        )
         self._warn_once(geometry)
         if full:
             radius, free = scalars.get("radius", math.inf), math.sqrt(geometry.extras[0])
@@ -206,7 +208,9 @@ class ProjectedStep(ShardedOptimizer):
                             kept, best = layout.read(), violation
                         if best <= tol or stalled > _RESTORE_PATIENCE:
                             break
-                        change, radius = safeguard.decide(geometry, linearizer, layout, 1, radius, 0)
+                        change, radius = safeguard.decide(
+                            geometry, linearizer, layout, 1, radius, 0
+                        )
                         layout.write(layout.read().add_(geometry.normal_step(change)))
             finally:
                 layout.write(kept)

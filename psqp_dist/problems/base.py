@@ -101,8 +101,3 @@ def choose(rng: np.random.Generator, available: int, count: int) -> Any:
 
 def portion(fraction: float, count: int) -> int:
     return max(round(fraction * count), 1)
-
-
-def squared_error(net: nn.Module, batch: tuple[Tensor, Tensor]) -> Tensor:
-    inputs, labels = batch
-    return (net(inputs) - labels).square()

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 
 from psqp_dist.calculus.inputs import derivatives
 from psqp_dist.constraints.points import PointConstraints
-from psqp_dist.problems.base import Problem, Split, Term, choose, portion, squared_error
+from psqp_dist.problems.base import Problem, Split, Term, choose, portion
 from psqp_dist.problems.fields import plot_fields
-from psqp_dist.problems.mlp import Affine, MLPOptions, mlp
+from psqp_dist.problems.mlp import Affine, MLPOptions, mlp, outputs_of, squared_error
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,7 +54,8 @@ def residual(net: nn.Module, points: Tensor) -> Tensor:
 
 def _periodicity(net: nn.Module, left: Tensor) -> Tensor:
     right = torch.cat([left[:, :1] + 1, left[:, 1:]], 1)
-    return (net(left) - net(right)).square()
+    at_left, at_right = outputs_of(net, torch.cat([left, right])).chunk(2)
+    return (at_left - at_right).square()
 
 
 class Burgers(Problem):
@@ -71,7 +72,11 @@ class Burgers(Problem):
         """Inputs (starts, x, t, 34) and outputs (starts, x, t, 1)."""
         phases = self.rng(purpose).uniform(0, 0.2, count)
         inputs = np.empty((count, 32, 32, 34))
-        inputs[..., 0], inputs[..., 1], inputs[..., 2:] = X[:, None], T, _starts(phases)[:, None, None]
+        inputs[..., 0], inputs[..., 1], inputs[..., 2:] = (
+            X[:, None],
+            T,
+            _starts(phases)[:, None, None],
+        )
         return self.tensor(inputs), self.tensor(solve(phases)[..., None])
 
     @cached_property
@@ -92,7 +97,12 @@ class Burgers(Problem):
 
         edge, half = portion(options.batch, len(left)), options.boundary_weight / 2
         return [
-            Term(squared_error, (inputs[labelled], outputs[labelled]), 1, portion(options.batch, 20_000)),
+            Term(
+                squared_error,
+                (inputs[labelled], outputs[labelled]),
+                1,
+                portion(options.batch, 20_000),
+            ),
             Term(
                 lambda net, points: residual(net, points).square(),
                 draw if options.fresh_points else inputs,

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from psqp_dist.calculus.inputs import derivatives
 from psqp_dist.constraints.points import PointConstraints
-from psqp_dist.problems.base import Problem, Split, Term, choose, portion, squared_error
-from psqp_dist.problems.mlp import Affine, MLPOptions, mlp
+from psqp_dist.problems.base import Problem, Split, Term, choose, portion
+from psqp_dist.problems.mlp import Affine, MLPOptions, mlp, squared_error
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,6 +35,7 @@ def solve(starts: Any) -> Any:
         t_eval=TIMES,
         rtol=1e-12,
         atol=1e-12,
+        max_step=0.05,  # longer steps would lose digits between them
     )
     return result.y.reshape(-1, 4, len(TIMES)).transpose(0, 2, 1)
 
@@ -47,7 +48,9 @@ class Chemistry(Problem):
     def model(self) -> nn.Module:
         scale = np.array([0.1, 0.1, 0.1, 0.1, 1.0])
         before = Affine(scale, -scale * np.append(NOMINAL, 1))
-        return mlp(self.options, 5, 4, before, Affine([5.0, 40.0, 8.0, 12.0], [2.0, 120.0, 2.0, 10.0]))
+        return mlp(
+            self.options, 5, 4, before, Affine([5.0, 40.0, 8.0, 12.0], [2.0, 120.0, 2.0, 10.0])
+        )
 
     def _trajectories(self, purpose: str, count: int) -> tuple[Tensor, Tensor]:
         starts = NOMINAL + self.rng(purpose).uniform(-1, 1, (count, 4))

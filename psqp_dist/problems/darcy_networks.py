@@ -30,7 +30,7 @@ def _convolutions(inputs: int, outputs: int) -> nn.Module:
 
 
 class UNet(nn.Module):
-    """Levels of 16, 8 and 4 nodes a side; the coarsest is fully connected. u is 0 on the boundary."""
+    """Levels of 16, 8 and 4 nodes a side; the coarsest is dense. u is 0 on the boundary."""
 
     def __init__(self, width: int) -> None:
         super().__init__()

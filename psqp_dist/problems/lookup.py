@@ -52,10 +52,13 @@ def problem_class(name: str) -> type[Problem]:
 def _import_file(path: Path) -> ModuleType:
     if not path.is_file():
         raise UserError(f"problem.name: there is no file {path}")
-    name = f"psqp_problem_{hashlib.sha256(bytes(path.resolve()) + path.read_bytes()).hexdigest()[:12]}"
+    name = (
+        f"psqp_problem_{hashlib.sha256(bytes(path.resolve()) + path.read_bytes()).hexdigest()[:12]}"
+    )
     if name not in sys.modules:
         spec = importlib.util.spec_from_file_location(name, path)
-        assert spec and spec.loader
+        assert spec is not None
+        assert spec.loader is not None
         if str(path.parent) not in sys.path:  # as for a script, its neighbours can be imported
             sys.path.append(str(path.parent))
         module = sys.modules[name] = importlib.util.module_from_spec(spec)

@@ -7,7 +7,10 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
+from psqp_dist.calculus.inputs import derivatives
 from psqp_dist.problems.base import Problem
+
+_LARGE_BATCH = 128  # below it, finding the quicker kernels takes longer than they save
 
 
 class MLPOptions(Problem.Options):
@@ -35,7 +38,9 @@ class Affine(nn.Module):
         return x * self.scale + self.shift
 
 
-def mlp(options: MLPOptions, inputs: int, outputs: int, before: Affine, after: Affine | None = None) -> nn.Module:
+def mlp(
+    options: MLPOptions, inputs: int, outputs: int, before: Affine, after: Affine | None = None
+) -> nn.Module:
     """A tanh network, between `before` and `after` if the options ask for scaling."""
     layers: list[nn.Module] = []
     for fan_in, fan_out in pairwise([inputs, *[options.width] * options.depth]):
@@ -44,3 +49,12 @@ def mlp(options: MLPOptions, inputs: int, outputs: int, before: Affine, after: A
     if options.scaled:
         layers = [before, *layers, *([after] if after else [])]
     return nn.Sequential(*layers)
+
+
+def outputs_of(net: nn.Module, inputs: Tensor) -> Tensor:
+    return derivatives(net, inputs, [])[0] if len(inputs) >= _LARGE_BATCH else net(inputs)
+
+
+def squared_error(net: nn.Module, batch: tuple[Tensor, Tensor]) -> Tensor:
+    inputs, labels = batch
+    return (outputs_of(net, inputs) - labels).square()

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from psqp_dist.calculus.inputs import derivatives
 from psqp_dist.constraints.points import PointConstraints
-from psqp_dist.problems.base import Problem, Split, Term, portion, squared_error
-from psqp_dist.problems.mlp import Affine, MLPOptions, mlp
+from psqp_dist.problems.base import Problem, Split, Term, portion
+from psqp_dist.problems.mlp import Affine, MLPOptions, mlp, squared_error
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

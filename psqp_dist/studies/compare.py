@@ -40,7 +40,9 @@ _PAPER = {
 
 class CompareConfig(Section):
     seeds: int = Field(5, ge=1, le=100, description="Mini-batch runs of each method and rate.")
-    full_steps: int | None = Field(None, ge=1, description="Null keeps the paper's ratio to `steps`.")
+    full_steps: int | None = Field(
+        None, ge=1, description="Null keeps the paper's ratio to `steps`."
+    )
     resources: Resources = Resources()
 
 
@@ -49,10 +51,15 @@ def plan(base: Config[Any], spec: CompareConfig) -> list[tuple[str, dict[str, An
     if base.problem.name not in _PAPER:
         raise UserError("psqp compare runs the paper's study, so it needs one of the four problems")
     paper, lr = _PAPER[base.problem.name], base.optimizer.lr
-    full = {"problem.batch": 1.0, "steps": spec.full_steps or math.ceil(base.steps * paper.full_steps)}
+    full: dict[str, Any] = {
+        "problem.batch": 1.0,
+        "steps": spec.full_steps or math.ceil(base.steps * paper.full_steps),
+    }
     modes = [("full", full), *(("mini", {"seed": base.seed + n}) for n in range(spec.seeds))]
     runs = []
-    for (mode, own), rate, method in product(modes, (lr, float(f"{lr * paper.smaller_rate:.12g}")), METHODS):
+    for (mode, own), rate, method in product(
+        modes, (lr, float(f"{lr * paper.smaller_rate:.12g}")), METHODS
+    ):
         settings = {"optimizer.name": method, "optimizer.lr": rate, **own}
         if (base.problem.name, method) == ("darcy", "sqp-heavy-ball"):
             settings["optimizer.rho"] = 1.0  # the paper's one exception
@@ -60,7 +67,9 @@ def plan(base: Config[Any], spec: CompareConfig) -> list[tuple[str, dict[str, An
     return runs
 
 
-def compare(name: str, overrides: dict[str, Any], out: Path, mode: Mode, address: str | None) -> None:
+def compare(
+    name: str, overrides: dict[str, Any], out: Path, mode: Mode, address: str | None
+) -> None:
     own = {k: v for k, v in overrides.items() if k.partition(".")[0] in CompareConfig.model_fields}
     overrides = {key: value for key, value in overrides.items() if key not in own}
     spec, base = validated(CompareConfig, overridden({}, own)), load_config(name, overrides)
@@ -75,19 +84,26 @@ def compare(name: str, overrides: dict[str, Any], out: Path, mode: Mode, address
         trials = sorted((t for cell in cells.values() for t in cell), key=lambda t: t.number)
         complete(trials, spec.resources, 0, address)
         if failed := [trial for trial in trials if trial.status == "failed"]:
-            raise UserError(f"{len(failed)} run(s) failed, and --resume tries them again: {failed[0].message}")
+            raise UserError(
+                f"{len(failed)} run(s) failed, and --resume tries them again: {failed[0].message}"
+            )
         compare_plots.draw(cells, out)
         rows = [_row(*cell, members) for cell, members in cells.items()]
         write_table(out / TABLE, rows)
     print(f"{'batch':6}{'lr':8}{'method':16}", *(f"{measure:>14}" for measure in _MEASURES))
     for row in rows:
-        print(f"{row['batch']:6}{row['lr']:<8g}{row['method']:16}", *(f"{row[m]:14.3g}" for m in _MEASURES))
+        print(
+            f"{row['batch']:6}{row['lr']:<8g}{row['method']:16}",
+            *(f"{row[m]:14.3g}" for m in _MEASURES),
+        )
     print(f"the table and the pictures are in {out}")
 
 
 def _row(batch: str, lr: float, method: str, trials: list[Trial]) -> dict[str, Any]:
     """Means and standard deviations over the runs that did not diverge."""
-    summaries = [json.loads((t.folder / SUMMARY).read_text()) for t in trials if t.status == "finished"]
+    summaries = [
+        json.loads((t.folder / SUMMARY).read_text()) for t in trials if t.status == "finished"
+    ]
     row = {"batch": batch, "lr": lr, "method": method, "steps": trials[0].config.steps}
     row |= {"runs": len(trials), "diverged": len(trials) - len(summaries)}
     for measure in _MEASURES:

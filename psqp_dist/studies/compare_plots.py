@@ -35,7 +35,9 @@ def _curves(cells: Cells, column: str, label: str, path: Path) -> None:
                 steps, mean, deviation = runs[0]["step"], values.mean(0), values.std(0)
                 low = np.maximum(mean - deviation, values.min(0))  # a log axis has no zero
                 axes.plot(steps, mean, f"C{number}", linewidth=0.8, label=method)
-                axes.fill_between(steps, low, mean + deviation, color=f"C{number}", alpha=0.2, linewidth=0)
+                axes.fill_between(
+                    steps, low, mean + deviation, color=f"C{number}", alpha=0.2, linewidth=0
+                )
                 log_scale(axes, mean)
     figure.axes[0].legend()
     save_figure(figure, path)
@@ -46,7 +48,9 @@ def _predictions(cells: Cells, path: Path) -> None:
     rate = max(lr for _, lr, _ in cells)
     shown = {method: t for (batch, lr, method), t in cells.items() if (batch, lr) == ("mini", rate)}
     figure = new_figure(14, 7.5)
-    for panel, (method, trials) in zip(figure.subfigures(2, 2).flat, shown.items(), strict=True):
+    for panel, (method, trials) in zip(
+        figure.subfigures(2, 2, squeeze=False).flat, shown.items(), strict=True
+    ):
         panel.suptitle(method if trials else f"{method} diverged")
         if trials:
             problem, _ = build(trials[0].config, torch.device("cpu"))

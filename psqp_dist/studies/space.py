@@ -21,7 +21,9 @@ class SweepConfig(Section):
     search: dict[str, Any] = Field(min_length=1, description="Keys to vary, each with its values.")
     samples: int = Field(1, ge=1, description="Random draws for each point of the grid.")
     seed: int = Field(0, ge=0, description="Of the random draws.")
-    tolerance: float = Field(gt=0, description="A trial that ends with a larger max |c| cannot win.")
+    tolerance: float = Field(
+        gt=0, description="A trial that ends with a larger max |c| cannot win."
+    )
     rungs: int = Field(2, ge=0, le=10, description="How often ASHA halves the field; 0 for never.")
     resources: Resources = Resources()
 
@@ -47,7 +49,9 @@ def _check(key: str, values: Any) -> None:
         return
     if not isinstance(values, dict) or len(values) != 1 or next(iter(values)) not in _RANDOM:
         hint = suggestion(next(iter(values), ""), _RANDOM) if isinstance(values, dict) else ""
-        raise UserError(f"search.{key}: give a list of values, or one of {', '.join(_RANDOM)}.{hint}")
+        raise UserError(
+            f"search.{key}: give a list of values, or one of {', '.join(_RANDOM)}.{hint}"
+        )
     ((kind, items),) = values.items()
     if not isinstance(items, list) or not items:
         raise UserError(f"search.{key}: {kind} takes a list")
@@ -63,4 +67,4 @@ def _draw(rng: np.random.Generator, how: dict[str, list[Any]]) -> Any:
         return items[rng.integers(len(items))]
     if kind == "uniform":
         return float(rng.uniform(*items))
-    return math.exp(rng.uniform(*map(math.log, items)))
+    return math.exp(rng.uniform(math.log(items[0]), math.log(items[1])))

@@ -33,10 +33,13 @@ def study_folder(
         lock.release()
 
 
-def complete(trials: Sequence[Trial], resources: Resources, rungs: int, address: str | None) -> None:
+def complete(
+    trials: Sequence[Trial], resources: Resources, rungs: int, address: str | None
+) -> None:
     if any(trial.status == "pending" for trial in trials):
         with ray_cluster(address):
-            from psqp_dist.studies.tuning import run_trials  # Ray must not load before its cluster is set
+            # Ray must not load before its cluster is set.
+            from psqp_dist.studies.tuning import run_trials
 
             run_trials(trials, resources, rungs)
 

@@ -43,8 +43,12 @@ def sweep(name: str, overrides: dict[str, Any], out: Path, mode: Mode, address: 
     settings = expand(spec)
     configs = [load_config(base, spec.set | setting) for setting in settings]
     definition = spec.model_dump(include={"search", "samples", "seed", "rungs"})
-    with study_folder(out, "sweep", mode, definition | {"first": configs[0].model_dump()}, (TABLE, BEST, PICTURE)):
-        trials = [Trial.open(out, n, *pair) for n, pair in enumerate(zip(settings, configs, strict=True))]
+    with study_folder(
+        out, "sweep", mode, definition | {"first": configs[0].model_dump()}, (TABLE, BEST, PICTURE)
+    ):
+        trials = [
+            Trial.open(out, n, *pair) for n, pair in enumerate(zip(settings, configs, strict=True))
+        ]
         complete(trials, spec.resources, spec.rungs, address)
         eligible = [trial for trial in trials if _eligible(trial, spec.tolerance)]
         best = min(eligible, key=_error, default=None)
@@ -76,13 +80,23 @@ def _eligible(trial: Trial, tolerance: float) -> bool:
 def _row(trial: Trial, tolerance: float) -> dict[str, Any]:
     last = trial.reports[-1] if trial.reports else {}
     measured = {key: last.get(key, "") for key in ("validation_rel_l2", "violation", "seconds")}
-    outcome = {"status": trial.status, "eligible": _eligible(trial, tolerance), "steps_run": last.get("steps", 0)}
-    return {"trial": trial.number, **trial.settings, **outcome, **measured, "message": trial.message}
+    outcome = {
+        "status": trial.status,
+        "eligible": _eligible(trial, tolerance),
+        "steps_run": last.get("steps", 0),
+    }
+    return {
+        "trial": trial.number,
+        **trial.settings,
+        **outcome,
+        **measured,
+        "message": trial.message,
+    }
 
 
 def _draw(trials: Sequence[Trial], tolerance: float, best: Trial | None, path: Path) -> None:
-    def places(some: Sequence[Trial]) -> list[list[float]]:
-        return [[getattr(trial.config.optimizer, key) for trial in some] for key in ("lr", "rho")]
+    def places(some: Sequence[Trial]) -> tuple[list[float], list[float]]:
+        return [t.config.optimizer.lr for t in some], [t.config.optimizer.rho for t in some]
 
     figure = new_figure(7, 4.5)
     axes = figure.subplots()
@@ -90,14 +104,23 @@ def _draw(trials: Sequence[Trial], tolerance: float, best: Trial | None, path: P
     scored.sort(key=_error, reverse=True)  # where other keys vary too, the best lies on top
     kinds = {
         ("o", "finished"): [t for t in scored if _eligible(t, tolerance)],
-        ("s", "over the tolerance"): [t for t in scored if t.status == "finished" and not _eligible(t, tolerance)],
+        ("s", "over the tolerance"): [
+            t for t in scored if t.status == "finished" and not _eligible(t, tolerance)
+        ],
         ("v", "stopped early"): [t for t in scored if t.status == "stopped"],
     }
     if scored:
         norm = LogNorm(_error(scored[-1]), 1.01 * _error(scored[0]))
         for (marker, label), some in reversed(kinds.items()):
             if some:
-                dots = axes.scatter(*places(some), 150, list(map(_error, some)), marker=marker, norm=norm, label=label)
+                dots = axes.scatter(
+                    *places(some),
+                    150,
+                    list(map(_error, some)),
+                    marker=marker,
+                    norm=norm,
+                    label=label,
+                )
         figure.colorbar(dots, label="validation error")
     if lost := [trial for trial in trials if trial not in scored]:
         axes.scatter(*places(lost), 100, "red", marker="x", label="diverged or failed")

@@ -28,7 +28,9 @@ class Trial:
         trial = cls(number, settings, config, out.resolve() / TRIALS / f"{number:04d}")
         if trial._record.exists():
             saved = json.loads(trial._record.read_text())
-            trial.status, trial.reports, trial.message = (saved[k] for k in ("status", "reports", "message"))
+            trial.status, trial.reports, trial.message = (
+                saved[k] for k in ("status", "reports", "message")
+            )
         if trial.status == "failed":  # a lost node or a full disk deserves another try
             trial.status, trial.message = "pending", ""
         return trial

@@ -14,8 +14,8 @@ from ray import tune
 from ray.tune.schedulers import ASHAScheduler
 
 from psqp_dist.errors import UserError
-from psqp_dist.studies.trials import Trial
 from psqp_dist.studies.resources import Resources
+from psqp_dist.studies.trials import Trial
 from psqp_dist.studies.workers import started
 from psqp_dist.training.run import Diverged
 
@@ -49,7 +49,9 @@ class _Recorder(tune.Callback):  # type: ignore[misc]
     def __init__(self, trials: Sequence[Trial]) -> None:
         self._trials = trials
 
-    def on_trial_result(self, iteration: int, trials: Any, trial: Any, result: Any, **info: Any) -> None:
+    def on_trial_result(
+        self, iteration: int, trials: Any, trial: Any, result: Any, **info: Any
+    ) -> None:
         ours = self._trials[trial.config["trial"]]
         if ours.status != "pending":
             return
@@ -65,7 +67,9 @@ class _Recorder(tune.Callback):  # type: ignore[misc]
         self._end(ours, "finished" if done else "stopped")
 
     def on_trial_error(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
-        self._end(self._trials[trial.config["trial"]], "failed", f"its process died: {trial.get_error()}")
+        self._end(
+            self._trials[trial.config["trial"]], "failed", f"its process died: {trial.get_error()}"
+        )
 
     def _end(self, trial: Trial, status: str, message: str = "") -> None:
         if trial.status != "pending":
@@ -73,9 +77,15 @@ class _Recorder(tune.Callback):  # type: ignore[misc]
         trial.status, trial.message = status, message
         trial.save()
         ended = sum(other.status != "pending" for other in self._trials)
-        settings = " ".join(f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v}" for k, v in trial.settings.items())
+        settings = " ".join(
+            f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v}"
+            for k, v in trial.settings.items()
+        )
         outcome = message or f"validation error {trial.reports[-1][_METRIC]:.2e}"
-        print(f"[{ended}/{len(self._trials)}] trial {trial.number} {status}: {settings}: {outcome}", flush=True)
+        print(
+            f"[{ended}/{len(self._trials)}] trial {trial.number} {status}: {settings}: {outcome}",
+            flush=True,
+        )
 
 
 def run_trials(trials: Sequence[Trial], resources: Resources, rungs: int) -> None:
@@ -97,14 +107,20 @@ def run_trials(trials: Sequence[Trial], resources: Resources, rungs: int) -> Non
     ]
     trainable = tune.with_parameters(_trainable, jobs=jobs, resources=resources)
     placed = tune.with_resources(trainable, tune.PlacementGroupFactory(resources.bundles()))
-    asha = ASHAScheduler("rung", _METRIC, "min", max_t=2**rungs, reduction_factor=2) if rungs else None
-    os.environ["TUNE_DISABLE_AUTO_CALLBACK_LOGGERS"] = os.environ["TUNE_DISABLE_SIGINT_HANDLER"] = "1"
+    asha = (
+        ASHAScheduler("rung", _METRIC, "min", max_t=2**rungs, reduction_factor=2) if rungs else None
+    )
+    os.environ["TUNE_DISABLE_AUTO_CALLBACK_LOGGERS"] = os.environ["TUNE_DISABLE_SIGINT_HANDLER"] = (
+        "1"
+    )
     with tempfile.TemporaryDirectory(prefix="psqp-tune-", ignore_cleanup_errors=True) as scratch:
         tune.Tuner(
             placed,
             param_space={"trial": tune.grid_search(list(range(len(trials))))},
             tune_config=tune.TuneConfig(scheduler=asha, reuse_actors=True),
-            run_config=tune.RunConfig(storage_path=scratch, verbose=0, callbacks=[_Recorder(trials)]),
+            run_config=tune.RunConfig(
+                storage_path=scratch, verbose=0, callbacks=[_Recorder(trials)]
+            ),
         ).fit()
     if any(trial.status == "pending" for trial in trials):
         raise KeyboardInterrupt
@@ -113,7 +129,9 @@ def run_trials(trials: Sequence[Trial], resources: Resources, rungs: int) -> Non
 def _require_room(resources: Resources) -> None:
     """Tune would wait for ever for a trial that cannot be placed."""
     if resources.workers > 1 and 0 < resources.gpus_per_worker < 1:
-        raise UserError("gpus_per_worker must be 0 or 1 with several workers: NCCL cannot share a GPU")
+        raise UserError(
+            "gpus_per_worker must be 0 or 1 with several workers: NCCL cannot share a GPU"
+        )
     needs = {name: amount for name, amount in resources.bundles()[-1].items() if amount}
     nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
     room = sum(min(node.get(name, 0) // amount for name, amount in needs.items()) for node in nodes)

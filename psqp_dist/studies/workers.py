@@ -50,7 +50,10 @@ class Worker:
         self._run.advance(until)
         if until == session.config.steps:
             self._run.finish()
-        measured = {"validation_rel_l2": session.error("validation"), "violation": session.violation()}
+        measured = {
+            "validation_rel_l2": session.error("validation"),
+            "violation": session.violation(),
+        }
         return {"steps": until, **measured, "seconds": session.seconds}
 
     def close(self) -> None:

@@ -71,7 +71,9 @@ def newest_whole(folder: Path) -> Path | None:
             bad.rename(aside)
         return path
     if damaged:
-        raise UserError(f"{'; '.join(damaged.values())}. No other is left; --overwrite starts again.")
+        raise UserError(
+            f"{'; '.join(damaged.values())}. No other is left; --overwrite starts again."
+        )
     return None
 
 
@@ -91,4 +93,8 @@ def load(session: Session, path: Path) -> None:
         set_weights(session.model, stored.fetch([first["weights"]])[0], path)
         session.optimizer.load_state_dict(shards)
     session.objective.rng.bit_generator.state = first["batches"]
-    session.step, session.seconds, session.step_ms = first["step"], first["seconds"], first["step_ms"]
+    session.step, session.seconds, session.step_ms = (
+        first["step"],
+        first["seconds"],
+        first["step_ms"],
+    )

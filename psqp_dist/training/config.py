@@ -28,9 +28,9 @@ def find_config(name: str, beside: Path = Path()) -> Path:
     }
     if (path := beside / Path(name).expanduser()).is_file():
         return path
-    if (key := plain_name(name).removeprefix("configs/").removesuffix(".yaml")) in bundled:
-        if "/" in name or not name.endswith(".yaml"):
-            return bundled[key]
+    key = plain_name(name).removeprefix("configs/").removesuffix(".yaml")
+    if key in bundled and ("/" in name or not name.endswith(".yaml")):
+        return bundled[key]
     raise UserError(
         f"there is no file or bundled config {name!r}.{suggestion(name, bundled)} "
         f"The bundled ones are {', '.join(sorted(bundled))}."
@@ -66,7 +66,11 @@ def overridden(content: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict
 def flattened(content: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in content.items():
-        flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+        flat |= (
+            flattened(value, f"{prefix}{key}.")
+            if isinstance(value, dict)
+            else {prefix + key: value}
+        )
     return flat
 
 
@@ -95,9 +99,15 @@ def _anchored(content: dict[str, Any], folder: Path) -> dict[str, Any]:
 def make_config(content: dict[str, Any]) -> Config[Any]:
     problem = content.get("problem")
     if not isinstance(problem, dict) or not isinstance(problem.get("name"), str):
-        strays = [key for key in content if suggestion(key, ["problem"])] if problem is None else problem
-        found = f" (found: {', '.join(strays)})" if strays and isinstance(strays, list | dict) else ""
-        raise UserError(f"problem.name is missing{found}; it names a bundled problem or a Python file")
+        strays = (
+            [key for key in content if suggestion(key, ["problem"])] if problem is None else problem
+        )
+        found = (
+            f" (found: {', '.join(strays)})" if strays and isinstance(strays, list | dict) else ""
+        )
+        raise UserError(
+            f"problem.name is missing{found}; it names a bundled problem or a Python file"
+        )
     options = problem_class(problem["name"]).Options
     return validated(Config[options], content)  # type: ignore[valid-type]
 

@@ -31,7 +31,9 @@ class Checker:
             c = as_values(self._session.constraints()).reshape(-1)
             jacobian = self._layout.zeros(len(c), self._layout.size).double()
             for row, value in zip(jacobian, c, strict=True):
-                grads = torch.autograd.grad(value, params, retain_graph=True, materialize_grads=True)
+                grads = torch.autograd.grad(
+                    value, params, retain_graph=True, materialize_grads=True
+                )
                 row.copy_(torch.cat([as_real(grad).reshape(-1) for grad in grads]))
         return c.detach().double(), jacobian
 
@@ -49,7 +51,9 @@ class Checker:
                 for sign in (1, -1):
                     layout.write(x + sign * length * direction)
                     ends.append(self._values(randomness))
-                errors.append(((ends[0] - ends[1]) / (2 * length) - jacobian @ direction.double()).abs())
+                errors.append(
+                    ((ends[0] - ends[1]) / (2 * length) - jacobian @ direction.double()).abs()
+                )
             layout.write(x)
             wrong = torch.stack(errors).amin(0) > layout.eps ** (1 / 3) * norms
             if wrong.any():

@@ -41,7 +41,9 @@ def claim(path: Path, kind: str, mode: Mode, last: str, owned: tuple[str, ...]) 
         raise UserError(f"{path} is a file; choose a folder for --out")
     used = any(p.name not in (_LOCK, _MARKER + PARTIAL) for p in path.glob("*"))
     if used and folder_kind(path) != kind:
-        raise UserError(f"{path} is not empty and is not a psqp {kind} folder; choose another --out")
+        raise UserError(
+            f"{path} is not empty and is not a psqp {kind} folder; choose another --out"
+        )
     finished = (path / last).exists()
     if used and (mode == "new" or (mode == "restart" and finished)):
         raise UserError(

@@ -36,7 +36,9 @@ def _no_constraints() -> Tensor:
     return torch.empty(0)
 
 
-def make_optimizer(config: OptimizerConfig, model: nn.Module, constraints: Constraints) -> ProjectedStep:
+def make_optimizer(
+    config: OptimizerConfig, model: nn.Module, constraints: Constraints
+) -> ProjectedStep:
     rule, keys = _METHODS[config.name]
     own = {name: value for key, name in keys.items() if (value := getattr(config, key)) is not None}
     shared: dict[str, Any] = {"rho": config.rho, "h": config.h, "normal_step": config.normal_step}

@@ -26,12 +26,16 @@ class Chunk(NamedTuple):
         rows = self.tensors[0].shape[0]
         if not isinstance(values, Tensor) or (values.shape[:1] != (rows,) and rows > 1):
             got = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values)
-            raise UserError(f"a Term's loss must return a row for each of its {rows} points, not {got}")
+            raise UserError(
+                f"a Term's loss must return a row for each of its {rows} points, not {got}"
+            )
         return values.mean() if self.weight == 1 else values.sum() * (self.weight / values.numel())
 
 
 class Objective:
-    def __init__(self, terms: Sequence[Term], seed: int, ranks: Ranks, device: torch.device) -> None:
+    def __init__(
+        self, terms: Sequence[Term], seed: int, ranks: Ranks, device: torch.device
+    ) -> None:
         self._terms, self._ranks = terms, ranks
         self._rows = _CHUNK_ROWS[device.type]
         self.rng = np.random.default_rng([seed, *b"batches"])
@@ -92,6 +96,8 @@ def _check(term: Term) -> None:
         return
     tensors = term.points if isinstance(term.points, tuple) else (term.points,)
     if not all(isinstance(tensor, Tensor) and tensor.ndim for tensor in tensors):
-        raise UserError("a Term's points must be a tensor or a tuple of tensors; see Problem.tensor")
+        raise UserError(
+            "a Term's points must be a tensor or a tuple of tensors; see Problem.tensor"
+        )
     if len(lengths := {len(tensor) for tensor in tensors}) != 1:
         raise UserError(f"a Term's tensors must have one length, not {sorted(lengths)}")

@@ -19,7 +19,7 @@ def choose_device(config: Config[Any]) -> torch.device:
         torch.set_num_threads(config.threads)
     if config.device == "cpu" or (config.device == "auto" and not torch.cuda.is_available()):
         return torch.device("cpu")
-    index = int(config.device.partition(":")[2] or os.environ.get("LOCAL_RANK", 0))
+    index = int(config.device.partition(":")[2] or os.environ.get("LOCAL_RANK", "0"))
     if index >= torch.cuda.device_count():
         raise UserError(
             f"device: this rank needs CUDA device {index}, but torch sees "
@@ -85,7 +85,9 @@ class StopRequest:
         def note(number: int, frame: Any) -> None:
             self.signal = number
 
-        previous = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
+        previous = {
+            number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)
+        }
         try:
             yield
         finally:

@@ -58,7 +58,10 @@ class Run:
         with self.ranks.together():
             if self.ranks.rank == 0:
                 self._folder = RunFolder(self.out, self.config, mode)
-                newest, summary = checkpoints.newest_whole(self.out / CHECKPOINTS), self._folder.summary()
+                newest, summary = (
+                    checkpoints.newest_whole(self.out / CHECKPOINTS),
+                    self._folder.summary(),
+                )
         self._checkpoint, summary = self.ranks.broadcast_object((newest, summary))
         self._summary = summary if summary and summary["steps"] == self.config.steps else None
         if self._checkpoint:
@@ -125,7 +128,9 @@ class Run:
     def _any_signal(self) -> int:
         if self.ranks.size == 1:
             return self.stop.signal
-        total, count = self.ranks.sum(torch.tensor([self.stop.signal, self.stop.signal > 0])).tolist()
+        total, count = self.ranks.sum(
+            torch.tensor([self.stop.signal, self.stop.signal > 0])
+        ).tolist()
         return int(total // count) if count else 0
 
     def _save(self) -> None:
@@ -151,7 +156,11 @@ class Run:
             raise
         except Exception as error:
             where = f"step {min(self.session.step + 1, self.config.steps)}"
-            last = f"The last good checkpoint is {self._checkpoint}." if self._checkpoint else "There is no checkpoint yet."
+            last = (
+                f"The last good checkpoint is {self._checkpoint}."
+                if self._checkpoint
+                else "There is no checkpoint yet."
+            )
             if isinstance(error, FloatingPointError):
                 raise Diverged(f"training diverged at {where}: {error}. {last}") from None
             error.add_note(f"This was at {where}. {last}")

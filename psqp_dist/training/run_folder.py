@@ -18,7 +18,12 @@ from psqp_dist.training.schema import Config
 from psqp_dist.training.session import build
 from psqp_dist.training.yaml_files import dump_yaml
 
-CONFIG, METRICS, WEIGHTS, SUMMARY = "config.yaml", "metrics.csv", "weights.safetensors", "summary.json"
+CONFIG, METRICS, WEIGHTS, SUMMARY = (
+    "config.yaml",
+    "metrics.csv",
+    "weights.safetensors",
+    "summary.json",
+)
 CHECKPOINTS, CURVES, PREDICTION = "checkpoints", "curves.png", "prediction.png"
 COLUMNS = ("step", "loss", "violation", "stationarity", "lr")
 
@@ -39,7 +44,9 @@ def set_weights(model: nn.Module, weights: Mapping[str, Tensor], source: Path) -
     try:
         model.load_state_dict({**others, **weights})
     except RuntimeError as error:
-        raise UserError(f"the weights in {source} do not fit the problem's model: {error}") from None
+        raise UserError(
+            f"the weights in {source} do not fit the problem's model: {error}"
+        ) from None
 
 
 def load_model(run_dir: str | Path) -> nn.Module:
@@ -78,7 +85,9 @@ class RunFolder:
         self._lock = claim(path, "run", mode, SUMMARY, owned)
         if (path / CONFIG).exists():
             try:
-                before, now = (flattened(c.model_dump()) for c in (load_config(path / CONFIG), config))
+                before, now = (
+                    flattened(c.model_dump()) for c in (load_config(path / CONFIG), config)
+                )
                 require_same(path, before, now | {key: before[key] for key in _FREE_KEYS})
             except BaseException:
                 self.close()
@@ -93,7 +102,9 @@ class RunFolder:
         file = self.path / METRICS
         lines = file.read_text().split("\n")[1:-1] if file.exists() else []
         numbered = ((line.partition(",")[0], line) for line in lines)
-        kept = [line for n, line in numbered if n.isdigit() and int(n) <= step and self.logs(int(n))]
+        kept = [
+            line for n, line in numbered if n.isdigit() and int(n) <= step and self.logs(int(n))
+        ]
         with writing(self.path):
             (self.path / SUMMARY).unlink(missing_ok=True)
         write_atomically(self.path / CONFIG, dump_yaml(self._config.model_dump()))

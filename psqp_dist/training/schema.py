@@ -50,7 +50,9 @@ class OptimizerConfig(Section):
 
 class ScheduleConfig(Section):
     warmup: int = Field(0, ge=0, description="Steps over which α rises from 0.")
-    decay: float = Field(0.0, ge=0, le=1, description="The last share of steps, where α falls to 0.")
+    decay: float = Field(
+        0.0, ge=0, le=1, description="The last share of steps, where α falls to 0."
+    )
 
     def factor(self, step: int, steps: int) -> float:
         """α over its peak, for `step` in 1 … steps."""
@@ -69,12 +71,16 @@ class Config(Section, Generic[Options]):
     schedule: ScheduleConfig = ScheduleConfig()
     steps: int = Field(1000, ge=1, le=10**8, description="Optimizer steps.")
     seed: int = Field(0, ge=0, lt=2**32, description="Fixes the data, the weights and the batches.")
-    dtype: Annotated[Literal["float32", "float64"], Name] = Field("float32", description="Of the weights and data.")
+    dtype: Annotated[Literal["float32", "float64"], Name] = Field(
+        "float32", description="Of the weights and data."
+    )
     device: Annotated[str, Name] = Field(
         "auto", pattern=r"^(auto|cpu|cuda(:\d+)?)$", description="auto, cpu, cuda or cuda:N."
     )
     threads: int | None = Field(None, ge=1, le=1024, description="CPU threads of each rank.")
-    engine: Annotated[Literal["torch", "deepspeed"], Name] = Field("torch", description="Who owns the partitions.")
+    engine: Annotated[Literal["torch", "deepspeed"], Name] = Field(
+        "torch", description="Who owns the partitions."
+    )
     deepspeed: DeepSpeedConfig = DeepSpeedConfig()
     checkpoint_every: int = Field(1000, ge=0, description="Steps; 0 saves only when the run ends.")
     log_every: int = Field(10, ge=1, description="Steps between rows of metrics.csv.")

@@ -4,6 +4,8 @@ import hashlib
 import json
 import pickle
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ import torch
 import torch.distributed.checkpoint as dcp
 from torch import Tensor
 
+from psqp_dist.errors import UserError
 from psqp_dist.sharding.ranks import Ranks
 from psqp_dist.training.files import sync, write_error, writing
 
@@ -42,7 +45,7 @@ class _MetadataOnly(pickle.Unpickler):
         return super().find_class(module, name)
 
 
-class _SafeReader(dcp.FileSystemReader):  # type: ignore[name-defined, misc]
+class _SafeReader(dcp.FileSystemReader):  # type: ignore[misc]
     def read_metadata(self, *args: Any, **kwargs: Any) -> Any:
         with (Path(self.path) / ".metadata").open("rb") as file:
             return _MetadataOnly(file).load()
@@ -61,6 +64,13 @@ def _split(tree: Any, name: str, tensors: dict[str, Tensor]) -> Any:
     return tree
 
 
+@contextmanager
+def _alone() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "torch.distributed is disabled")
+        yield
+
+
 def _digest(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
@@ -71,10 +81,9 @@ def write(path: Path, version: int, tree: dict[str, Any], ranks: Ranks) -> None:
     tensors: dict[str, Tensor] = {}
     trees = ranks.gather_objects(_split(tree, f"rank{ranks.rank}", tensors))
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "torch.distributed is disabled")
-            dcp.save(tensors, checkpoint_id=path, no_dist=ranks.size == 1)  # type: ignore[attr-defined]
-    except dcp.CheckpointException as failure:  # type: ignore[attr-defined]
+        with _alone():
+            dcp.save(tensors, checkpoint_id=path, no_dist=ranks.size == 1)
+    except dcp.CheckpointException as failure:
         raise write_error(path, next(iter(failure.failures.values()))[0]) from None
     with ranks.together(), writing(path):
         if ranks.rank == 0:
@@ -130,9 +139,14 @@ class Stored:
             for value in table.values()
             if isinstance(value, Tensor)
         }
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "torch.distributed is disabled")
-            dcp.load(tensors, storage_reader=self._reader, no_dist=True)  # type: ignore[attr-defined]
+        try:
+            with _alone():
+                dcp.load(tensors, storage_reader=self._reader, no_dist=True)
+        except dcp.CheckpointException:
+            raise UserError(
+                f"the tensors in {self._reader.path} cannot be read. Remove that checkpoint to "
+                "resume from the one before it."
+            ) from None
         return [
             {k: tensors[self._names[id(v)]] if isinstance(v, Tensor) else v for k, v in t.items()}
             for t in tables

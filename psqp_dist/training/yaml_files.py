@@ -65,7 +65,9 @@ def _decode(raw: bytes, path: Path) -> str:
         return raw.decode(encoding)
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
-        raise UserError(f"{path}, line {line}: this is not UTF-8 or UTF-16; save it as UTF-8") from None
+        raise UserError(
+            f"{path}, line {line}: this is not UTF-8 or UTF-16; save it as UTF-8"
+        ) from None
 
 
 def parse_yaml(text: str, source: str) -> Any:

@@ -15,7 +15,11 @@ class Handwritten(nn.Module):
     def __init__(self, middle):
         super().__init__()
         torch.manual_seed(0)
-        self.first, self.second, self.last = nn.Linear(3, 7), nn.Linear(7, 7, False), nn.Linear(7, 2)
+        self.first, self.second, self.last = (
+            nn.Linear(3, 7),
+            nn.Linear(7, 7, False),
+            nn.Linear(7, 2),
+        )
         self.gain = nn.Parameter(torch.tensor(1.3))
         self.register_buffer("low", torch.tensor([-1.0, 0.5, 2.0]))
         self.middle = middle
@@ -114,7 +118,9 @@ def test_results_can_be_differentiated_again(name):
     expected = nested_derivative(model, x, (0, 0, 2))[:, 1]
     torch.testing.assert_close(third[:, 2], expected)
     params = list(model.parameters())
-    torch.testing.assert_close(gradient(third[:, 2].sum(), params), gradient(expected.sum(), params))
+    torch.testing.assert_close(
+        gradient(third[:, 2].sum(), params), gradient(expected.sum(), params)
+    )
 
 
 @pytest.mark.parametrize("name", ["Tanh", "skip connection"])
@@ -129,7 +135,11 @@ def test_no_grad_and_no_points(name):
 
 @pytest.mark.parametrize(
     ("x", "orders", "message"),
-    [(torch.zeros(3), [0], r"\(N, inputs\)"), (points(2, 3), [3], "3 columns"), (points(2, 3), ["x"], "columns")],
+    [
+        (torch.zeros(3), [0], r"\(N, inputs\)"),
+        (points(2, 3), [3], "3 columns"),
+        (points(2, 3), ["x"], "columns"),
+    ],
 )
 def test_bad_arguments_are_named(x, orders, message):
     with pytest.raises(ValueError, match=message):

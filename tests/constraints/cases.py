@@ -7,7 +7,14 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import psqp_dist as psqp
-from tests.support import assert_follows_reference, jet_residual, mlp, points, tutorial_residual, value_residual
+from tests.support import (
+    assert_follows_reference,
+    jet_residual,
+    mlp,
+    points,
+    tutorial_residual,
+    value_residual,
+)
 
 
 class Net(nn.Module):
@@ -95,7 +102,9 @@ CASES = {
     "two outputs": Case(lambda: mlp(2, 12, 12, 2)),
     "two calls": Case(mlp, lambda net, x: net(x) - net(x + 1) + jet_residual(net, 2 * x)[:, None]),
     "nested calls": Case(mlp, lambda net, x: jet_residual(net, x * net(x))),
-    "autograd on jets": Case(mlp, lambda net, x: tutorial_residual(lambda y: psqp.derivatives(net, y, [0])[1], x)),
+    "autograd on jets": Case(
+        mlp, lambda net, x: tutorial_residual(lambda y: psqp.derivatives(net, y, [0])[1], x)
+    ),
     "points with a time axis": Case(mlp, lambda net, x: net(torch.stack([x, 2 * x], 1)).sum(1)),
     "weight in the residual": Case(mlp, lambda net, x: net(x) + net[2].weight.square().mean()),
     "weight beside jets": Case(mlp, lambda net, x: jet_residual(net, x) * net[4].bias),
@@ -105,18 +114,38 @@ CASES = {
     "hook": Case(hooked),
     "weight norm": Case(normed, jet_residual),
     "in place": Case(lambda: mlp(activation=lambda: nn.SiLU(inplace=True))),
-    "layer norm": Case(lambda: Net(lambda net, h: net.norm(h), norm=lambda: nn.LayerNorm(12)), tutorial_residual),
-    "coefficient": Case(lambda: Net(lambda net, h: net.inner(h) * net.scale, scale=scale), jet_residual),
+    "layer norm": Case(
+        lambda: Net(lambda net, h: net.norm(h), norm=lambda: nn.LayerNorm(12)), tutorial_residual
+    ),
+    "coefficient": Case(
+        lambda: Net(lambda net, h: net.inner(h) * net.scale, scale=scale), jet_residual
+    ),
     "filled in place": Case(lambda: Net(filled_in_place, scale=scale)),
     "complex": Case(lambda: Net(lambda net, h: (h * net.z * net.z).imag, z=complex_weights)),
-    "recurrent": Case(lambda: Net(lambda net, h: net.rnn(h.view(-1, 3, 4))[0][:, -1], rnn=lambda: nn.LSTM(4, 12, batch_first=True))),
-    "custom function": Case(lambda: Net(lambda net, h: NumpySine.apply(h * net.scale), scale=scale)),
+    "recurrent": Case(
+        lambda: Net(
+            lambda net, h: net.rnn(h.view(-1, 3, 4))[0][:, -1],
+            rnn=lambda: nn.LSTM(4, 12, batch_first=True),
+        )
+    ),
+    "custom function": Case(
+        lambda: Net(lambda net, h: NumpySine.apply(h * net.scale), scale=scale)
+    ),
     "checkpointed": Case(lambda: Net(lambda net, h: checkpoint(net.inner, h, use_reentrant=False))),
-    "no linear layer": Case(lambda: nn.Sequential(nn.Unflatten(1, (2, 1)), nn.Conv1d(2, 9, 1), nn.Tanh(), nn.Conv1d(9, 1, 1), nn.Flatten()).double(), tutorial_residual),
+    "no linear layer": Case(
+        lambda: nn.Sequential(
+            nn.Unflatten(1, (2, 1)), nn.Conv1d(2, 9, 1), nn.Tanh(), nn.Conv1d(9, 1, 1), nn.Flatten()
+        ).double(),
+        tutorial_residual,
+    ),
     "mean over the points": Case(mlp, lambda net, x: net(x) - 0.5 * net(x).mean(), False),
-    "mean inside the model": Case(mlp, lambda net, x: net[2:](net[:2](x) + net[:2](x).mean(0)), False),
+    "mean inside the model": Case(
+        mlp, lambda net, x: net[2:](net[:2](x) + net[:2](x).mean(0)), False
+    ),
     "neighbours": Case(mlp, lambda net, x: net(x) - 0.5 * net(x).roll(1, 0), False),
-    "stacked calls": Case(mlp, lambda net, x: torch.sub(*net(torch.cat([x, x + 1])).chunk(2)), False),
+    "stacked calls": Case(
+        mlp, lambda net, x: torch.sub(*net(torch.cat([x, x + 1])).chunk(2)), False
+    ),
     # These are independent of other points' gradients, but not of how the points are divided.
     "mean of the inputs": Case(mlp, lambda net, x: net(x - x.detach().mean(0)) - 1, None),
     "reversed": Case(mlp, lambda net, x: jet_residual(net, x.flip(0)), None),

@@ -40,7 +40,9 @@ def test_many_rows_from_factors(name, residual, monkeypatch):
     model, x = mlp(2, 40, 40, 1), points(60)
     with torch.no_grad():
         model[0].weight *= 4
-    assert_follows_reference(model, lambda net: psqp.PointConstraints(net, residual, x), name, 1, 1e-7)
+    assert_follows_reference(
+        model, lambda net: psqp.PointConstraints(net, residual, x), name, 1, 1e-7
+    )
 
 
 def test_backward_passes_do_not_grow_with_m(monkeypatch):
@@ -81,7 +83,9 @@ def test_a_parameter_held_by_the_residual_is_not_lost():
 
 def test_tuples_of_points():
     both = points(4), points(4, 1, seed=5)
-    assert_follows_reference(mlp(), lambda net: psqp.PointConstraints(net, lambda n, p: n(p[0]) - p[1], both))
+    assert_follows_reference(
+        mlp(), lambda net: psqp.PointConstraints(net, lambda n, p: n(p[0]) - p[1], both)
+    )
 
 
 @pytest.mark.parametrize("pointwise", [True, False])
@@ -101,8 +105,12 @@ def test_batch_norm_gets_the_right_step_and_keeps_its_statistics(pointwise):
 
 @pytest.mark.parametrize("extras", [{}, {"scale": scale}])
 def test_dropout_gives_c_and_j_the_same_masks(extras):
-    model = Net(lambda net, h: net.drop(net.inner(h)) * getattr(net, "scale", 1), drop=nn.Dropout, **extras)
-    assert_follows_reference(model, lambda net: psqp.PointConstraints(net, value_residual, points(4)))
+    model = Net(
+        lambda net, h: net.drop(net.inner(h)) * getattr(net, "scale", 1), drop=nn.Dropout, **extras
+    )
+    assert_follows_reference(
+        model, lambda net: psqp.PointConstraints(net, value_residual, points(4))
+    )
 
 
 def test_a_callable_that_vmap_cannot_enter():

@@ -70,14 +70,20 @@ def batch_constraints():
 def fewer_weights_than_ranks():
     model = nn.Sequential(nn.AvgPool1d(2), nn.Linear(1, 1, bias=False)).double()
     nn.init.ones_(model[1].weight)
-    assert_follows_reference(model, lambda net: psqp.PointConstraints(net, value_residual, points(1)))
+    assert_follows_reference(
+        model, lambda net: psqp.PointConstraints(net, value_residual, points(1))
+    )
 
 
 def batch_norm():
     model = Net(lambda net, h: net.norm(h), norm=lambda: nn.BatchNorm1d(12))
     twin = copy.deepcopy(model)
     for net, group in [(model, None), (twin, alone())]:
-        psqp.SQP(net.parameters(), psqp.PointConstraints(net, value_residual, points(6)), process_group=group).step()
+        psqp.SQP(
+            net.parameters(),
+            psqp.PointConstraints(net, value_residual, points(6)),
+            process_group=group,
+        ).step()
     assert_same_weights(model, twin)
 
 
@@ -86,7 +92,9 @@ def build(name, group=None, seed=0, wrap=lambda model: model):
     constraints = psqp.PointConstraints(model, jet_residual, points(5))
     params = list(model.parameters())
     groups = [{"params": params[:3]}, {"params": params[3:], "lr": 1e-3}]
-    return model, OPTIMIZERS[name](groups, constraints, 3e-3, normal_step="full", process_group=group)
+    return model, OPTIMIZERS[name](
+        groups, constraints, 3e-3, normal_step="full", process_group=group
+    )
 
 
 def like_one_process(name):
@@ -108,7 +116,12 @@ def state_moves_between_world_sizes(name):
     whole = [copy.deepcopy(optimizer.state_dict())]
     dist.broadcast_object_list(whole)
     resumed = []
-    for state, group in [(shards, alone()), (whole[0], alone()), (whole[0], None), (shards[dist.get_rank()], None)]:
+    for state, group in [
+        (shards, alone()),
+        (whole[0], alone()),
+        (whole[0], None),
+        (shards[dist.get_rank()], None),
+    ]:
         twin, other = build(name, group)
         twin.load_state_dict(model.state_dict())
         other.load_state_dict(state)
@@ -144,7 +157,9 @@ def state_and_jacobian_are_divided():
     for kind in (psqp.SQPAdam, psqp.SQPSoap):
         for group in (None, alone()):
             optimizer = kind(model.parameters(), lambda: model(points(4)), process_group=group)
-            tensors = [v for s in optimizer.state.values() for v in s.values() if torch.is_tensor(v)]
+            tensors = [
+                v for s in optimizer.state.values() for v in s.values() if torch.is_tensor(v)
+            ]
             held[kind, group is None] = sum(tensor.numel() for tensor in tensors)
     assert abs(held[psqp.SQPAdam, True] - 2 * n / size) <= 2
     assert held[psqp.SQPSoap, True] < 1.25 * held[psqp.SQPSoap, False] / size
@@ -157,7 +172,9 @@ def collectives_depend_on_neither_m_nor_depth():
     counts = set()
     for m, depth in [(3, 1), (30, 1), (3, 6)]:
         model, x = mlp(2, *[20] * depth, 1, dtype=torch.float32), points(m, dtype=torch.float32)
-        optimizer = psqp.SQPAdam(model.parameters(), psqp.PointConstraints(model, tutorial_residual, x))
+        optimizer = psqp.SQPAdam(
+            model.parameters(), psqp.PointConstraints(model, tutorial_residual, x)
+        )
         take_steps(model, optimizer, 1)
         with torch.profiler.profile() as profile:
             optimizer.step()
@@ -172,14 +189,21 @@ def ddp(pointwise):
         constraints = psqp.PointConstraints(net, jet_residual, points(4))
         if not pointwise:
             constraints = partial(jet_residual, net, points(4))
-        take_steps(net, psqp.SQPAdam(net.parameters(), constraints, normal_step="full", process_group=group), 4, x)
+        take_steps(
+            net,
+            psqp.SQPAdam(net.parameters(), constraints, normal_step="full", process_group=group),
+            4,
+            x,
+        )
     assert_same_weights(model, twin)
 
 
 def fault_on_one_rank(fault, pointwise, steps):
     spoil, kind, message = FAULTS[fault]
     model, broken = mlp(), []
-    constraints = psqp.PointConstraints(model, lambda net, x: spoil(net(x)[:, 0]) if broken else net(x), points(3))
+    constraints = psqp.PointConstraints(
+        model, lambda net, x: spoil(net(x)[:, 0]) if broken else net(x), points(3)
+    )
     optimizer = psqp.SQPAdam(model.parameters(), constraints if pointwise else constraints.__call__)
     take_steps(model, optimizer, steps)
     before = snapshot(model, optimizer)
@@ -206,7 +230,9 @@ def grad_scaler_skips_on_all_ranks():
     scaler = torch.amp.GradScaler("cpu")
     for step in range(4):
         optimizer.zero_grad()
-        scaler.scale(fit_loss(model, own(BATCH)) * (torch.inf if step == 1 and is_last() else 1)).backward()
+        scaler.scale(
+            fit_loss(model, own(BATCH)) * (torch.inf if step == 1 and is_last() else 1)
+        ).backward()
         if step == 3:
             scaler.unscale_(optimizer)
         scaler.step(optimizer)
@@ -225,7 +251,11 @@ def fsdp_is_refused():
 
 
 SCENARIOS = {
-    **{f"{n}, fused={f}": partial(route, case, f) for n, case in CASES.items() for f in (True, False)},
+    **{
+        f"{n}, fused={f}": partial(route, case, f)
+        for n, case in CASES.items()
+        for f in (True, False)
+    },
     **{f"callable, {name}": partial(callable_constraints, name) for name in PUBLISHED},
     **{
         f"{function.__name__}, {name}": partial(function, name)

@@ -28,7 +28,9 @@ WIDE = points(70, 90)
     ],
 )
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_defective_rows_give_the_least_squares_step_and_one_warning(matrix, target, rank, message, dtype):
+def test_defective_rows_give_the_least_squares_step_and_one_warning(
+    matrix, target, rank, message, dtype
+):
     target = torch.as_tensor(target).double()
     x = nn.Parameter(torch.zeros(matrix.shape[1], dtype=dtype))
     optimizer = psqp.SQP([x], lambda: matrix.to(dtype) @ x - target.to(dtype), 1.0)
@@ -56,7 +58,11 @@ def infinite_slope(c):
 
 
 FAULTS = {
-    "nan in c": (lambda c: c + torch.tensor([0, torch.nan, 0]), FloatingPointError, r"values c .* rows \[1\]"),
+    "nan in c": (
+        lambda c: c + torch.where(torch.arange(len(c)) == len(c) - 1, torch.nan, 0),
+        FloatingPointError,
+        r"values c .* rows \[2\]",
+    ),
     "nan in J": (infinite_slope, FloatingPointError, "Jacobian J"),
     "detached": (lambda c: c.detach(), ValueError, "detached"),
     "another graph": (lambda c: c.detach().requires_grad_() * 2, ValueError, "detached"),
@@ -73,8 +79,15 @@ FAULTS = {
 def test_a_fault_is_named_and_changes_nothing(fault, name, pointwise):
     spoil, kind, message = FAULTS[fault]
     model, broken = mlp(), []
-    constraints = psqp.PointConstraints(model, lambda net, x: spoil(net(x)[:, 0]) if broken else net(x), points(3))
-    optimizer = OPTIMIZERS[name](model.parameters(), constraints if pointwise else constraints.__call__, 1e-3, normal_step="full")
+    constraints = psqp.PointConstraints(
+        model, lambda net, x: spoil(net(x)[:, 0]) if broken else net(x), points(3)
+    )
+    optimizer = OPTIMIZERS[name](
+        model.parameters(),
+        constraints if pointwise else constraints.__call__,
+        1e-3,
+        normal_step="full",
+    )
     take_steps(model, optimizer, 2)
     before = snapshot(model, optimizer)
     broken.append(True)

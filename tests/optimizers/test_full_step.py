@@ -26,9 +26,24 @@ def variable(*values):
 # Objective, constraints, start and least value; numbered as in Hock and Schittkowski (1981).
 CLASSICAL = {
     "hs6": (lambda x: (1 - x[0]) ** 2, lambda x: [10 * (x[1] - x[0] ** 2)], [-1.2, 1], 0),
-    "hs7": (lambda x: torch.log(1 + x[0] ** 2) - x[1], lambda x: [(1 + x[0] ** 2) ** 2 + x[1] ** 2 - 4], [2, 2], -math.sqrt(3)),
-    "hs39": (lambda x: -x[0], lambda x: [x[1] - x[0] ** 3 - x[2] ** 2, x[0] ** 2 - x[1] - x[3] ** 2], [2, 2, 2, 2], -1),
-    "hs40": (lambda x: -x.prod(), lambda x: [x[0] ** 3 + x[1] ** 2 - 1, x[0] ** 2 * x[3] - x[2], x[3] ** 2 - x[1]], [0.8] * 4, -0.25),
+    "hs7": (
+        lambda x: torch.log(1 + x[0] ** 2) - x[1],
+        lambda x: [(1 + x[0] ** 2) ** 2 + x[1] ** 2 - 4],
+        [2, 2],
+        -math.sqrt(3),
+    ),
+    "hs39": (
+        lambda x: -x[0],
+        lambda x: [x[1] - x[0] ** 3 - x[2] ** 2, x[0] ** 2 - x[1] - x[3] ** 2],
+        [2, 2, 2, 2],
+        -1,
+    ),
+    "hs40": (
+        lambda x: -x.prod(),
+        lambda x: [x[0] ** 3 + x[1] ** 2 - 1, x[0] ** 2 * x[3] - x[2], x[3] ** 2 - x[1]],
+        [0.8] * 4,
+        -0.25,
+    ),
     "circle, from afar": (lambda x: x.sum(), lambda x: [x @ x - 2], [3e3, -1e4], -2),
     "circle, from its centre": (lambda x: x.sum(), lambda x: [x @ x - 2], [1e-9, -2e-9], -2),
 }
@@ -85,7 +100,11 @@ def test_where_the_linear_model_holds_the_whole_normal_step_is_taken(name):
     def constraints(net):
         return lambda: points(3, 12) @ net[0].bias - 40
 
-    take_steps(model, OPTIMIZERS[name](model.parameters(), constraints(model), 0.01, rho=0.5, normal_step="full"), 6)
+    take_steps(
+        model,
+        OPTIMIZERS[name](model.parameters(), constraints(model), 0.01, rho=0.5, normal_step="full"),
+        6,
+    )
     reference = Reference(name, twin.parameters(), constraints(twin), 0.01, rho=0.5, full=True)
     for _ in range(6):
         reference.step(fit_loss(twin, x))

@@ -63,7 +63,10 @@ def test_a_deep_copy_trains_on_by_itself(name):
 @pytest.mark.parametrize(
     ("state", "message"),
     [
-        (lambda model: torch.optim.Adam(model.parameters()).state_dict(), "not the state of a psqp"),
+        (
+            lambda model: torch.optim.Adam(model.parameters()).state_dict(),
+            "not the state of a psqp",
+        ),
         (lambda model: make("sqp", model).state_dict(), "state of sqp, not of sqp-adam"),
         (lambda model: make("sqp-adam", mlp(2, 5, 5, 1)).state_dict(), "sizes"),
         (lambda model: {"psqp": {"format": 99}}, "newer"),
@@ -137,7 +140,9 @@ class Mixed(nn.Module):
 @pytest.mark.parametrize(("small", "tolerance"), [(torch.float64, 1e-10), (torch.float32, 1e-6)])
 def test_mixed_dtypes(name, small, tolerance):
     model = Mixed(small)
-    assert_follows_reference(model, lambda net: lambda: value_residual(net, points(3)), name, 3, tolerance)
+    assert_follows_reference(
+        model, lambda net: lambda: value_residual(net, points(3)), name, 3, tolerance
+    )
     assert model.odd.dtype is small
 
 

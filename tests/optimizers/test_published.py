@@ -60,7 +60,9 @@ def test_sqp_solves_the_kkt_system_with_a_rate_for_each_group(seed):
     hessian = torch.ones_like(g)
     hessian[: len(flat(params[:2]))] = 3.0 * 0.1 / 0.02
     take_steps(model, optimizer, 1)
-    torch.testing.assert_close(flat(params) - before, 0.1 * kkt(hessian, jacobian, g, c)[0], rtol=0, atol=1e-12)
+    torch.testing.assert_close(
+        flat(params) - before, 0.1 * kkt(hessian, jacobian, g, c)[0], rtol=0, atol=1e-12
+    )
 
 
 @every_optimizer
@@ -75,10 +77,14 @@ def test_info(name):
     take_steps(model, optimizer, 1)
     info = optimizer.info
     assert info.violation == pytest.approx(c.abs().max().item())
-    assert info.stationarity == pytest.approx((g - jacobian.pinverse() @ jacobian @ g).norm().item())
+    assert info.stationarity == pytest.approx(
+        (g - jacobian.pinverse() @ jacobian @ g).norm().item()
+    )
     torch.testing.assert_close(info.multipliers, kkt(torch.full_like(g, 2.0), jacobian, g, c)[1])
     assert info.rank == 4
-    assert info.condition == pytest.approx(torch.linalg.cond(nn.functional.normalize(jacobian)).item())
+    assert info.condition == pytest.approx(
+        torch.linalg.cond(nn.functional.normalize(jacobian)).item()
+    )
 
 
 @seeds
@@ -93,7 +99,9 @@ def test_j_times_d_is_minus_rho_c(name, rates, seed):
     for _ in range(12):
         (c, jacobian), before = linearize(constraints_of(model, seed), params), flat(params)
         take_steps(model, optimizer, 1)
-        torch.testing.assert_close(jacobian @ (flat(params) - before) / 0.01, -0.4 * c, rtol=0, atol=1e-10)
+        torch.testing.assert_close(
+            jacobian @ (flat(params) - before) / 0.01, -0.4 * c, rtol=0, atol=1e-10
+        )
     assert torch.equal(flat(params[3:]), resting) == (rates[1] == 0)
 
 
@@ -122,7 +130,9 @@ def test_linear_constraints_shrink_by_one_minus_alpha_rho(name, seed):
 
     start = constraints().detach()
     take_steps(model, OPTIMIZERS[name](model.parameters(), constraints, 0.05, rho=0.5), 14)
-    torch.testing.assert_close(constraints().detach(), start * (1 - 0.025) ** 14, rtol=0, atol=1e-11)
+    torch.testing.assert_close(
+        constraints().detach(), start * (1 - 0.025) ** 14, rtol=0, atol=1e-11
+    )
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -138,7 +148,9 @@ def test_linear_constraints_shrink_by_one_minus_alpha_rho(name, seed):
 )
 def test_equivalent_rows_give_the_same_step(name, change):
     model, twin = mlp(), mlp()
-    changed = OPTIMIZERS[name](model.parameters(), lambda: change(constraints_of(model)().flatten()), 0.003)
+    changed = OPTIMIZERS[name](
+        model.parameters(), lambda: change(constraints_of(model)().flatten()), 0.003
+    )
     take_steps(model, changed, 5)
     take_steps(twin, OPTIMIZERS[name](twin.parameters(), constraints_of(twin), 0.003), 5)
     assert_same_weights(model, twin, 1e-8)
@@ -149,11 +161,19 @@ def test_equivalent_rows_give_the_same_step(name, change):
 def test_without_constraints_p_is_the_identity(name, pointwise):
     model, x = mlp(), points(9, seed=2)
     twin = copy.deepcopy(model)
-    none = psqp.PointConstraints(model, value_residual, points(0)) if pointwise else lambda: torch.empty(0)
+    none = (
+        psqp.PointConstraints(model, value_residual, points(0))
+        if pointwise
+        else lambda: torch.empty(0)
+    )
     optimizer = PUBLISHED[name](model.parameters(), none, 0.01, normal_step="full")
     take_steps(model, optimizer, 3)
     reference = Reference(name, twin.parameters(), lambda: torch.empty(0), 0.01)
     for _ in range(3):
         reference.step(fit_loss(twin, x))
     assert_same_weights(model, twin)
-    assert (optimizer.info.violation, optimizer.info.rank, len(optimizer.info.multipliers)) == (0, 0, 0)
+    assert (optimizer.info.violation, optimizer.info.rank, len(optimizer.info.multipliers)) == (
+        0,
+        0,
+        0,
+    )

@@ -1,0 +1,50 @@
+"""The scripts in launch/, with this machine as every node."""
+
+import os
+
+import pytest
+
+from tests.launching import ROOT, assert_same_run, finish, free_port, start, summary, train
+
+WORDS = ["paper/spring", "dtype=float64", "steps=10", "device=cpu"]
+
+
+@pytest.fixture(scope="module")
+def expected(tmp_path_factory):
+    return train(WORDS[0], tmp_path_factory.mktemp("one"), *WORDS[1:])
+
+
+def launch(script, out, **env):
+    return start([ROOT / "launch" / script, *WORDS, "--out", out], env, cwd=ROOT)
+
+
+def test_one_node(expected, tmp_path):
+    finish(launch("one_node.sh", tmp_path, WORKERS="2"))
+    assert summary(tmp_path)["world_size"] == 2
+    assert_same_run(tmp_path, expected, 1e-8)
+
+
+def test_two_torchrun_agents(expected, tmp_path):
+    env = {"NODES": "2", "HEAD": "127.0.0.1", "PORT": str(free_port()), "WORKERS": "1"}
+    agents = [launch("several_nodes.sh", tmp_path, NODE_RANK=rank, **env) for rank in "01"]
+    for agent in agents:
+        finish(agent)
+    assert summary(tmp_path)["world_size"] == 2
+    assert_same_run(tmp_path, expected, 1e-8)
+
+
+def test_slurm_with_stand_ins_for_its_commands(expected, tmp_path):
+    for name, body in {
+        "scontrol": "echo 127.0.0.1; echo unused",
+        "srun": 'SLURM_NODEID=0 "$@"',
+    }.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    env = {
+        "SLURM_JOB_NODELIST": "nodes",
+        "SLURM_NNODES": "1",
+        "WORKERS": "1",
+        "PORT": str(free_port()),
+    }
+    finish(launch("slurm.sh", tmp_path / "run", PATH=f"{tmp_path}:{os.environ['PATH']}", **env))
+    assert_same_run(tmp_path / "run", expected)

@@ -1,0 +1,98 @@
+"""`psqp train` on 2 and 3 ranks against one process, with resumes between them."""
+
+import os
+import shutil
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+import pytest
+import torch.distributed as dist
+
+from psqp_dist.training.config import load_config, parse_overrides
+from tests.distributed.on_ranks import run_scenarios
+from tests.launching import assert_same_run, summary, train
+from tests.training.test_checkpoints import WORDS
+
+# name: (config and overrides, the steps before and after the resume, the tolerance)
+RUNS = {
+    "spring": (["paper/spring", "dtype=float64"], 13, 30, 1e-8),
+    "chemistry": (["paper/chemistry", "dtype=float64"], 2, 4, 1e-8),
+    "burgers": (["paper/burgers", "dtype=float64"], 2, 3, 1e-8),
+    "darcy": (
+        ["paper/darcy", "optimizer.name=sqp-heavy-ball", "problem.constraints=7"],
+        1,
+        3,
+        2e-5,
+    ),
+    "soap": (["spring", "schedule.decay=0"], 13, 30, 1e-8),
+    "adamw": (["spring", "schedule.decay=0", "optimizer.name=projected-adamw"], 13, 30, 1e-8),
+    "idle ranks": (
+        ["paper/spring", "dtype=float64", "problem.constraints=1", "problem.batch=0.03"],
+        2,
+        5,
+        1e-8,
+    ),
+}
+
+
+def run(name, out, finish=True, *flags):
+    (config, *words), part, whole, _ = RUNS[name]
+    return train(config, out, *words, f"steps={whole if finish else part}", *flags)
+
+
+def copied(source, target):
+    if dist.get_rank() == 0:
+        shutil.copytree(source, target)
+    dist.barrier()
+    return target
+
+
+def on_ranks(name):
+    root, size = Path(os.environ["RUNS"]) / name, dist.get_world_size()
+    run(name, root / f"{size}")
+    if size == 2:
+        run(name, root / "part", False)
+    run(name, copied(root / "part", root / f"2 to {size}"), True, "--resume")
+
+
+def fault_on_the_last_rank(kind, error, message):
+    from psqp_dist.train import train
+
+    root, size = Path(os.environ["RUNS"]), dist.get_world_size()
+    fault = {"FAULT": f"{kind} {size - 1} 25 {root / f'struck-{kind}-{size}'}"}
+    with mock.patch.dict(os.environ, fault), pytest.raises(error, match=message):
+        train(load_config("spring", parse_overrides(WORDS)), root / f"{kind}-{size}", "new", False)
+
+
+SCENARIOS = {name: partial(on_ranks, name) for name in RUNS} | {
+    "nan": partial(
+        fault_on_the_last_rank, "nan", ValueError, "step 25: the gradient .*step-000000020"
+    ),
+    "raise": partial(fault_on_the_last_rank, "raise", KeyError, "(?s)a fault in the loss.*step 25"),
+}
+
+
+@pytest.fixture(scope="module")
+def launches(tmp_path_factory):
+    root = tmp_path_factory.mktemp("runs")
+    with mock.patch.dict(os.environ, RUNS=str(root)):
+        return root, [run_scenarios(__name__, ranks, root) for ranks in (2, 3)]
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_on_ranks(launches, name):
+    for failures in launches[1]:
+        assert not failures[name], failures[name]
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_ranks_end_at_one_process_s_weights(launches, name):
+    root, tolerance = launches[0] / name, RUNS[name][-1]
+    one = run(name, root / "1")
+    run(name, shutil.copytree(root / "part", root / "2 to 1"), True, "--resume")
+    for other in ("2", "3", "2 to 1", "2 to 3"):
+        assert_same_run(root / other, one, tolerance)
+    assert_same_run(root / "2 to 2", root / "2")
+    assert summary(root / "3")["world_size"] == 3
+    assert summary(root / "3")["loss"] == pytest.approx(summary(one)["loss"], rel=100 * tolerance)

@@ -1,0 +1,68 @@
+"""The four problems have the paper's sizes, and their fast losses equal plain autograd's."""
+
+import pytest
+import torch
+
+from benchmarks.baselines import without_jets
+from psqp_dist.training.config import load_config
+from psqp_dist.training.session import Session, build
+from tests.launching import PROBLEMS
+from tests.reference import flat, linearize
+
+CPU = torch.device("cpu")
+
+
+@pytest.mark.parametrize(
+    ("name", "n", "m", "batches", "inputs", "outputs"),
+    [
+        ("spring", 2209, 3, [None, 15], (1,), (1,)),
+        ("chemistry", 8964, 10, [2560, 12_800], (5,), (4,)),
+        ("burgers", 10_625, 10, [4000, 20_480, 640, 640], (34,), (1,)),
+        ("darcy", None, 50, [20], (3, 16, 16), (1, 16, 16)),
+    ],
+)
+def test_sizes(name, n, m, batches, inputs, outputs):
+    problem, model = build(load_config(f"paper/{name}"), CPU)
+    assert n in (None, len(flat(model.parameters())))
+    assert len(problem.constraints(model)()) == m
+    assert [term.batch for term in problem.terms()] == batches
+    test, true = problem.held_out("test")
+    assert (test.shape[1:], true.shape[1:]) == (inputs, outputs)
+    seen = {row.numpy().tobytes() for row in problem.held_out("validation")[0]}
+    assert not seen & {row.numpy().tobytes() for row in test}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_recipes_keep_the_papers_labels_constraints_and_test_set(name):
+    found = []
+    for config in (name, f"paper/{name}"):
+        problem, model = build(load_config(config, {"dtype": "float32"}), CPU)
+        found.append(
+            [problem.terms()[0].points, problem.constraints(model).points, problem.held_out("test")]
+        )
+    torch.testing.assert_close(*found, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("name", [*PROBLEMS[:3], *(f"paper/{name}" for name in PROBLEMS[:3])])
+def test_the_chunked_gradient_equals_nested_autograd(name):
+    config = load_config(name, {"dtype": "float64"})
+    fast, plain = Session(config, CPU), Session(config, CPU)
+    plain.objective._rows = 10**9
+    loss = fast.backward()
+    with without_jets():
+        torch.testing.assert_close(loss, plain.backward(), rtol=1e-12, atol=0)
+    grads = (flat(p.grad for p in session.model.parameters()) for session in (fast, plain))
+    torch.testing.assert_close(*grads, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["darcy", "paper/darcy"])
+def test_darcys_step_keeps_the_invariant(name):
+    settings = {"problem.constraints": 6, "optimizer.normal_step": "scaled", "schedule.warmup": 0}
+    session = Session(load_config(name, settings), CPU)
+    params, optimizer = list(session.model.parameters()), session.config.optimizer
+    before, (c, jacobian) = flat(params), linearize(session.constraints, params)
+    session.backward()
+    session.update()
+    d = flat(params) - before
+    error = jacobian @ d + optimizer.lr * optimizer.rho * c
+    assert (error.abs() < 1e-5 * jacobian.norm(dim=1) * d.norm()).all()

@@ -1,0 +1,84 @@
+"""Each solver against a solution that shares no code with it."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.integrate import solve_ivp
+from scipy.linalg import expm
+
+from psqp_dist.errors import UserError
+from psqp_dist.problems import burgers, chemistry, darcy_data, spring
+from tests.launching import Bomb, reference_data
+
+
+def test_spring_against_integration():
+    t = np.linspace(0, 1, 50)
+    found = solve_ivp(
+        lambda _, y: [y[1], -4 * y[1] - 400 * y[0]],
+        (0, 1),
+        [1, 0],
+        t_eval=t,
+        rtol=1e-11,
+        atol=1e-12,
+    )
+    np.testing.assert_allclose(spring.solution(t), found.y[0], atol=1e-8)
+
+
+def test_chemistry_against_the_matrix_exponential():
+    rates = np.array(
+        [
+            [-15.693, 0, 5.743, 1.535],
+            [8.566, 0, 0, 0],
+            [1.191, 0, -5.743, 0],
+            [10.219, 0, 0, -1.535],
+        ]
+    )
+    starts = np.random.default_rng(0).uniform(13, 27, (3, 4))
+    expected = np.stack([starts @ expm(rates * t).T for t in np.linspace(0, 10, 64)], 1)
+    np.testing.assert_allclose(chemistry.solve(starts), expected, rtol=1e-9, atol=1e-9)
+    np.testing.assert_allclose(chemistry.MASSES @ rates, 0, atol=1e-12)
+
+
+@pytest.mark.parametrize("phase", [0.0, 0.137])
+def test_burgers_against_cole_hopf(phase):
+    nodes, weights = np.polynomial.hermite.hermgauss(200)
+    x, t = np.arange(32)[:, None, None] / 32, np.linspace(0, 1, 32)[:, None]
+    angle = 2 * np.pi * (x - 2 * np.sqrt(0.01 * t) * nodes) + np.pi * phase
+    kernel = weights * np.exp(np.cos(angle) / (4 * np.pi * 0.01))
+    expected = (np.sin(angle) * kernel).sum(-1) / kernel.sum(-1)
+    np.testing.assert_allclose(burgers.solve(np.array([phase]))[0], expected, atol=1e-7)
+
+
+def test_darcy_converges_to_the_fourier_series_at_second_order():
+    errors = []
+    for n in (16, 32):
+        k = np.arange(1, 400, 2)
+        sines = np.sin(np.pi * np.outer(np.arange(n) / n, k)) / k
+        series = sines @ (16 / (np.pi**4 * (k[:, None] ** 2 + k**2))) @ sines.T
+        errors.append(np.abs(darcy_data.solve(np.full((1, n, n), 0.5))[0] - 2 * series).max())
+    assert errors[0] < 6e-4
+    assert errors[0] / errors[1] == pytest.approx(4, rel=0.05)
+
+
+def test_darcy_solutions_have_no_residual():
+    nu = darcy_data.coefficients(darcy_data.draw_masks(np.random.default_rng(0), 4))
+    residual = darcy_data.stencil_residual(torch.tensor(nu), torch.tensor(darcy_data.solve(nu)))
+    assert residual.abs().max() < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("file", "limit"), [("darcy_test_32.pt", 0.035), ("darcy_train_16.pt", 0.1)]
+)
+def test_darcy_against_neuraloperators_data(file, limit):
+    data = torch.load(reference_data(file), weights_only=True)
+    masks, expected = data["x"][:50].bool().numpy(), data["y"][:50].numpy()
+    found = darcy_data.solve(darcy_data.coefficients(masks))
+    assert np.linalg.norm(found - expected) / np.linalg.norm(expected) < limit
+    assert darcy_data.read_fields(reference_data(file))[0].shape[1:] == (16, 16)
+
+
+def test_a_data_file_cannot_run_code(tmp_path):
+    torch.save({"x": Bomb(tmp_path / "ran")}, tmp_path / "data.pt")
+    with pytest.raises(UserError, match="more than tensors"):
+        darcy_data.read_fields(tmp_path / "data.pt")
+    assert not (tmp_path / "ran").exists()
