@@ -32,3 +32,7 @@ def spread(values):
 
 def ratios(numerators, denominators):
     return [a / b for a, b in zip(numerators, denominators, strict=True)]
+
+
+def row(*cells):
+    print("|", " | ".join(map(str, cells)), "|", flush=True)

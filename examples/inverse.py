@@ -22,6 +22,8 @@ values = torch.sin(pi * measured[:, :1]) * torch.exp(-TRUE_KAPPA * pi**2 * measu
 values += 0.005 * torch.randn_like(values)
 
 model = nn.Sequential(nn.Linear(2, 24), nn.Tanh(), nn.Linear(24, 24), nn.Tanh(), nn.Linear(24, 1))
+with torch.no_grad():
+    model[0].weight *= 3  # a nearly linear network would meet the equation for any κ
 kappa = nn.Parameter(torch.tensor(0.0))
 
 

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Run on every node and leave it running. Further arguments go to `ray start`.
+# All nodes, and psqp, need the same secret in RAY_AUTH_TOKEN or ~/.ray/auth_token.
 #   launch/ray_cluster.sh head              on the first node
 #   HEAD=node0 launch/ray_cluster.sh worker on the others
 #   psqp sweep sweeps/burgers --address node0:6379 --out /shared/runs/s

@@ -2,6 +2,8 @@
 
 import logging
 import os
+import secrets
+import site
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +17,8 @@ def ray_cluster(address: str | None) -> Iterator[None]:
     os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
     if address is None:  # Ray reads this when it is imported; 0 binds it to loopback on any system
         os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
+        # Ray would keep a new token in the private home, where its workers do not look.
+        os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
     import ray
 
     options = {"log_to_driver": False, "logging_level": logging.ERROR}
@@ -26,8 +30,8 @@ def ray_cluster(address: str | None) -> Iterator[None]:
                     ray.init("local", include_dashboard=False, runtime_env=worker_env, **options)
             else:
                 ray.init(address, **options)
-        except ConnectionError as error:
-            raise UserError(f"cannot reach a Ray cluster at {address}: {error}") from None
+        except (ConnectionError, ray.exceptions.AuthenticationError) as error:
+            raise UserError(f"cannot join a Ray cluster at {address}: {error}") from None
         try:
             yield
         finally:
@@ -37,8 +41,6 @@ def ray_cluster(address: str | None) -> Iterator[None]:
 @contextmanager
 def _private_home(folder: Path) -> Iterator[None]:
     """Without this file in its home, a Ray head asks the cloud metadata address about its host."""
-    import site
-
     (folder / "ray_bootstrap_config.yaml").write_text("provider:\n  type: local\n")
     home = str(Path.home())
     os.environ.setdefault("PYTHONUSERBASE", site.getuserbase())  # keeps `pip --user` packages found

@@ -67,9 +67,7 @@ class _Recorder(tune.Callback):  # type: ignore[misc]
         self._end(ours, "finished" if done else "stopped")
 
     def on_trial_error(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
-        self._end(
-            self._trials[trial.config["trial"]], "failed", f"its process died: {trial.get_error()}"
-        )
+        self._end(self._trials[trial.config["trial"]], "failed", "its process died")
 
     def _end(self, trial: Trial, status: str, message: str = "") -> None:
         if trial.status != "pending":
@@ -113,6 +111,7 @@ def run_trials(trials: Sequence[Trial], resources: Resources, rungs: int) -> Non
     os.environ["TUNE_DISABLE_AUTO_CALLBACK_LOGGERS"] = os.environ["TUNE_DISABLE_SIGINT_HANDLER"] = (
         "1"
     )
+    os.environ["RAY_AIR_NEW_OUTPUT"] = "0"  # the new reporter ignores verbose=0
     with tempfile.TemporaryDirectory(prefix="psqp-tune-", ignore_cleanup_errors=True) as scratch:
         tune.Tuner(
             placed,

@@ -23,6 +23,8 @@ from tests.support import assert_same_weights, mlp, points, tutorial_residual
 STAGES = range(4)
 PROBLEMS = {"spring": 8, "chemistry": 3, "burgers": 3}  # their steps
 FLOAT32 = 2e-5
+METHODS = [(name, stage) for name in ("sqp", "adam-con", "adam") for stage in STAGES]
+METHODS += [(name, 0) for name in ("sqp-soap", "soap", "projected-adamw")]
 
 
 def run(name, out, stage=None, *words):
@@ -93,10 +95,12 @@ def nan_on_one_rank(stage):
         assert_same_weights(module, Loss(), 0)
 
 
-def soap_at_stage_0():
-    train(
-        "spring", Path(os.environ["RUNS"], "soap"), "steps=5", "dtype=float32", "engine=deepspeed"
-    )
+def method(name, stage):
+    run("spring", Path(os.environ["RUNS"], f"{name}-{stage}"), stage, *method_words(name))
+
+
+def method_words(name):
+    return f"optimizer.name={name}", "optimizer.normal_step=full", "problem.scaled=true", "steps=3"
 
 
 SCENARIOS = {
@@ -106,7 +110,7 @@ SCENARIOS = {
         for f in (resumes, own_script, nan_on_one_rank)
         for s in STAGES
     },
-    "soap": soap_at_stage_0,
+    **{f"{name}, {stage}": partial(method, name, stage) for name, stage in METHODS},
 }
 
 
@@ -140,9 +144,10 @@ def test_resumes_cross_the_engines(launch, stage):
     assert_same_run(run("spring", back, None, "--resume"), root / "spring", FLOAT32)
 
 
-def test_soap_matches_too(launch):
-    plain = train("spring", launch[0] / "plain-soap", "steps=5", "dtype=float32")
-    assert_same_run(launch[0] / "soap", plain, 10 * FLOAT32)
+@pytest.mark.parametrize(("name", "stage"), METHODS)
+def test_other_methods_match_too(launch, name, stage):
+    plain = run("spring", launch[0] / name, None, *method_words(name), "--resume")
+    assert_same_run(launch[0] / f"{name}-{stage}", plain, FLOAT32)
 
 
 @pytest.mark.parametrize(

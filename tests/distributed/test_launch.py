@@ -48,3 +48,14 @@ def test_slurm_with_stand_ins_for_its_commands(expected, tmp_path):
     }
     finish(launch("slurm.sh", tmp_path / "run", PATH=f"{tmp_path}:{os.environ['PATH']}", **env))
     assert_same_run(tmp_path / "run", expected)
+
+
+def test_the_ray_script_with_a_stand_in_for_ray(tmp_path):
+    (tmp_path / "ray").write_text('#!/bin/sh\necho "$@"\n')
+    (tmp_path / "ray").chmod(0o755)
+    env = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "HEAD": "127.0.0.1", "PORT": "7000"}
+    head, worker = (
+        finish(start([ROOT / "launch/ray_cluster.sh", role], env)) for role in ("head", "worker")
+    )
+    assert "--head --port 7000" in head
+    assert "--address 127.0.0.1:7000" in worker

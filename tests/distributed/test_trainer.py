@@ -27,6 +27,8 @@ RUNS = {
     ),
     "soap": (["spring", "schedule.decay=0"], 13, 30, 1e-8),
     "adamw": (["spring", "schedule.decay=0", "optimizer.name=projected-adamw"], 13, 30, 1e-8),
+    "adam": (["paper/spring", "dtype=float64", "optimizer.name=adam"], 2, 5, 1e-8),
+    "free soap": (["spring", "schedule.decay=0", "optimizer.name=soap"], 2, 12, 1e-8),
     "idle ranks": (
         ["paper/spring", "dtype=float64", "problem.constraints=1", "problem.batch=0.03"],
         2,

@@ -1,0 +1,21 @@
+"""The figures of docs/performance.md. Run it on an idle machine: `python -m benchmarks`."""
+
+import argparse
+import importlib
+import os
+import warnings
+
+PARTS = ("steps", "scaling", "sharding")
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("--only", choices=PARTS)
+    parser.add_argument("--seconds", type=float, default=10, help="for each comparison, at least")
+    args = parser.parse_args()
+    os.environ["OMP_NUM_THREADS"] = "1"  # before torch and NumPy load
+    warnings.simplefilter(
+        "ignore", RuntimeWarning
+    )  # hundreds of rows on a new network are dependent
+    for part in [args.only] if args.only else PARTS:
+        importlib.import_module(f"benchmarks.{part}").main(args.seconds)
+        print()

@@ -1,0 +1,139 @@
+"""The methods that peers.py compares. Each takes a session and returns `step(progress)`.
+
+All of them use the recipe's network, batches and dtype, and this library's input derivatives.
+`mu` is the weight of each squared constraint, in units of the problem's residual weight.
+"""
+
+import cooper
+import torch
+
+import psqp_dist as psqp
+from psqp_dist.training.objective import total_loss
+
+_LBFGS_BATCHES = 8  # L-BFGS needs a fixed objective; it gets this many batches
+
+
+def _objective(session, chunks=None):
+    return total_loss(session.model, chunks or list(session.objective.draw()))
+
+
+def _unconstrained(session, rule, lr):
+    params = session.model.parameters()
+    if rule == "adam":
+        return torch.optim.Adam(params, lr)
+    return psqp.SQPSoap(params, lambda: torch.empty(0), lr)
+
+
+def _scheduled(optimizer, step):
+    """The recipes' schedule, by time: a short rise, then a fall to 0."""
+    peaks = [group["lr"] for group in optimizer.param_groups]
+
+    def scheduled_step(progress):
+        for group, peak in zip(optimizer.param_groups, peaks, strict=True):
+            group["lr"] = peak * min(0.02 + progress / 0.01, 1, (1 - progress) / 0.9)
+        step()
+
+    return scheduled_step
+
+
+def _descent(optimizer, loss):
+    def step():
+        optimizer.zero_grad()
+        loss().backward()
+        optimizer.step()
+
+    return step
+
+
+def _penalized(session, mu, chunks=None):
+    weight = mu * session.config.problem.residual_weight
+    return lambda: _objective(session, chunks) + weight * session.constraints().square().sum()
+
+
+def recipe(session):
+    return _scheduled(session.optimizer, _descent(session.optimizer, lambda: _objective(session)))
+
+
+def published(session, lr):
+    optimizer = psqp.SQPAdam(session.model.parameters(), session.constraints, lr)
+    step = _descent(optimizer, lambda: _objective(session))
+    return lambda progress: step()
+
+
+def penalty_soap(session, mu):
+    optimizer = _unconstrained(session, "soap", session.config.optimizer.lr)
+    return _scheduled(optimizer, _descent(optimizer, _penalized(session, mu)))
+
+
+def penalty_adam_lbfgs(session, lr, mu):
+    """Adam for a third of the time, then L-BFGS."""
+    adam = _unconstrained(session, "adam", lr)
+    adam_step = _scheduled(adam, _descent(adam, _penalized(session, mu)))
+    draws = [list(session.objective.draw()) for _ in range(_LBFGS_BATCHES)]
+    fixed = [
+        same[0]._replace(tensors=list(map(torch.cat, zip(*(c.tensors for c in same), strict=True))))
+        for same in zip(*draws, strict=True)
+    ]
+    loss = _penalized(session, mu, fixed)
+    lbfgs = torch.optim.LBFGS(
+        session.model.parameters(),
+        history_size=50,
+        tolerance_grad=0,
+        tolerance_change=0,
+        line_search_fn="strong_wolfe",
+    )
+
+    def closure():
+        lbfgs.zero_grad()
+        value = 1e6 * loss()  # torch skips curvature pairs below a fixed threshold
+        value.backward()
+        return value
+
+    return lambda progress: adam_step(3 * progress) if progress < 1 / 3 else lbfgs.step(closure)
+
+
+class _Lagrangian(cooper.ConstrainedMinimizationProblem):
+    def __init__(self, session, penalty):
+        super().__init__()
+        self.session, c = session, session.constraints()
+        self.equalities = cooper.Constraint(
+            constraint_type=cooper.ConstraintType.EQUALITY,
+            formulation_type=cooper.formulations.AugmentedLagrangian,
+            multiplier=cooper.multipliers.DenseMultiplier(num_constraints=len(c), dtype=c.dtype),
+            penalty_coefficient=cooper.penalty_coefficients.DensePenaltyCoefficient(
+                c.new_tensor(penalty)
+            ),
+        )
+
+    def compute_cmp_state(self):
+        state = cooper.ConstraintState(violation=self.session.constraints())
+        return cooper.CMPState(_objective(self.session), {self.equalities: state})
+
+
+def augmented_lagrangian(session, rule, mu, dual):
+    """Cooper's. The multipliers' rate is `dual` times the penalty coefficient."""
+    penalty = 2 * mu * session.config.problem.residual_weight
+    problem = _Lagrangian(session, penalty)
+    primal = _unconstrained(session, rule, session.config.optimizer.lr)
+    ascent = torch.optim.SGD(problem.dual_parameters(), dual * penalty, maximize=True)
+    return _scheduled(primal, cooper.optim.SimultaneousOptimizer(problem, primal, ascent).roll)
+
+
+# Each method with the settings that it may choose from.
+METHODS = {
+    "our recipe": (recipe, [{}]),
+    "sqp-adam as published": (published, [{"lr": lr} for lr in (3e-4, 1e-3, 3e-3)]),
+    "Cooper with Adam": (
+        augmented_lagrangian,
+        [{"rule": "adam", "mu": mu, "dual": d} for mu in (0.003, 0.1) for d in (0.01, 0.1)],
+    ),
+    "Cooper with SOAP": (
+        augmented_lagrangian,
+        [{"rule": "soap", "mu": mu, "dual": d} for mu in (0.01, 1) for d in (0.01, 0.1)],
+    ),
+    "penalty, Adam then L-BFGS": (
+        penalty_adam_lbfgs,
+        [{"lr": lr, "mu": mu} for lr in (3e-3, 1e-2) for mu in (0.01, 1)],
+    ),
+    "penalty, SOAP": (penalty_soap, [{"mu": mu} for mu in (0.01, 0.1, 1, 10)]),
+}

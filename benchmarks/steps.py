@@ -1,0 +1,26 @@
+"""A whole step against its baseline."""
+
+from benchmarks import baselines
+from benchmarks.timing import ratios, row, spread, time_steps
+from psqp_dist.training.config import load_config
+
+CASES = [
+    ("paper/spring", {}, baselines.plain),
+    ("paper/chemistry", {}, baselines.plain),
+    ("paper/burgers", {}, baselines.plain),
+    ("paper/burgers", {"problem.constraints": 500}, baselines.textbook),
+    ("paper/darcy", {}, baselines.textbook),
+]
+
+
+def main(seconds):
+    row("config", "m", "baseline", "its ms", "our ms", "ratio")
+    for name, settings, baseline in CASES:
+        config = load_config(name, settings)
+        theirs, ours = time_steps([baseline(config), baselines.ours(config)], seconds)
+        ratio = f"{spread(ratios(ours, theirs))} × the time"
+        if baseline is baselines.textbook:
+            ratio = f"{spread(ratios(theirs, ours))} × faster"
+        row(
+            name, config.problem.constraints, baseline.__name__, spread(theirs), spread(ours), ratio
+        )

@@ -1,0 +1,181 @@
+"""Sweeps and comparisons on the real Ray, bound to loopback."""
+
+import csv
+import json
+import os
+import secrets
+import signal
+import subprocess
+
+import pytest
+
+from psqp_dist.training.config import load_config
+from tests.launching import (
+    assert_same_run,
+    command,
+    finish,
+    python,
+    start,
+    train,
+    wait_for,
+)
+
+# Its validation and test sets favour opposite ends of the search. Some settings diverge or fail.
+PROBLEM = """
+import os
+
+import torch
+from torch import nn
+
+import psqp_dist as psqp
+
+
+class Line(psqp.Problem):
+    class Options(psqp.Problem.Options):
+        target: float = 1.0
+
+    def model(self):
+        model = nn.Linear(1, 1)
+        nn.init.zeros_(model.weight)
+        nn.init.ones_(model.bias)
+        return model
+
+    def terms(self):
+        if "PLACES" in os.environ:
+            import ray
+
+            node = ray.get_runtime_context().get_node_id()
+            open(os.path.join(os.environ["PLACES"], node), "w").close()
+        target = self.options.target
+        if target == 7:
+            raise KeyError("seven")
+        x = self.tensor([[1.0], [2.0], [3.0]])
+        return [psqp.Term(lambda net, x: (net(x) - target * x).square(), x, batch=2)]
+
+    def constraints(self, model):
+        return lambda: model.bias
+
+    def held_out(self, split):
+        x = self.tensor([[1.0]])
+        return x, x if split == "validation" else 3 * x
+"""
+BASE = "problem: line.py\noptimizer: {name: sqp, lr: 0.05}\nsteps: 200\ndtype: float64\n"
+
+
+def sweep_words(folder, text, *words):
+    (folder / "line.py").write_text(PROBLEM)
+    (folder / "line.yaml").write_text(BASE)
+    (folder / "sweep.yaml").write_text(f"base: line.yaml\ntolerance: 1e-3\n{text}")
+    return "-m", "psqp_dist", "sweep", folder / "sweep.yaml", "--out", folder / "out", *words
+
+
+def table(path):
+    with path.open(newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_a_local_sweep_ranks_on_validation_within_the_tolerance(tmp_path):
+    search = "rungs: 0\nsearch: {problem.target: [1.1, 3, 1e200, 7], optimizer.rho: [1, 0.25]}"
+    python(*sweep_words(tmp_path, search))
+    rows, best = table(tmp_path / "out/trials.csv"), load_config(tmp_path / "out/best.yaml")
+    assert [row["status"] for row in rows] == ["finished"] * 4 + ["diverged"] * 2 + ["failed"] * 2
+    assert "seven" in rows[-1]["message"]
+    errors = [float(row["validation_rel_l2"]) for row in rows[:2]]
+    assert errors[1] != errors[0] == pytest.approx(0.1, abs=1e-3)
+    assert [row["eligible"] for row in rows[:2]] == ["True", "False"]
+    assert (best.problem.target, best.optimizer.rho) == (1.1, 1)
+    assert (tmp_path / "out/lr_rho.png").read_bytes().startswith(b"\x89PNG")
+    assert_same_run(
+        train(tmp_path / "out/best.yaml", tmp_path / "again"), tmp_path / "out/trials/0000"
+    )
+
+    # The finished trials are ranked again, and now none is good enough.
+    assert "no best.yaml" in python(
+        *sweep_words(tmp_path, search, "--resume", "tolerance=1e-30"), status=1
+    )
+
+
+NODES = """
+import sys
+
+from ray.cluster_utils import Cluster
+
+cluster = Cluster()
+try:
+    for _ in range(2):
+        cluster.add_node(num_cpus=1, include_dashboard=False)
+    print("address", cluster.address, flush=True)
+    sys.stdin.read()
+finally:
+    cluster.shutdown()
+"""
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    """Two Ray nodes with one CPU each: their address, where trials mark their node, and the env."""
+    home, places = tmp_path_factory.mktemp("home"), tmp_path_factory.mktemp("places")
+    # Without this file the head would look for a cloud.
+    (home / "ray_bootstrap_config.yaml").write_text("provider:\n  type: local\n")
+    env = {
+        "HOME": str(home),
+        "PLACES": str(places),
+        "RAY_AUTH_TOKEN": secrets.token_hex(32),
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # binds it to loopback
+        "RAY_USAGE_STATS_ENABLED": "0",
+    }
+    nodes = start(command("-c", NODES), env, stdin=subprocess.PIPE)
+    try:
+        address = next(line.split()[1] for line in nodes.stdout if line.startswith("address"))
+        yield address, places, env
+    finally:
+        finish(nodes)
+
+
+def test_an_interrupted_sweep_over_two_nodes_resumes_and_stops_poor_trials(cluster, tmp_path):
+    address, places, env = cluster
+    search = "search: {problem.target: [1.1, 1.2, 1.3, 1.4, 1.5, 1.6, 1.7, 1.8]}\nset: {steps: 800}"
+    words, records = sweep_words(tmp_path, search, "--address", address), tmp_path / "out/trials"
+
+    def ended():
+        found = {path: path.read_text() for path in records.glob("*.json")}
+        return {
+            path: text for path, text in found.items() if json.loads(text)["status"] != "pending"
+        }
+
+    process = start(command(*words), env)
+    wait_for(ended, process)
+    process.send_signal(signal.SIGINT)
+    assert "--resume" in finish(process, 130)
+    before = ended()
+    assert len(before) < 8
+    python(*words, "--resume", env=env)
+    assert before.items() <= ended().items()
+    rows = table(tmp_path / "out/trials.csv")
+    assert {row["status"] for row in rows} == {"finished", "stopped"}
+    assert all((row["status"] == "stopped") == (int(row["steps_run"]) < 800) for row in rows)
+    assert load_config(tmp_path / "out/best.yaml").problem.target == 1.1
+    assert len(os.listdir(places)) == 2
+
+
+def test_a_two_worker_trial_matches_one_process(cluster, tmp_path):
+    search = "search: {optimizer.rho: [1]}\nresources: {workers: 2}"
+    python(*sweep_words(tmp_path, search, "--address", cluster[0]), env=cluster[2])
+    trial = tmp_path / "out/trials/0000"
+    assert json.loads((trial / "summary.json").read_text())["world_size"] == 2
+    assert_same_run(trial, train(tmp_path / "line.yaml", tmp_path / "one"), 1e-10)
+
+
+def test_compare(cluster, tmp_path):
+    words = "compare", "paper/spring", "steps=20", "seeds=2", "--out", tmp_path / "out"
+    python("-m", "psqp_dist", *words, "--address", cluster[0], env=cluster[2])
+    rows = table(tmp_path / "out/table.csv")
+    assert [(row["runs"], row["steps"]) for row in rows] == [("1", "10")] * 8 + [("2", "20")] * 8
+    runs = [train("paper/spring", tmp_path / str(n), "steps=20", f"seed={n}") for n in (0, 1)]
+    losses = [json.loads((run / "summary.json").read_text())["loss"] for run in runs]
+    assert (rows[8]["method"], float(rows[8]["loss"])) == (
+        "sqp-adam",
+        pytest.approx(sum(losses) / 2),
+    )
+    for picture in ("loss.png", "violation.png", "predictions.png"):
+        assert (tmp_path / "out" / picture).read_bytes().startswith(b"\x89PNG")
