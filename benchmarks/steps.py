@@ -9,12 +9,13 @@ CASES = [
     ("paper/chemistry", {}, baselines.plain),
     ("paper/burgers", {}, baselines.plain),
     ("paper/burgers", {"problem.constraints": 500}, baselines.textbook),
+    ("paper/burgers", {"problem.constraints": 500, "problem.batch": 0.01}, baselines.textbook),
     ("paper/darcy", {}, baselines.textbook),
 ]
 
 
 def main(seconds):
-    row("config", "m", "baseline", "its ms", "our ms", "ratio")
+    row("config", "batch", "m", "baseline", "its ms", "our ms", "ratio")
     for name, settings, baseline in CASES:
         config = load_config(name, settings)
         theirs, ours = time_steps([baseline(config), baselines.ours(config)], seconds)
@@ -22,5 +23,11 @@ def main(seconds):
         if baseline is baselines.textbook:
             ratio = f"{spread(ratios(theirs, ours))} × faster"
         row(
-            name, config.problem.constraints, baseline.__name__, spread(theirs), spread(ours), ratio
+            name,
+            config.problem.batch,
+            config.problem.constraints,
+            baseline.__name__,
+            spread(theirs),
+            spread(ours),
+            ratio,
         )

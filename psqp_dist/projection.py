@@ -50,10 +50,7 @@ class GramSolver:
     @cached_property
     def _spectrum(self) -> tuple[Array, Array]:
         """The eigenvalues that count, ascending, and their vectors."""
-        if len(self._gram) < _CHOLESKY_FROM:
-            values, vectors = np.linalg.eigh(self._gram)
-        else:
-            values, vectors = (t.numpy() for t in torch.linalg.eigh(torch.from_numpy(self._gram)))
+        values, vectors = np.linalg.eigh(self._gram)
         first = values.searchsorted(self._cutoff * values[-1], "right") if len(values) else 0
         return values[first:], vectors[:, first:]
 

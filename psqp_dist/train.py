@@ -37,10 +37,7 @@ def train(config: Config[Any], out: Path, mode: Mode, debug: bool) -> int:
             return 128 + stopped.signal
         summary = run.finish()
     if speaks:
-        plot_curves(out)
-        figure = new_figure()
-        draw_prediction(figure, run.session.problem, load_model(out))
-        save_figure(figure, out / PREDICTION)
+        _draw(run)
         print(f"test relative L2 error  {summary['test_rel_l2']:.2e}")
         print(f"violation, max |c|      {summary['constraint_max']:.2e}")
         print(f"plot                    {out / PREDICTION}")
@@ -59,6 +56,13 @@ def _advance(run: Run, speaks: bool) -> None:
 
     with bar, run.stop.listening():
         run.advance(steps, report)
+
+
+def _draw(run: Run) -> None:
+    plot_curves(run.out)
+    figure = new_figure()
+    draw_prediction(figure, run.session.problem, load_model(run.out))
+    save_figure(figure, run.out / PREDICTION)
 
 
 def _enter_debug_mode(config: Config[Any]) -> None:

@@ -6,7 +6,9 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import nullcontext
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -76,13 +78,14 @@ def python(*words, ranks=1, status=0, **options):
     return finish(start(command(*words, ranks=ranks), **options), status)
 
 
-def train(config, out, *words, ranks=1):
-    """`psqp train`: in this process if there is one rank."""
+def train(config, out, *words, ranks=1, pictures=False):
+    """`psqp train`: in this process if there is one rank. Pictures take most of a short run."""
     words = ["train", str(config), "--out", str(out), *map(str, words)]
     if ranks > 1:
         python("-m", "psqp_dist", *words, ranks=ranks)
     else:
-        assert main(words) == 0
+        with nullcontext() if pictures else mock.patch("psqp_dist.train._draw"):
+            assert main(words) == 0
     return out
 
 

@@ -86,13 +86,16 @@ class Factored(NamedTuple):
             return gram
         # ⟨a ⊗ b, c ⊗ d⟩ = ⟨a, c⟩·⟨b, d⟩. Bands of the lower triangle keep it all in cache.
         left, right = (factor.double().flatten(0, 1) for factor in self)
+        ones = left.new_ones(k)  # a product sums a short last dimension faster than sum does
         height = max(_chunk(gram) // (4 * m * k * k), 16)
         for top in range(0, m, height):
             end = min(top + height, m)
             band, upto = slice(top * k, end * k), slice(end * k)
             products = (left[band] @ left[upto].T).mul_(right[band] @ right[upto].T)
-            gram[top:end, :end] = products.view(-1, k, end * k).sum(1).view(-1, end, k).sum(2)
-        return gram.tril() + gram.tril(-1).T
+            sums = products.view(-1, k, end * k).sum(1).view(-1, k) @ ones
+            gram[top:end, :end] = sums.view(-1, end)
+            gram[:top, top:end] = gram[top:end, :top].T
+        return gram
 
 
 Block = Dense | Factored

@@ -45,7 +45,7 @@ class _MetadataOnly(pickle.Unpickler):
         return super().find_class(module, name)
 
 
-class _SafeReader(dcp.FileSystemReader):  # type: ignore[misc]
+class _SafeReader(dcp.FileSystemReader):
     def read_metadata(self, *args: Any, **kwargs: Any) -> Any:
         with (Path(self.path) / ".metadata").open("rb") as file:
             return _MetadataOnly(file).load()

@@ -27,7 +27,7 @@ def debug_mode():
 
 @pytest.mark.parametrize("name", [*PROBLEMS, *(f"paper/{name}" for name in PROBLEMS)])
 def test_the_folder_describes_the_model_that_it_holds(name, tmp_path, capsys):
-    run = train(name, tmp_path / "run", "steps=3")
+    run = train(name, tmp_path / "run", "steps=3", pictures=True)
     assert str(run / "prediction.png") in capsys.readouterr().out
     for picture in ("prediction.png", "curves.png"):
         assert (run / picture).read_bytes().startswith(b"\x89PNG")
