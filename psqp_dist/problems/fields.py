@@ -11,6 +11,8 @@ def plot_fields(figure: "Figure", true: Any, predicted: Any, labels: str, **firs
     panels = {**first, "true": true, "predicted": predicted, "error": predicted - true}
     for axes, (title, field) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
         limits = (true.min(), true.max()) if title == "predicted" else (None, None)
-        image = axes.imshow(field.T, origin="lower", extent=(0, 1, 0, 1), clim=limits)
+        image = axes.imshow(
+            field.T, origin="lower", extent=(0, 1, 0, 1), clim=limits, aspect="auto"
+        )
         axes.set(title=title, xlabel=labels[0], ylabel=labels[1])
         figure.colorbar(image, location="bottom").ax.locator_params(nbins=3)

@@ -1,6 +1,8 @@
 """The processes of one trial: the trial's own, or several Ray actors in a process group."""
 
 import os
+import socket
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -25,8 +27,12 @@ class Worker:
     def listen(self) -> tuple[str, int]:
         """On rank 0: open the store at which the others meet."""
         host = ray.util.get_node_ip_address()
-        self._store = store = dist.TCPStore(host, 0, is_master=True, wait_for_workers=False)
-        return host, store.port
+        listener = socket.create_server((host, 0))  # the store's own would be on every interface
+        port = listener.getsockname()[1]
+        self._store = dist.TCPStore(
+            host, port, is_master=True, wait_for_workers=False, master_listen_fd=listener.detach()
+        )
+        return host, port
 
     def start(
         self, content: dict[str, Any], out: Path, resources: Resources, rank: int, meeting: Any
@@ -36,6 +42,10 @@ class Worker:
         os.environ["LOCAL_RANK"] = "0"  # Ray shows each worker only its own GPU
         device = choose_device(config)
         if meeting:
+            if meeting[0] == "127.0.0.1":  # a private Ray; gloo would go by the host's name
+                os.environ.setdefault(
+                    "GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo"
+                )
             join(device, self._store or dist.TCPStore(*meeting), rank, resources.workers)
         elif config.engine == "deepspeed" and not dist.is_initialized():
             join(device, dist.HashStore(), 0, 1)
