@@ -1,4 +1,3 @@
-# About three minutes on two cores.
 base: spring
 set:
   steps: 2000

@@ -101,6 +101,12 @@ class Factored(NamedTuple):
 Block = Dense | Factored
 
 
+def smaller(block: Factored) -> Block:
+    """The block in whichever form takes less memory."""
+    _, k, outputs = block.left.shape
+    return block if k * (outputs + block.right.shape[2]) < block.columns else Dense(block.dense())
+
+
 def rectangles(start: int, stop: int, width: int) -> Iterator[tuple[slice, slice]]:
     """The entries `start:stop` of a flattened matrix, as at most three (rows, columns)."""
     while start < stop:
@@ -117,6 +123,6 @@ def columns_of(block: Block, start: int, stop: int) -> list[Block]:
     if isinstance(block, Dense):
         return [Dense(block.matrix[:, start:stop])]
     return [
-        Factored(block.left[:, :, rows], block.right[:, :, columns])
+        smaller(Factored(block.left[:, :, rows], block.right[:, :, columns]))
         for rows, columns in rectangles(start, stop, block.right.shape[2])
     ]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from psqp_dist.calculus.tape import Site, Tape
-from psqp_dist.constraints.blocks import Block, Dense, Factored
+from psqp_dist.constraints.blocks import Block, Dense, Factored, smaller
 
 _DISTINCT = 48
 
@@ -102,9 +102,7 @@ def _blocks(sites: list[Site]) -> dict[int, Block]:
         if not rights:
             blocks[number] = Dense(left.squeeze(1) if left.shape[1] == 1 else left.sum(1))
             continue
-        factored = Factored(left, _joined(rights))
-        stored = left.shape[1] * (left.shape[2] + rights[0].shape[2])
-        blocks[number] = factored if stored < factored.columns else Dense(factored.dense())
+        blocks[number] = smaller(Factored(left, _joined(rights)))
     return blocks
 
 

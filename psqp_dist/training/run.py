@@ -41,7 +41,7 @@ class Run:
         self, config: Config[Any], out: Path, device: torch.device, mode: Mode, debug: bool = False
     ) -> None:
         self.config, self.out, self.ranks = config, out, Ranks()
-        self.stop = StopRequest()
+        self.stop, self._signal = StopRequest(), 0
         # A config that cannot start must not cost the folder's old content.
         self.session = Session(config, device)
         self._folder: RunFolder | None = None
@@ -68,7 +68,6 @@ class Run:
             checkpoints.load(self.session, self._checkpoint)
         elif summary:
             raise UserError(f"{self.out} is finished and has no checkpoint left to go on from")
-        self._saved_step = self.session.step
         if self.session.step < self.config.steps:
             self._summary = None
         with self.ranks.together():
@@ -87,25 +86,24 @@ class Run:
                 row = self._step()
                 if row and report:
                     report(row)
-                if session.step == until or (every and session.step % every == 0):
+                if self._signal or session.step == until or (every and session.step % every == 0):
                     self._save()
+                if self._signal and session.step < until:
+                    message = f"stopped at step {session.step}; add --resume to go on"
+                    raise Stopped(message, self._signal)
 
     def _step(self) -> dict[str, float] | None:
         session = self.session
         logged = is_logged(session.step + 1, self.config)
         unconstrained = logged and self.config.optimizer.name in UNCONSTRAINED
         violation = session.violation() if unconstrained else None
-        if signal := self._any_signal():
-            self._save()
-            raise Stopped(f"stopped at step {session.step}; add --resume to go on", signal)
         start = time.perf_counter()
         error, loss = None, torch.zeros(())
         try:
             loss = torch.as_tensor(session.backward())
         except Exception as caught:
             error = caught
-        if self.ranks.size == 1 or self.ranks.sum(torch.tensor(int(error is not None))):
-            self.ranks.raise_any(error)
+        self._share_news(error)
         self._update()
         self._times.append(time.perf_counter() - start)
         session.seconds += self._times[-1]
@@ -125,18 +123,17 @@ class Run:
                 self._folder.log(row)
         return row
 
-    def _any_signal(self) -> int:
-        if self.ranks.size == 1:
-            return self.stop.signal
-        total, count = self.ranks.sum(
-            torch.tensor([self.stop.signal, self.stop.signal > 0])
-        ).tolist()
-        return int(total // count) if count else 0
+    def _share_news(self, error: Exception | None) -> None:
+        """Raise any rank's error on all of them, and note any rank's signal. One collective."""
+        signal = self.stop.signal
+        news = self.ranks.sum(torch.tensor([error is not None, signal > 0, signal]))
+        failed, signalled, total = news.tolist()
+        if failed:
+            self.ranks.raise_any(error)
+        self._signal = total // signalled if signalled else 0
 
     def _save(self) -> None:
         session = self.session
-        if session.step == self._saved_step:
-            return
         with session.whole_weights():
             if not all(param.isfinite().all() for param in session.model.parameters()):
                 raise FloatingPointError("the weights hold NaN or infinity")
@@ -145,7 +142,6 @@ class Run:
             if self._folder:
                 self._folder.sync()  # a checkpoint must never be ahead of the metrics
         self._checkpoint = checkpoints.save(session, self.out / CHECKPOINTS)
-        self._saved_step = session.step
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
