@@ -1,6 +1,9 @@
 """The collectives. With one process each of them is the identity."""
 
+import atexit
+import functools
 import pickle
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -21,6 +24,17 @@ def share(count: int, rank: int, size: int) -> slice:
     return slice(-(-count * rank // size), -(-count * (rank + 1) // size))
 
 
+@functools.cache
+def _pause_at_exit() -> None:
+    """Give up the GIL for a moment before the interpreter shuts down.
+
+    A gloo thread frees a collective's tensors after the caller has moved on, and needs the GIL for
+    that. If it is still waiting at shutdown, the process aborts. `destroy_process_group` does not
+    end those threads while anything, such as DDP or a module of torch itself, refers to the group.
+    """
+    atexit.register(time.sleep, 0.1)
+
+
 class Ranks:
     """The processes of a group: the default one, or this process alone if there is none."""
 
@@ -30,6 +44,8 @@ class Ranks:
         self.size = dist.get_world_size(group) if is_distributed() else 1
         if self.rank < 0:
             raise ValueError("this process is not a member of process_group")
+        if is_distributed():
+            _pause_at_exit()
 
     def share(self, count: int) -> slice:
         return share(count, self.rank, self.size)
