@@ -50,9 +50,29 @@ class GramSolver:
     @cached_property
     def _spectrum(self) -> tuple[Array, Array]:
         """The eigenvalues that count, ascending, and their vectors."""
-        values, vectors = np.linalg.eigh(self._gram)
+        basis = self._thin_range() if len(self._gram) >= _CHOLESKY_FROM else None
+        if basis is None:
+            values, vectors = np.linalg.eigh(self._gram)
+        else:
+            values, vectors = np.linalg.eigh(basis.T @ self._gram @ basis)
+            vectors = basis @ vectors
         first = values.searchsorted(self._cutoff * values[-1], "right") if len(values) else 0
         return values[first:], vectors[:, first:]
+
+    def _thin_range(self) -> Array | None:
+        """Orthonormal columns that span every direction that counts, if half of m will do.
+
+        Many nearby points give a G of low rank. Pivoted Cholesky stops when the trace of what it
+        leaves out, and so each eigenvalue of that, is a tenth of the cutoff or less.
+        """
+        from scipy.linalg.lapack import dpstrf
+
+        m = len(self._gram)
+        largest = np.linalg.norm(self._gram) ** 2 / m  # no more than the largest eigenvalue
+        factor, pivots, rank, _ = dpstrf(self._gram.T, 0.1 * self._cutoff * largest / m, lower=True)
+        if not 0 < rank <= m // 2:
+            return None
+        return np.linalg.qr(np.tril(factor[:, :rank])[np.argsort(pivots)]).Q
 
     @property
     def condition(self) -> float:

@@ -8,14 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from psqp_dist.calculus.jets import Pass, gradients, push
-from psqp_dist.calculus.stages import Streams
+from psqp_dist.calculus.streams import Order, Streams, streams_for
 from psqp_dist.calculus.tape import active_tape
 from psqp_dist.calculus.tracing import Linear, trace
 
 _CHUNK_BYTES = {"cpu": 2**20, "cuda": 2**28}  # of one layer's jet
 _KEPT_CHUNKS = {"cpu": 32, "cuda": 4}  # later chunks are computed again in the backward pass
-
-Order = tuple[int, ...]
+_SMALL_PRODUCT = 2**18  # multiplications in a layer, up to which NumPy is quicker than torch
 
 
 def derivatives(
@@ -67,15 +66,11 @@ def _plan_streams(
     """The streams that `orders` need, where each result lies, and the input's derivatives."""
     if max(map(len, orders), default=0) > 2:
         return None
-    columns = tuple(sorted({column for order in orders for column in order}))
-    held = [(), *((column,) for column in columns), *sorted({o for o in orders if len(o) == 2})]
-    pairs = tuple(
-        (s, held.index(o[:1]), held.index(o[1:])) for s, o in enumerate(held) if len(o) == 2
-    )
+    streams = streams_for(orders)
     with torch.inference_mode(False):
-        seeds = torch.zeros(len(held) - 1, inputs, dtype=dtype, device=device)
-        seeds[range(len(columns)), columns] = 1
-    return Streams(columns, pairs), (0, *map(held.index, orders)), seeds
+        seeds = torch.zeros(len(streams.orders) - 1, inputs, dtype=dtype, device=device)
+        seeds[range(len(streams.columns)), streams.columns] = 1
+    return streams, (0, *map(streams.orders.index, orders)), seeds
 
 
 def _by_jets(
@@ -93,12 +88,14 @@ def _by_jets(
     (streams, positions, seeds), (scaling, chain) = planned, traced
     if scaling:
         points, seeds = scaling(points), seeds * scaling.scale
-    tape = active_tape.get()
-    plan = Pass(chain, streams, seeds, True, tape if tape and tape.points == len(points) else None)
-    width = max(stage.weight.shape[0] for stage in chain if isinstance(stage, Linear))
-    kind = "cpu" if points.is_cpu else "cuda"
-    rows = max(_CHUNK_BYTES[kind] // ((len(seeds) + 1) * width * points.element_size()), 256)
-    if plan.tape or len(points) <= rows:
+    count, tape = points.shape[0], active_tape.get()
+    shapes = [stage.weight.shape for stage in chain if isinstance(stage, Linear)]
+    product = len(streams.orders) * count * max(shape.numel() for shape in shapes)
+    small = product <= _SMALL_PRODUCT and points.is_cpu and points.element_size() >= 4
+    plan = Pass(chain, streams, seeds, True, tape if tape and tape.points == count else None, small)
+    row_bytes = len(streams.orders) * max(shape[0] for shape in shapes) * points.element_size()
+    rows = max(_CHUNK_BYTES[kind := "cpu" if points.is_cpu else "cuda"] // row_bytes, 256)
+    if plan.tape or small or count <= rows:
         jet = push(plan, points)
     else:
         chunks = enumerate(points.split(rows))

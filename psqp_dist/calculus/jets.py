@@ -2,11 +2,21 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from psqp_dist.calculus.kernels import full_precision, linear
-from psqp_dist.calculus.stages import Streams
+from psqp_dist.calculus.kernels import (
+    Values,
+    as_tensor,
+    empty,
+    full_precision,
+    joined,
+    like,
+    linear,
+    outer_sum,
+)
+from psqp_dist.calculus.streams import Fold, Streams
 from psqp_dist.calculus.tape import Tape
 from psqp_dist.calculus.tracing import Chain, Linear
 
@@ -17,6 +27,7 @@ class Pass(NamedTuple):
     seeds: Tensor  # (streams − 1, inputs): the input's derivatives, the same at every point
     keep: bool  # save the activations, or compute them again for the backward pass
     tape: Tape | None
+    in_numpy: bool
 
 
 def push(plan: Pass, x: Tensor) -> Tensor:
@@ -25,22 +36,20 @@ def push(plan: Pass, x: Tensor) -> Tensor:
     return _Jet.apply(plan, x, *params)
 
 
-def _forward(plan: Pass, x: Tensor) -> tuple[Tensor, list[Any]]:
-    """The output jet, and two saved tensors for each stage after the first."""
-    weight, bias = plan.chain[0]  # type: ignore[misc]
-    jet = x.new_empty(len(plan.seeds) + 1, len(x), len(weight))
-    if bias is None:
-        torch.mm(x, weight.T, out=jet[0])
-    else:
-        torch.add(linear(x, weight), bias, out=jet[0])
-    jet[1:] = linear(plan.seeds, weight).unsqueeze(1)
-    saved: list[Any] = []
+def _forward(plan: Pass, x: Values) -> tuple[Values, list[Values]]:
+    """The output jet, and two saved arrays for each stage after the first."""
+    weight, bias = (like(x, param) for param in plan.chain[0])  # type: ignore[union-attr]
+    jet = empty(x, len(plan.streams.orders), len(x), weight.shape[0])
+    jet[0] = linear(x, weight) if bias is None else linear(x, weight) + bias
+    jet[1:] = linear(like(x, plan.seeds), weight)[:, None]
+    saved: list[Values] = []
     for stage in plan.chain[1:]:
         if isinstance(stage, Linear):
             saved += jet, None
-            jet = linear(jet, stage.weight)
+            jet = linear(jet, like(x, stage.weight))
             if stage.bias is not None:
-                jet[0].add_(stage.bias)
+                value = jet[0]
+                value += like(x, stage.bias)
         else:
             jet, pair = stage.forward(jet, plan.streams.pairs)
             saved += pair
@@ -48,42 +57,44 @@ def _forward(plan: Pass, x: Tensor) -> tuple[Tensor, list[Any]]:
 
 
 def _backward(
-    plan: Pass, x: Tensor, saved: list[Any], grad: Tensor, needs_x: bool
+    plan: Pass, x: Values, saved: list[Values], grad: Values, needs_x: bool
 ) -> list[Tensor | None]:
     """The gradients by x, and by each weight and bias that the tape does not take."""
-    tape = plan.tape
-    grads: list[Tensor | None] = []
+    tape, fold = plan.tape, Fold(plan.streams, grad)
+    grad = fold.grad
+    grads: list[Values] = []
     for position in range(len(plan.chain) - 1, -1, -1):
         stage = plan.chain[position]
         if not isinstance(stage, Linear):
-            first, second = saved[2 * position - 2 : 2 * position]
-            grad = stage.backward(grad, first, second, plan.streams.pairs)
+            grad = stage.backward(grad, saved[2 * position - 2], saved[2 * position - 1], fold)
             continue
         weight, bias = stage
         weight_grad = bias_grad = None
         if bias is not None and tape and tape.takes(bias):
-            tape.add(bias, grad[0].unsqueeze(1), None)
+            tape.add(bias, as_tensor(grad[0][:, None]), None)
         elif bias is not None and bias.requires_grad:
             bias_grad = grad[0].sum(0)
         if tape and tape.takes(weight):
-            inputs = saved[2 * position - 2] if position else _input_jet(plan, x)
-            tape.add(weight, grad[: len(inputs)].transpose(0, 1), inputs.transpose(0, 1))
+            inputs = fold(saved[2 * position - 2] if position else _input_jet(plan, x))
+            if not position:  # its second derivatives are zero
+                inputs = inputs[: 1 + len(plan.streams.columns)]
+            right = joined([stream[None] for stream in inputs])
+            tape.add(weight, *(as_tensor(f.swapaxes(0, 1)) for f in (grad[: len(right)], right)))
         elif weight.requires_grad and position:
-            inputs = saved[2 * position - 2]
-            weight_grad = grad.flatten(0, 1).T @ inputs.flatten(0, 1)
+            weight_grad = outer_sum(grad, fold(saved[2 * position - 2]))
         elif weight.requires_grad:
-            weight_grad = torch.mm(grad[0].T, x).addmm_(grad[1:].sum(1).T, plan.seeds)
+            weight_grad = outer_sum([grad[0], fold.sums(grad)], [x, like(x, plan.seeds)])
         grads += bias_grad, weight_grad
         if position:
-            grad = linear(grad, weight.T)
-    grads.append(grad[0] @ weight if needs_x else None)
-    return grads[::-1]
+            grad = linear(grad, like(x, weight).T)
+    grads.append(grad[0] @ like(x, weight) if needs_x else None)
+    return [as_tensor(grad) for grad in reversed(grads)]
 
 
-def _input_jet(plan: Pass, x: Tensor) -> Tensor:
-    """The streams of the input that are not zero."""
-    firsts = plan.seeds[: len(plan.streams.columns), None]
-    return torch.cat([x[None], firsts.expand(-1, len(x), -1)])
+def _input_jet(plan: Pass, x: Values) -> Values:
+    jet = empty(x, len(plan.streams.orders), *x.shape)
+    jet[0], jet[1:] = x, like(x, plan.seeds)[:, None]
+    return jet
 
 
 def _differentiable(plan: Pass, x: Tensor) -> Tensor:
@@ -93,7 +104,7 @@ def _differentiable(plan: Pass, x: Tensor) -> Tensor:
         value = stage(value)
     jet = [value]
     sources = [(0, i) for i in range(len(plan.streams.columns))]
-    for stream, seed in sources + [(i, j - 1) for _, i, j in plan.streams.pairs]:
+    for stream, seed in sources + [(i, j - 1) for _, i, j, _ in plan.streams.pairs]:
         jet.append(gradients(jet[stream], x) @ plan.seeds[seed])
     return torch.stack(jet)
 
@@ -112,8 +123,14 @@ def gradients(outputs: Tensor, x: Tensor) -> Tensor:
 class _Jet(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, plan: Pass, x: Tensor, *params: Tensor | None) -> Tensor:
-        jet, saved = _forward(plan, x)
-        ctx.plan, ctx.params = plan, params
+        ctx.plan, ctx.params, ctx.arrays = plan, params, None
+        saved: list[Tensor | None] = []
+        if plan.in_numpy:
+            with np.errstate(all="ignore"):  # like torch, pass NaN on in silence
+                jet, ctx.arrays = _forward(plan, x.numpy())
+            jet = torch.from_numpy(jet)
+        else:
+            jet, saved = _forward(plan, x)
         # The parameters are saved so that autograd notices if they change before the backward.
         ctx.save_for_backward(x, *params, *(saved if plan.keep else ()))
         return jet.detach()
@@ -141,9 +158,19 @@ class _Jet(torch.autograd.Function):
             needs_x = bool(upstream) or plan.tape.takes(x)
             if plan.tape.mode == "check" and not needs_x:
                 return (None,) * (2 + len(params))  # inside, no point can reach another
-        saved = saved[len(params) :] if plan.keep else _forward(plan, x)[1]
+        if plan.in_numpy and (array := _numpy(grad)) is not None:
+            with np.errstate(all="ignore"):
+                return None, *_backward(plan, x.numpy(), ctx.arrays, array, needs_x)
         with full_precision(x.device):
+            saved = saved[len(params) :] or _forward(plan, x)[1]
             return None, *_backward(plan, x, saved, grad, needs_x)
+
+
+def _numpy(grad: Tensor) -> Values | None:
+    try:
+        return grad.numpy()
+    except RuntimeError:  # a batch of gradients under vmap has no memory to share
+        return None
 
 
 def _aliased(layer: Linear) -> Linear:

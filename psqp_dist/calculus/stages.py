@@ -1,37 +1,28 @@
-"""How a jet passes through the elementwise stages of an MLP, forward and backward.
-
-A jet is a tensor (streams, points, width): the value, then first derivatives, then second ones.
-"""
+"""How a jet passes through the elementwise stages of an MLP, forward and backward."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from psqp_dist.calculus.kernels import tanh_
+from psqp_dist.calculus.kernels import Values, add_product, as_tensor, like, tanh_, through_tanh
+from psqp_dist.calculus.streams import Fold, Pair
 
-Pairs = tuple[tuple[int, int, int], ...]
-Saved = tuple[Tensor | None, Tensor | None]
-
-
-class Streams(NamedTuple):
-    """What a jet holds."""
-
-    columns: tuple[int, ...]  # stream 1 + i is the derivative by input columns[i]
-    pairs: Pairs  # (s, i, j): stream s is the second derivative along streams i and j
+Pairs = tuple[Pair, ...]
+Saved = tuple[Values, Values]
 
 
 class Stage(Protocol):
     def __call__(self, x: Tensor, /) -> Tensor:
         """The plain, differentiable value."""
 
-    def forward(self, jet: Tensor, pairs: Pairs) -> tuple[Tensor, Saved]:
+    def forward(self, jet: Values, pairs: Pairs) -> tuple[Values, Saved]:
         """The next jet, and what `backward` needs. May overwrite `jet`."""
 
-    def backward(self, grad: Tensor, first: Tensor, second: Tensor, pairs: Pairs, /) -> Tensor:
+    def backward(self, grad: Values, first: Values, second: Values, fold: Fold, /) -> Values:
         """The gradient by the incoming jet, given what was saved. May overwrite `grad`."""
 
 
@@ -45,13 +36,14 @@ class Affine:
     def __call__(self, x: Tensor) -> Tensor:
         return x * self.scale + self.shift
 
-    def forward(self, jet: Tensor, pairs: Pairs) -> tuple[Tensor, Saved]:
-        jet = jet * self.scale
-        jet[0].add_(self.shift)
+    def forward(self, jet: Values, pairs: Pairs) -> tuple[Values, Saved]:
+        jet = jet * like(jet, self.scale)
+        value = jet[0]
+        value += like(jet, self.shift)
         return jet, (None, None)
 
-    def backward(self, grad: Tensor, first: Tensor, second: Tensor, pairs: Pairs) -> Tensor:
-        return grad * self.scale
+    def backward(self, grad: Values, first: Values, second: Values, fold: Fold) -> Values:
+        return grad * like(grad, self.scale)
 
 
 class Tanh:
@@ -60,32 +52,35 @@ class Tanh:
     def __call__(self, x: Tensor) -> Tensor:
         return x.tanh()
 
-    def forward(self, jet: Tensor, pairs: Pairs) -> tuple[Tensor, Saved]:
-        z = jet.unbind()
-        y = tanh_(z[0])
+    def forward(self, jet: Values, pairs: Pairs) -> tuple[Values, Saved]:
+        z = list(jet)
+        tanh_(y := z[0])
         if len(z) == 1:
             return jet, (jet, None)
-        slope = torch.ops.aten.tanh_backward.default(y.new_ones(()), y)
-        for s, i, j in pairs:
-            z[s].addcmul_(y * z[i], z[j], value=-2)
-        jet[1:].mul_(slope)
+        for s, i, j, _ in pairs:
+            add_product(z[s], y * z[i], z[j], -2)
+        derivatives, slope = jet[1:], through_tanh(None, y)
+        derivatives *= slope
         return jet, (jet, slope)
 
-    def backward(self, grad: Tensor, jet: Tensor, slope: Tensor, pairs: Pairs) -> Tensor:
-        if len(jet) == 1:
-            return torch.ops.aten.tanh_backward.default(grad, jet)
-        a, g = jet.unbind(), grad.unbind()
+    def backward(self, grad: Values, jet: Values, slope: Values, fold: Fold) -> Values:
+        if slope is None:
+            return through_tanh(grad, jet)
+        a, g = fold(jet), list(grad)
         overlap = g[1] * a[1]
         for s in range(2, len(a)):
-            overlap.addcmul_(g[s], a[s])
-        crossed = [(g[s] * a[j], None if i == j else g[s] * a[i]) for s, i, j in pairs]
-        grad.mul_(slope)
-        g[0].addcmul_(a[0], overlap, value=-2)
-        for (_, i, j), (with_j, with_i) in zip(pairs, crossed, strict=True):
-            g[0].addcmul_(with_j, a[i], value=-2)
-            g[i].addcmul_(with_j, a[0], value=-4 if with_i is None else -2)
+            add_product(overlap, g[s], a[s])
+        crossed = []
+        for s, i, j, weight in fold.pairs:
+            own = g[s] if weight is None else g[s] * weight
+            crossed.append((i, j, own * a[j], None if i == j else own * a[i]))
+        grad *= slope
+        add_product(g[0], a[0], overlap, -2)
+        for i, j, with_j, with_i in crossed:
+            add_product(g[0], with_j, a[i], -2)
+            add_product(g[i], with_j, a[0], -4 if with_i is None else -2)
             if with_i is not None:
-                g[j].addcmul_(with_i, a[0], value=-2)
+                add_product(g[j], with_i, a[0], -2)
         return grad
 
 
@@ -98,23 +93,26 @@ class Smooth:
     def __call__(self, x: Tensor) -> Tensor:
         return self.taylor(x)[0]
 
-    def forward(self, jet: Tensor, pairs: Pairs) -> tuple[Tensor, Saved]:
-        value, *slopes = self.taylor(jet[0])
+    def forward(self, jet: Values, pairs: Pairs) -> tuple[Values, Saved]:
+        value, *others = self.taylor(as_tensor(jet[0]))
+        slopes = like(jet, torch.stack(others))
         out = jet * slopes[0]
-        out[0] = value
-        for s, i, j in pairs:
-            out[s].addcmul_(slopes[1] * jet[i], jet[j])
-        return out, (jet, torch.stack(slopes))
+        out[0] = like(jet, value)
+        for s, i, j, _ in pairs:
+            add_product(out[s], slopes[1] * jet[i], jet[j])
+        return out, (jet, slopes)
 
-    def backward(self, grad: Tensor, jet: Tensor, slopes: Tensor, pairs: Pairs) -> Tensor:
-        first, second, third = slopes
+    def backward(self, grad: Values, jet: Values, slopes: Values, fold: Fold) -> Values:
+        (first, second, third), z, g = slopes, fold(jet), list(grad)
         out = grad * first
-        out[0].addcmul_(second, (grad[1:] * jet[1:]).sum(0))
-        for s, i, j in pairs:
-            bent = grad[s] * second
-            out[i].addcmul_(bent, jet[j])
-            out[j].addcmul_(bent, jet[i])
-            out[0].addcmul_(grad[s] * third, jet[i] * jet[j])
+        for s in range(1, len(z)):
+            add_product(out[0], g[s] * second, z[s])
+        for s, i, j, weight in fold.pairs:
+            own = g[s] if weight is None else g[s] * weight
+            bent = own * second
+            add_product(out[i], bent, z[j])
+            add_product(out[j], bent, z[i])
+            add_product(out[0], own * third, z[i] * z[j])
         return out
 
 

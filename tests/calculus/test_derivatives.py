@@ -74,6 +74,12 @@ def assert_matches_autograd(model, x, orders, tolerance=1e-11):
     torch.testing.assert_close(*grads, rtol=tolerance, atol=tolerance)
 
 
+@pytest.fixture(autouse=True, params=["numpy", "torch"])
+def arrays(request, monkeypatch):
+    if request.param == "torch":
+        monkeypatch.setattr(inputs, "_SMALL_PRODUCT", -1)
+
+
 @pytest.mark.parametrize("name", FAST | GENERAL)
 def test_values_and_gradients_equal_nested_autograd(name):
     model = (FAST | GENERAL)[name]()
@@ -84,6 +90,34 @@ def test_values_and_gradients_equal_nested_autograd(name):
 @pytest.mark.parametrize("orders", [[(1,)], [(2, 2)], [(0, 0, 0), (0, 1, 2)], []])
 def test_other_orders(orders):
     assert_matches_autograd(mlp(3, 8, 2), points(5, 3), orders)
+
+
+@pytest.mark.parametrize("orders", [ORDERS, [(0,), (1,), (2,)], [(0,), (2, 2)], [(0, 0), (1, 1)]])
+@pytest.mark.parametrize("activation", [nn.Tanh, nn.GELU])
+def test_one_output_goes_back_in_fewer_streams(orders, activation):
+    model = nn.Sequential(mlp(3, 8, 7, 1, activation=activation), activation())
+    assert_matches_autograd(model, points(5, 3), orders)
+
+
+@pytest.mark.parametrize("outputs", [1, 2])
+@pytest.mark.parametrize("activation", [nn.Tanh, nn.GELU])
+def test_batched_gradients(outputs, activation):
+    model = mlp(3, 8, 7, outputs, activation=activation)
+    values = sum(psqp.derivatives(model, points(4, 3), ORDERS)).flatten()
+    weights, seeds = [model[0].weight, model[2].weight], torch.eye(len(values)).double()
+    found = torch.autograd.grad(values, weights, seeds, retain_graph=True, is_grads_batched=True)
+    rows = [torch.autograd.grad(value, weights, retain_graph=True) for value in values]
+    torch.testing.assert_close(list(found), [torch.stack(row) for row in zip(*rows, strict=True)])
+
+
+@pytest.mark.filterwarnings("error")
+def test_overflow_is_as_quiet_as_in_torch():
+    model = mlp(3, 8, 1)
+    with torch.no_grad():
+        model[0].weight *= 1e200
+    _, u_xx = psqp.derivatives(model, points(4, 3), [(0, 0)])
+    u_xx.sum().backward()
+    assert not u_xx.isfinite().any()
 
 
 def test_chunks_and_recomputation_change_nothing(monkeypatch):
