@@ -12,8 +12,8 @@ from psqp_dist.calculus.streams import Order, Streams, streams_for
 from psqp_dist.calculus.tape import active_tape
 from psqp_dist.calculus.tracing import Linear, trace
 
-_CHUNK_BYTES = {"cpu": 2**20, "cuda": 2**28}  # of one layer's jet
-_KEPT_CHUNKS = {"cpu": 32, "cuda": 4}  # later chunks are computed again in the backward pass
+_CHUNK_BYTES = {"cpu": 2**21, "cuda": 2**28}  # of one layer's jet
+_KEPT_CHUNKS = {"cpu": 16, "cuda": 4}  # later chunks are computed again in the backward pass
 _SMALL_PRODUCT = 2**18  # multiplications in a layer, up to which NumPy is quicker than torch
 
 
