@@ -19,11 +19,12 @@ class Jacobian:
         self.m, self._blocks = m, blocks
         self._widths = [block.columns for block in blocks]
         self._dtype = blocks[0][0].dtype
+        self.small = m * sum(self._widths) <= _SMALL
 
     @cached_property
     def _whole(self) -> Dense | None:
         """A small J as one matrix. G needs it in float64 anyway, and the products gain digits."""
-        if self.m * sum(self._widths) > _SMALL:
+        if not self.small:
             return None
         return Dense(torch.cat([block.dense() for block in self._blocks], 1).double())
 

@@ -35,6 +35,8 @@ class GroupMetric(Metric):
             self.diagonal[span] = weight
 
     def grams(self, jacobian: Jacobian) -> Tensor:
+        if jacobian.small:
+            return super().grams(jacobian)
         grams = self.diagonal.new_zeros((3, jacobian.m, jacobian.m), dtype=torch.float64)
         for span, weight in self._runs:
             if blocks := jacobian.within(span):

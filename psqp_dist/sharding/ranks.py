@@ -14,6 +14,10 @@ from torch import Tensor
 
 T = TypeVar("T")
 
+# Up to this many numbers for all ranks together, gloo's time goes to its rounds of messages. An
+# all-to-all has one round, and takes half as long as an all-reduce.
+_ONE_ROUND = 2**15
+
 
 def is_distributed() -> bool:
     return dist.is_available() and dist.is_initialized()
@@ -52,8 +56,13 @@ class Ranks:
 
     def sum(self, tensor: Tensor) -> Tensor:
         """Overwrite `tensor` with its sum over the ranks."""
-        if self.size > 1:
-            dist.all_reduce(tensor, group=self.group)
+        if self.size == 1:
+            return tensor
+        if tensor.is_cpu and tensor.numel() * self.size <= _ONE_ROUND:
+            terms = self.exchange([tensor] * self.size, [tensor.numel()] * self.size)
+            first, *others = terms.view(self.size, *tensor.shape)
+            return tensor.copy_(sum(others, first))  # in one order, so all ranks round alike
+        dist.all_reduce(tensor, group=self.group)
         return tensor
 
     def exchange(self, outgoing: Sequence[Tensor], incoming: Sequence[int]) -> Tensor:
@@ -78,6 +87,8 @@ class Ranks:
         """Every rank's vector, given their lengths."""
         if self.size == 1:
             return [shard]
+        if shard.is_cpu and sum(sizes) <= _ONE_ROUND:
+            return list(self.exchange([shard] * self.size, sizes).split_with_sizes(sizes))
         padded = torch.nn.functional.pad(shard, (0, max(sizes) - len(shard)))
         received = [torch.empty_like(padded) for _ in sizes]
         dist.all_gather(received, padded, group=self.group)

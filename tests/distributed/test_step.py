@@ -50,7 +50,11 @@ def alone():
 
 
 def route(case, fused):
-    with mock.patch.object(jacobian, "_SMALL", 2**18 * fused):
+    with (
+        mock.patch.object(jacobian, "_SMALL", 2**18 * fused),
+        mock.patch("psqp_dist.sharding.ranks._ONE_ROUND", 2**15 * fused),
+        mock.patch("psqp_dist.calculus.inputs._SMALL_PRODUCT", 2**18 * fused),
+    ):
         assert case.fast in (check(case), None)
 
 

@@ -50,7 +50,9 @@ def test_the_baseline_is_torch_adam():
 
 
 @seeds
-def test_sqp_solves_the_kkt_system_with_a_rate_for_each_group(seed):
+@pytest.mark.parametrize("fused", [True, False])
+def test_sqp_solves_the_kkt_system_with_a_rate_for_each_group(seed, fused, monkeypatch):
+    monkeypatch.setattr("psqp_dist.constraints.jacobian._SMALL", 2**18 * fused)
     model = mlp(seed=seed)
     params = list(model.parameters())
     groups = [{"params": params[:2], "lr": 0.02, "h": 3.0}, {"params": params[2:]}]
