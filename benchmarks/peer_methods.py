@@ -10,6 +10,7 @@ import torch
 import psqp_dist as psqp
 from psqp_dist.training.objective import total_loss
 
+PUBLISHED = "sqp-adam as published"
 _LBFGS_BATCHES = 8  # L-BFGS needs a fixed objective; it gets this many batches
 
 
@@ -18,7 +19,7 @@ def _objective(session, chunks=None):
 
 
 def _unconstrained(session, rule, lr):
-    params = session.model.parameters()
+    params, lr = session.model.parameters(), lr or session.config.optimizer.lr
     if rule == "adam":
         return torch.optim.Adam(params, lr)
     return psqp.SQPSoap(params, lambda: torch.empty(0), lr)
@@ -60,8 +61,8 @@ def published(session, lr):
     return lambda progress: step()
 
 
-def penalty_soap(session, mu):
-    optimizer = _unconstrained(session, "soap", session.config.optimizer.lr)
+def penalty_soap(session, mu, lr=None):
+    optimizer = _unconstrained(session, "soap", lr)
     return _scheduled(optimizer, _descent(optimizer, _penalized(session, mu)))
 
 
@@ -110,11 +111,11 @@ class _Lagrangian(cooper.ConstrainedMinimizationProblem):
         return cooper.CMPState(_objective(self.session), {self.equalities: state})
 
 
-def augmented_lagrangian(session, rule, mu, dual):
+def augmented_lagrangian(session, rule, mu, dual, lr=None):
     """Cooper's. The multipliers' rate is `dual` times the penalty coefficient."""
     penalty = 2 * mu * session.config.problem.residual_weight
     problem = _Lagrangian(session, penalty)
-    primal = _unconstrained(session, rule, session.config.optimizer.lr)
+    primal = _unconstrained(session, rule, lr)
     ascent = torch.optim.SGD(problem.dual_parameters(), dual * penalty, maximize=True)
     return _scheduled(primal, cooper.optim.SimultaneousOptimizer(problem, primal, ascent).roll)
 
@@ -122,7 +123,7 @@ def augmented_lagrangian(session, rule, mu, dual):
 # Each method with the settings that it may choose from.
 METHODS = {
     "our recipe": (recipe, [{}]),
-    "sqp-adam as published": (published, [{"lr": lr} for lr in (3e-4, 1e-3, 3e-3)]),
+    PUBLISHED: (published, [{"lr": lr} for lr in (3e-4, 1e-3, 3e-3)]),
     "Cooper with Adam": (
         augmented_lagrangian,
         [{"rule": "adam", "mu": mu, "dual": d} for mu in (0.003, 0.1) for d in (0.01, 0.1)],

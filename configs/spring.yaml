@@ -4,7 +4,7 @@ problem:
   fresh_points: 64
 optimizer:
   name: sqp-soap
-  lr: 3e-3
+  lr: 1e-2
   normal_step: full
 schedule:
   warmup: 50
