@@ -159,11 +159,8 @@ def _extend(engine: Any, relay: _Relay, optimizer: ProjectedStep) -> None:
             optimizer.load_state_dict(state.pop("psqp"))
         return path, state
 
-    engine.step, engine.save_checkpoint, engine.load_checkpoint = (
-        step,
-        save_checkpoint,
-        load_checkpoint,
-    )
+    engine.step = step
+    engine.save_checkpoint, engine.load_checkpoint = save_checkpoint, load_checkpoint
 
 
 class _Partitions(Layout):

@@ -90,6 +90,8 @@ def _by_jets(
         points, seeds = scaling(points), seeds * scaling.scale
     count, tape = points.shape[0], active_tape.get()
     shapes = [stage.weight.shape for stage in chain if isinstance(stage, Linear)]
+    if points.shape[1] != shapes[0][1]:
+        raise ValueError(f"net takes {shapes[0][1]} columns, but points has {points.shape[1]}")
     product = len(streams.orders) * count * max(shape.numel() for shape in shapes)
     small = product <= _SMALL_PRODUCT and points.is_cpu and points.element_size() >= 4
     plan = Pass(chain, streams, seeds, True, tape if tape and tape.points == count else None, small)

@@ -123,17 +123,12 @@ def gradients(outputs: Tensor, x: Tensor) -> Tensor:
 class _Jet(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, plan: Pass, x: Tensor, *params: Tensor | None) -> Tensor:
-        ctx.plan, ctx.params, ctx.arrays = plan, params, None
-        saved: list[Tensor | None] = []
-        if plan.in_numpy:
-            with np.errstate(all="ignore"):  # like torch, pass NaN on in silence
-                jet, ctx.arrays = _forward(plan, x.numpy())
-            jet = torch.from_numpy(jet)
-        else:
-            jet, saved = _forward(plan, x)
+        ctx.plan, ctx.params = plan, params
+        with np.errstate(all="ignore"):  # like torch, pass NaN on in silence
+            jet, saved = _forward(plan, _numpy(x) if plan.in_numpy else x)
         # The parameters are saved so that autograd notices if they change before the backward.
-        ctx.save_for_backward(x, *params, *(saved if plan.keep else ()))
-        return jet.detach()
+        ctx.save_for_backward(x, *params, *map(as_tensor, saved if plan.keep else ()))
+        return as_tensor(jet).detach()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
@@ -158,19 +153,18 @@ class _Jet(torch.autograd.Function):
             needs_x = bool(upstream) or plan.tape.takes(x)
             if plan.tape.mode == "check" and not needs_x:
                 return (None,) * (2 + len(params))  # inside, no point can reach another
-        if plan.in_numpy and (array := _numpy(grad)) is not None:
-            with np.errstate(all="ignore"):
-                return None, *_backward(plan, x.numpy(), ctx.arrays, array, needs_x)
-        with full_precision(x.device):
-            saved = saved[len(params) :] or _forward(plan, x)[1]
+        grad = _numpy(grad) if plan.in_numpy else grad
+        x, *saved = (like(grad, tensor) for tensor in (x, *saved[len(params) :]))
+        with full_precision(plan.seeds.device), np.errstate(all="ignore"):
+            saved = saved if plan.keep else _forward(plan, x)[1]
             return None, *_backward(plan, x, saved, grad, needs_x)
 
 
-def _numpy(grad: Tensor) -> Values | None:
+def _numpy(tensor: Tensor) -> Values:
     try:
-        return grad.numpy()
-    except RuntimeError:  # a batch of gradients under vmap has no memory to share
-        return None
+        return tensor.numpy()
+    except RuntimeError:  # it has no plain memory to share, as under vmap
+        return tensor
 
 
 def _aliased(layer: Linear) -> Linear:

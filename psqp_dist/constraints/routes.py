@@ -75,12 +75,8 @@ class PointRoutes(GeneralRoute):
         self._modules = list(constraints.model.modules())
         situation = (constraints.residual, [module.training for module in self._modules])
         if situation != self._situation:  # train() and eval() change what is independent
-            self._situation, self._fast, self._vmap_modes, self._turn = (
-                situation,
-                True,
-                [False, True],
-                0,
-            )
+            self._situation, self._turn = situation, 0
+            self._fast, self._vmap_modes = True, [False, True]
         return super().isolated()
 
     def values(self, plan: Plan) -> Tensor:

@@ -108,9 +108,7 @@ def run_trials(trials: Sequence[Trial], resources: Resources, rungs: int) -> Non
     asha = (
         ASHAScheduler("rung", _METRIC, "min", max_t=2**rungs, reduction_factor=2) if rungs else None
     )
-    os.environ["TUNE_DISABLE_AUTO_CALLBACK_LOGGERS"] = os.environ["TUNE_DISABLE_SIGINT_HANDLER"] = (
-        "1"
-    )
+    os.environ.update(TUNE_DISABLE_AUTO_CALLBACK_LOGGERS="1", TUNE_DISABLE_SIGINT_HANDLER="1")
     os.environ["RAY_AIR_NEW_OUTPUT"] = "0"  # the new reporter ignores verbose=0
     with tempfile.TemporaryDirectory(prefix="psqp-tune-", ignore_cleanup_errors=True) as scratch:
         tune.Tuner(

@@ -93,8 +93,5 @@ def load(session: Session, path: Path) -> None:
         set_weights(session.model, stored.fetch([first["weights"]])[0], path)
         session.optimizer.load_state_dict(shards)
     session.objective.rng.bit_generator.state = first["batches"]
-    session.step, session.seconds, session.step_ms = (
-        first["step"],
-        first["seconds"],
-        first["step_ms"],
-    )
+    session.step = first["step"]
+    session.seconds, session.step_ms = first["seconds"], first["step_ms"]

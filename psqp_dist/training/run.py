@@ -58,10 +58,8 @@ class Run:
         with self.ranks.together():
             if self.ranks.rank == 0:
                 self._folder = RunFolder(self.out, self.config, mode)
-                newest, summary = (
-                    checkpoints.newest_whole(self.out / CHECKPOINTS),
-                    self._folder.summary(),
-                )
+                newest = checkpoints.newest_whole(self.out / CHECKPOINTS)
+                summary = self._folder.summary()
         self._checkpoint, summary = self.ranks.broadcast_object((newest, summary))
         self._summary = summary if summary and summary["steps"] == self.config.steps else None
         if self._checkpoint:

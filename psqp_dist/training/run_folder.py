@@ -18,13 +18,9 @@ from psqp_dist.training.schema import Config
 from psqp_dist.training.session import build
 from psqp_dist.training.yaml_files import dump_yaml
 
-CONFIG, METRICS, WEIGHTS, SUMMARY = (
-    "config.yaml",
-    "metrics.csv",
-    "weights.safetensors",
-    "summary.json",
-)
-CHECKPOINTS, CURVES, PREDICTION = "checkpoints", "curves.png", "prediction.png"
+CONFIG, METRICS, SUMMARY = "config.yaml", "metrics.csv", "summary.json"
+WEIGHTS, CHECKPOINTS = "weights.safetensors", "checkpoints"
+CURVES, PREDICTION = "curves.png", "prediction.png"
 COLUMNS = ("step", "loss", "violation", "stationarity", "lr")
 
 # These say where and for how long a run goes on, so a resumed run may change them.
@@ -102,16 +98,12 @@ class RunFolder:
         file = self.path / METRICS
         lines = file.read_text().split("\n")[1:-1] if file.exists() else []
         numbered = ((line.partition(",")[0], line) for line in lines)
-        kept = [
-            line for n, line in numbered if n.isdigit() and int(n) <= step and self.logs(int(n))
-        ]
+        done = ((int(n), line) for n, line in numbered if n.isdigit() and int(n) <= step)
+        kept = [line for n, line in done if is_logged(n, self._config)]
         with writing(self.path):
             (self.path / SUMMARY).unlink(missing_ok=True)
         write_atomically(self.path / CONFIG, dump_yaml(self._config.model_dump()))
         write_atomically(file, "\n".join([",".join(COLUMNS), *kept, ""]))
-
-    def logs(self, step: int) -> bool:
-        return is_logged(step, self._config)
 
     def log(self, row: Mapping[str, float]) -> None:
         with writing(self.path / METRICS), (self.path / METRICS).open("a") as file:

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import pytest
 import torch
 from torch import nn
@@ -120,6 +122,17 @@ def test_overflow_is_as_quiet_as_in_torch():
     assert not u_xx.isfinite().any()
 
 
+def test_a_loss_that_is_kept_holds_no_activations():
+    model = mlp(3, 32, 32, 1)
+    tracemalloc.start()
+    kept = [psqp.derivatives(model, points(40, 3), [(0, 0)])[1].sum() for _ in range(20)]
+    for loss in kept:
+        loss.backward()
+    held, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert held < len(kept) * 3 * 40 * 32 * 8  # less than one layer's jet for each
+
+
 def test_chunks_and_recomputation_change_nothing(monkeypatch):
     monkeypatch.setitem(inputs._CHUNK_BYTES, "cpu", 1)
     monkeypatch.setitem(inputs._KEPT_CHUNKS, "cpu", 1)
@@ -173,6 +186,7 @@ def test_no_grad_and_no_points(name):
         (torch.zeros(3), [0], r"\(N, inputs\)"),
         (points(2, 3), [3], "3 columns"),
         (points(2, 3), ["x"], "columns"),
+        (points(2, 4), [0], "takes 3 columns, but points has 4"),
     ],
 )
 def test_bad_arguments_are_named(x, orders, message):
