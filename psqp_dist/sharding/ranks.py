@@ -2,6 +2,7 @@
 
 import atexit
 import functools
+import os
 import pickle
 import time
 from collections.abc import Iterator, Sequence
@@ -17,6 +18,7 @@ T = TypeVar("T")
 # Up to this many numbers for all ranks together, gloo's time goes to its rounds of messages. An
 # all-to-all has one round, and takes half as long as an all-reduce.
 _ONE_ROUND = 2**15
+_POLL_SECONDS = 0.02
 
 
 def is_distributed() -> bool:
@@ -39,6 +41,13 @@ def _pause_at_exit() -> None:
     atexit.register(time.sleep, 0.1)
 
 
+def _poll(work: "dist.Work") -> None:
+    """Keep this core awake for a while: waking it takes longer than a small message does."""
+    deadline = time.perf_counter() + _POLL_SECONDS
+    while not work.is_completed() and time.perf_counter() < deadline:
+        os.sched_yield()
+
+
 class Ranks:
     """The processes of a group: the default one, or this process alone if there is none."""
 
@@ -50,6 +59,8 @@ class Ranks:
             raise ValueError("this process is not a member of process_group")
         if is_distributed():
             _pause_at_exit()
+        # Where ranks share a core, a polling one would hold up the one that it waits for.
+        self._polls = hasattr(os, "sched_yield") and self.size <= (os.cpu_count() or 1)
 
     def share(self, count: int) -> slice:
         return share(count, self.rank, self.size)
@@ -72,7 +83,12 @@ class Ranks:
         sent = torch.cat([part.reshape(-1) for part in outgoing])
         received = sent.new_empty(sum(incoming))
         sizes = [part.numel() for part in outgoing]
-        dist.all_to_all_single(received, sent, list(incoming), sizes, group=self.group)
+        work = dist.all_to_all_single(
+            received, sent, list(incoming), sizes, group=self.group, async_op=True
+        )
+        if self._polls and sent.is_cpu and len(sent) <= _ONE_ROUND:
+            _poll(work)
+        work.wait()
         return received
 
     def scatter_mean(self, outgoing: Sequence[Tensor]) -> Tensor:
