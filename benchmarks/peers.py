@@ -1,13 +1,14 @@
 """Test error and violation against time, beside other ways to impose the constraints.
 
 Each method first tries its settings on seed 0 for half the time, and keeps the one with the least
-validation error. Time is one thread's processor time, which is wall time on an idle machine.
+validation error. Time is one thread's processor time, which is wall time with a core to itself.
 Finished runs are kept in --out and not repeated.
 """
 
 import argparse
 import json
 import math
+import multiprocessing
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -34,6 +35,15 @@ class Case(NamedTuple):
     rates: tuple[float, ...] = ()  # tried with every setting of a peer, in place of its own rate
 
 
+class Job(NamedTuple):
+    problem: str
+    dtype: str
+    method: str
+    settings: dict
+    seed: int
+    seconds: float
+
+
 CASES = [
     Case("spring", "float64", 24, "float64", (3e-3, 1e-2, 3e-2)),
     Case("burgers", "float32", 60, "float32"),
@@ -57,50 +67,69 @@ def train(problem, dtype, method, settings, seed, seconds):
         yield [value if math.isfinite(value) else math.inf for value in values]
 
 
+def race(jobs):
+    """Each job's curves. The jobs take turns, so a noisy machine slows them all alike."""
+    marks = list(zip(*(train(*job) for job in jobs), strict=True))
+    return {
+        json.dumps(job): dict(zip(_CURVES, curves.tolist(), strict=True))
+        for job, curves in zip(jobs, np.transpose(marks, (1, 2, 0)), strict=True)
+    }
+
+
 class Runs:
-    def __init__(self, file):
-        self._file = file
+    def __init__(self, file, processes):
+        self._file, self._processes = file, processes
         self._done = json.loads(file.read_text()) if file.exists() else {}
 
-    def get(self, jobs):
-        """Each job's curves. The jobs take turns, so a noisy machine slows them all alike."""
-        missing = [job for job in jobs if json.dumps(job) not in self._done]
-        marks = list(zip(*(train(*job) for job in missing), strict=True))
-        for job, curves in zip(
-            missing, np.transpose(marks, (1, 2, 0)) if marks else [], strict=True
-        ):
-            self._done[json.dumps(job)] = dict(zip(_CURVES, curves.tolist(), strict=True))
-        self._file.write_text(json.dumps(self._done))
-        return [self._done[json.dumps(job)] for job in jobs]
+    def complete(self, races):
+        """Run the jobs that are not done yet, one race to a process, the longest first."""
+        keys = {
+            tuple(key for job in jobs if (key := json.dumps(job)) not in self._done)
+            for jobs in races
+        }
+        missing = [list(map(json.loads, jobs)) for jobs in keys if jobs]
+        missing.sort(key=lambda jobs: -sum(job[-1] for job in jobs))
+        context = multiprocessing.get_context("spawn")
+        with context.Pool(self._processes, torch.set_num_threads, (1,)) as pool:
+            for found in pool.imap_unordered(race, missing):
+                self._done |= found
+                self._file.write_text(json.dumps(self._done))
+
+    def __getitem__(self, job):
+        return self._done[json.dumps(job)]
 
 
-def tune(runs, case, method):
-    """The method's best settings, and the least violation that any of them reached."""
+def trials(case, method):
+    """The method's tuning jobs: none if it has only one setting."""
     grid = METHODS[method][1]
     if len(grid) == 1:
-        return grid[0], ""
+        return []
     if case.rates and method != PUBLISHED:
         widened = [settings | {"lr": lr} for settings in grid for lr in case.rates]
         grid = [settings for i, settings in enumerate(widened) if settings not in widened[:i]]
-    tried = runs.get([(case.problem, case.tuned_in, method, s, 0, case.seconds / 2) for s in grid])
-    least = min(run["violation"][-1] for run in tried)
-    best = grid[np.argmin([run["validation"][-1] for run in tried])]
-    return best, f"{least:.1e}" if case.dtype == case.tuned_in else ""
+    return [Job(case.problem, case.tuned_in, method, s, 0, case.seconds / 2) for s in grid]
 
 
-def measure(runs, case, panels):
+def final(runs, case, method, seed):
+    """The job with the method's best settings."""
+    tried = sorted(trials(case, method), key=lambda job: runs[job]["validation"][-1])
+    settings = tried[0].settings if tried else METHODS[method][1][0]
+    return Job(case.problem, case.dtype, method, settings, seed, case.seconds)
+
+
+def report(runs, case, panels):
     """Print each method's row, and draw its median curves."""
-    chosen = {method: tune(runs, case, method) for method in METHODS}
-    seeds = [
-        runs.get([(*case[:2], method, chosen[method][0], seed, case.seconds) for method in METHODS])
-        for seed in SEEDS
-    ]
     times = case.seconds * np.arange(1, _MARKS + 1) / _MARKS
-    for (method, (best, least)), *found in zip(chosen.items(), *seeds, strict=True):
-        curves = [np.median([run[key] for run in found], 0) for key in _CURVES[1:]]
-        words = ", ".join(f"{key} {value}" for key, value in sorted(best.items()) if key != "rule")
+    for method in METHODS:
+        jobs = [final(runs, case, method, seed) for seed in SEEDS]
+        curves = [np.median([runs[job][key] for job in jobs], 0) for key in _CURVES[1:]]
+        tried = [runs[j]["violation"][-1] for j in trials(case, method) if j.dtype == case.dtype]
         row(
-            f"{case.problem}, {case.dtype}", method, words, *(f"{c[-1]:.1e}" for c in curves), least
+            f"{case.problem}, {case.dtype}",
+            method,
+            ", ".join(f"{k} {v}" for k, v in sorted(jobs[0].settings.items()) if k != "rule"),
+            *(f"{curve[-1]:.1e}" for curve in curves),
+            f"{min(tried):.1e}" if tried else "",
         )
         for axes, curve in zip(panels, curves, strict=True):
             axes.semilogy(times, curve, label=method, linewidth=2.5 if "our" in method else 1)
@@ -112,14 +141,19 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/peers"))
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies every run's time")
+    parser.add_argument("--processes", type=int, default=2, help="no more than there are cores")
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
-    torch.set_num_threads(1)
-    runs, figure = Runs(args.out / "runs.json"), new_figure(10, 4.4)
-    grid = figure.subplots(2, len(CASES), sharex="col")
+    runs = Runs(args.out / "runs.json", args.processes)
+    cases = [case._replace(seconds=case.seconds * args.scale) for case in CASES]
+    runs.complete(trials(case, method) for case in cases for method in METHODS)
+    runs.complete([final(runs, c, m, seed) for m in METHODS] for c in cases for seed in SEEDS)
+
+    figure = new_figure(10, 4.4)
+    grid = figure.subplots(2, len(cases), sharex="col")
     row("problem", "method", "chosen", "test error", "violation", "least violation in tuning")
-    for case, panels in zip(CASES, grid.T, strict=True):
-        measure(runs, case._replace(seconds=case.seconds * args.scale), panels)
+    for case, panels in zip(cases, grid.T, strict=True):
+        report(runs, case, panels)
     for axes, label in zip(grid[:, 0], ("test error", "max |c|"), strict=True):
         axes.set(ylabel=label)
     figure.legend(

@@ -1,14 +1,14 @@
 """What more ranks gain: time, memory, and the traffic that it costs."""
 
+import functools
 import math
-import statistics
 import time
 from unittest import mock
 
+import numpy as np
 import torch
 import torch.distributed as dist
 
-from benchmarks import baselines
 from benchmarks.processes import ranks
 from benchmarks.scaling import LARGE
 from benchmarks.timing import ratios, row, spread
@@ -21,18 +21,22 @@ from psqp_dist.training.session import Session
 _BYTES_PER_SECOND = 25e9
 _SECONDS_PER_HOP = 10e-6
 
-_steps = []
+
+@functools.cache
+def _burgers():
+    return Session(load_config("paper/burgers"), torch.device("cpu"))
 
 
 def time_burgers(count):
-    if not _steps:
-        _steps.append(baselines.ours(load_config("paper/burgers")))
-    times = []
+    """Median milliseconds of the whole step, and of this rank's gradient, which sends nothing."""
+    session, times = _burgers(), []
     for _ in range(count):
         start = time.perf_counter()
-        _steps[0]()
-        times.append(time.perf_counter() - start)
-    return 1e3 * statistics.median(times)
+        session.backward()
+        middle = time.perf_counter()
+        session.update()
+        times.append((time.perf_counter() - start, middle - start))
+    return 1e3 * np.median(times, 0)
 
 
 def _size(tensors):
@@ -84,12 +88,11 @@ def modelled(whole, size):
 def main(seconds):
     with ranks(1) as one, ranks(2) as two:
         count = math.ceil(seconds)
-        alone, shared = zip(
-            *[(one(time_burgers, count)[0], two(time_burgers, count)[0]) for _ in range(8)][1:],
-            strict=True,
-        )
-    row("config", "one rank, ms", "two ranks, ms", "ratio")
-    row("paper/burgers", spread(alone), spread(shared), f"{spread(ratios(alone, shared))} × faster")
+        rounds = [[np.max(c(time_burgers, count), 0) for c in (one, two)] for _ in range(16)][1:]
+    row("paper/burgers", "one rank, ms", "two ranks, ms", "ratio")
+    parts = ("the whole step", "its gradient alone, with no messages")
+    for part, (alone, shared) in zip(parts, np.transpose(rounds), strict=True):
+        row(part, spread(alone), spread(shared), f"{spread(ratios(alone, shared))} × faster")
 
     print()
     row("ranks", "source", "state, MB", "J, MB", "received, MB", "collectives", "their ms")
