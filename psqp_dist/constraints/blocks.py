@@ -65,7 +65,8 @@ class Factored(NamedTuple):
 
     def times(self, q: Tensor) -> Tensor:
         matrix = q.view(self.left.shape[2], self.right.shape[2])
-        return (self.left @ matrix).mul_(self.right).sum((1, 2))
+        products = self.left.flatten(0, 1) @ matrix  # else torch may do m tiny products
+        return products.view_as(self.right).mul_(self.right).sum((1, 2))
 
     def transposed_times(self, y: Tensor) -> Tensor:
         left = (self.left * y.view(-1, 1, 1)).flatten(0, 1)
