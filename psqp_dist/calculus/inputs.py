@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from psqp_dist.calculus.jets import Pass, gradients, push
+from psqp_dist.calculus.jets import gradients, push
+from psqp_dist.calculus.passes import Pass
 from psqp_dist.calculus.streams import Order, Streams, streams_for
 from psqp_dist.calculus.tape import active_tape
 from psqp_dist.calculus.tracing import Linear, trace
 
 _CHUNK_BYTES = {"cpu": 2**21, "cuda": 2**28}  # of one layer's jet
 _KEPT_CHUNKS = {"cpu": 16, "cuda": 4}  # later chunks are computed again in the backward pass
-_SMALL_PRODUCT = 2**18  # multiplications in a layer, up to which NumPy is quicker than torch
 
 
 def derivatives(
@@ -92,16 +92,15 @@ def _by_jets(
     shapes = [stage.weight.shape for stage in chain if isinstance(stage, Linear)]
     if points.shape[1] != shapes[0][1]:
         raise ValueError(f"net takes {shapes[0][1]} columns, but points has {points.shape[1]}")
-    product = len(streams.orders) * count * max(shape.numel() for shape in shapes)
-    small = product <= _SMALL_PRODUCT and points.is_cpu and points.element_size() >= 4
-    plan = Pass(chain, streams, seeds, True, tape if tape and tape.points == count else None, small)
+    keep = torch.is_grad_enabled()
+    plan = Pass(chain, streams, seeds, keep, tape if tape and tape.points == count else None)
     row_bytes = len(streams.orders) * max(shape[0] for shape in shapes) * points.element_size()
     rows = max(_CHUNK_BYTES[kind := "cpu" if points.is_cpu else "cuda"] // row_bytes, 256)
-    if plan.tape or small or count <= rows:
+    if plan.tape or count <= rows:
         jet = push(plan, points)
     else:
-        chunks = enumerate(points.split(rows))
-        jet = torch.cat([push(plan._replace(keep=i < _KEPT_CHUNKS[kind]), x) for i, x in chunks], 1)
+        chunks, kept = enumerate(points.split(rows)), _KEPT_CHUNKS[kind] if keep else 0
+        jet = torch.cat([push(plan._replace(keep=i < kept), x) for i, x in chunks], 1)
     parts = jet.unbind()
     return tuple(parts[position] for position in positions)
 

@@ -3,26 +3,26 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from psqp_dist.calculus.kernels import Values, add_product, as_tensor, like, tanh_, through_tanh
+from psqp_dist.calculus.kernels import tanh_, through_tanh
 from psqp_dist.calculus.streams import Fold, Pair
 
 Pairs = tuple[Pair, ...]
-Saved = tuple[Values, Values]
+Saved = tuple[Tensor | None, Tensor | None]
 
 
 class Stage(Protocol):
     def __call__(self, x: Tensor, /) -> Tensor:
         """The plain, differentiable value."""
 
-    def forward(self, jet: Values, pairs: Pairs) -> tuple[Values, Saved]:
+    def forward(self, jet: Tensor, pairs: Pairs) -> tuple[Tensor, Saved]:
         """The next jet, and what `backward` needs. May overwrite `jet`."""
 
-    def backward(self, grad: Values, first: Values, second: Values, fold: Fold, /) -> Values:
+    def backward(self, grad: Tensor, first: Any, second: Any, fold: Fold, /) -> Tensor:
         """The gradient by the incoming jet, given what was saved. May overwrite `grad`."""
 
 
@@ -36,14 +36,13 @@ class Affine:
     def __call__(self, x: Tensor) -> Tensor:
         return x * self.scale + self.shift
 
-    def forward(self, jet: Values, pairs: Pairs) -> tuple[Values, Saved]:
-        jet = jet * like(jet, self.scale)
-        value = jet[0]
-        value += like(jet, self.shift)
+    def forward(self, jet: Tensor, pairs: Pairs) -> tuple[Tensor, Saved]:
+        jet = jet * self.scale
+        jet[0].add_(self.shift)
         return jet, (None, None)
 
-    def backward(self, grad: Values, first: Values, second: Values, fold: Fold) -> Values:
-        return grad * like(grad, self.scale)
+    def backward(self, grad: Tensor, first: None, second: None, fold: Fold) -> Tensor:
+        return grad * self.scale
 
 
 class Tanh:
@@ -52,35 +51,34 @@ class Tanh:
     def __call__(self, x: Tensor) -> Tensor:
         return x.tanh()
 
-    def forward(self, jet: Values, pairs: Pairs) -> tuple[Values, Saved]:
-        z = list(jet)
+    def forward(self, jet: Tensor, pairs: Pairs) -> tuple[Tensor, Saved]:
+        z = jet.unbind()
         tanh_(y := z[0])
         if len(z) == 1:
             return jet, (jet, None)
         for s, i, j, _ in pairs:
-            add_product(z[s], y * z[i], z[j], -2)
-        derivatives, slope = jet[1:], through_tanh(None, y)
-        derivatives *= slope
+            z[s].addcmul_(y * z[i], z[j], value=-2)
+        jet[1:].mul_(slope := through_tanh(None, y))
         return jet, (jet, slope)
 
-    def backward(self, grad: Values, jet: Values, slope: Values, fold: Fold) -> Values:
+    def backward(self, grad: Tensor, jet: Tensor, slope: Tensor | None, fold: Fold) -> Tensor:
         if slope is None:
             return through_tanh(grad, jet)
-        a, g = fold(jet), list(grad)
+        a, g = fold(jet), grad.unbind()
         overlap = g[1] * a[1]
         for s in range(2, len(a)):
-            add_product(overlap, g[s], a[s])
+            overlap.addcmul_(g[s], a[s])
         crossed = []
         for s, i, j, weight in fold.pairs:
             own = g[s] if weight is None else g[s] * weight
             crossed.append((i, j, own * a[j], None if i == j else own * a[i]))
         grad *= slope
-        add_product(g[0], a[0], overlap, -2)
+        g[0].addcmul_(a[0], overlap, value=-2)
         for i, j, with_j, with_i in crossed:
-            add_product(g[0], with_j, a[i], -2)
-            add_product(g[i], with_j, a[0], -4 if with_i is None else -2)
+            g[0].addcmul_(with_j, a[i], value=-2)
+            g[i].addcmul_(with_j, a[0], value=-4 if with_i is None else -2)
             if with_i is not None:
-                add_product(g[j], with_i, a[0], -2)
+                g[j].addcmul_(with_i, a[0], value=-2)
         return grad
 
 
@@ -88,31 +86,32 @@ class Tanh:
 class Smooth:
     """Any activation, given a function that returns its value and first three derivatives."""
 
-    taylor: Callable[[Tensor], tuple[Tensor, Tensor, Tensor, Tensor]]
+    taylor: Callable[..., tuple[Tensor, Tensor, Tensor, Tensor]]
+    constants: tuple[float, ...] = ()  # its further arguments
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self.taylor(x)[0]
+        return self.taylor(x, *self.constants)[0]
 
-    def forward(self, jet: Values, pairs: Pairs) -> tuple[Values, Saved]:
-        value, *others = self.taylor(as_tensor(jet[0]))
-        slopes = like(jet, torch.stack(others))
+    def forward(self, jet: Tensor, pairs: Pairs) -> tuple[Tensor, Saved]:
+        value, *others = self.taylor(jet[0], *self.constants)
+        slopes = torch.stack(others)
         out = jet * slopes[0]
-        out[0] = like(jet, value)
+        out[0] = value
         for s, i, j, _ in pairs:
-            add_product(out[s], slopes[1] * jet[i], jet[j])
+            out[s].addcmul_(slopes[1] * jet[i], jet[j])
         return out, (jet, slopes)
 
-    def backward(self, grad: Values, jet: Values, slopes: Values, fold: Fold) -> Values:
-        (first, second, third), z, g = slopes, fold(jet), list(grad)
+    def backward(self, grad: Tensor, jet: Tensor, slopes: Tensor, fold: Fold) -> Tensor:
+        (first, second, third), z, g = slopes, fold(jet), grad.unbind()
         out = grad * first
         for s in range(1, len(z)):
-            add_product(out[0], g[s] * second, z[s])
+            out[0].addcmul_(g[s] * second, z[s])
         for s, i, j, weight in fold.pairs:
             own = g[s] if weight is None else g[s] * weight
             bent = own * second
-            add_product(out[i], bent, z[j])
-            add_product(out[j], bent, z[i])
-            add_product(out[0], own * third, z[i] * z[j])
+            out[i].addcmul_(bent, z[j])
+            out[j].addcmul_(bent, z[i])
+            out[0].addcmul_(own * third, z[i] * z[j])
         return out
 
 

@@ -1,12 +1,13 @@
 """What a jet holds, and the shorter jet that its backward pass can use instead.
 
-A jet is an array (streams, points, width): the value, then first derivatives, then second ones.
+A jet is a tensor (streams, points, width): the value, then first derivatives, then second ones.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from psqp_dist.calculus.kernels import Values, add_product, joined
+import torch
+from torch import Tensor
 
 Order = tuple[int, ...]
 
@@ -17,7 +18,7 @@ class Pair(NamedTuple):
     s: int
     i: int
     j: int
-    weight: Values | None = None  # (points, 1); None stands for 1
+    weight: Tensor | None = None  # (points, 1); None stands for 1
 
 
 class Streams(NamedTuple):
@@ -25,6 +26,10 @@ class Streams(NamedTuple):
     columns: tuple[int, ...]  # those of the first derivatives
     pairs: tuple[Pair, ...]
     ends: int  # no stream is computed from those at this position and after
+
+    def folds(self, outputs: int) -> bool:
+        """Whether the backward pass joins the end streams, as `Fold` explains."""
+        return outputs == 1 and len(self.orders) - self.ends > 1
 
 
 def streams_for(orders: Sequence[Order]) -> Streams:
@@ -45,18 +50,18 @@ class Fold:
     u, u_x, u_t and u_xx go back as three streams, and a gradient in any dimension as two.
     """
 
-    def __init__(self, streams: Streams, grad: Values) -> None:
+    def __init__(self, streams: Streams, grad: Tensor) -> None:
         self.grad, self.pairs, self._ends = grad, streams.pairs, streams.ends
         self._weights = None
-        self._last: tuple[Values, Sequence[Values]] = None, ()
-        if grad.shape[2] == 1 and len(grad) - streams.ends > 1:
+        self._last: tuple[Tensor | None, list[Tensor]] = None, []
+        if streams.folds(grad.shape[2]):
             self._weights = weights = grad[streams.ends :]
-            self.grad = joined([grad[: streams.ends], weights[:1] ** 0])
+            self.grad = torch.cat([grad[: streams.ends], weights[:1] ** 0])
             self.pairs = tuple(
                 Pair(streams.ends, i, j, weights[s - streams.ends]) for s, i, j, _ in streams.pairs
             )
 
-    def __call__(self, jet: Values) -> Sequence[Values]:
+    def __call__(self, jet: Tensor) -> list[Tensor]:
         """The streams of a saved jet that match those of the gradient."""
         if jet is not self._last[0]:  # two stages in a row may have saved the same jet
             streams = list(jet)
@@ -64,12 +69,12 @@ class Fold:
                 first, *others = zip(streams[self._ends :], self._weights, strict=True)
                 streams[self._ends :] = [first[0] * first[1]]
                 for stream, weight in others:
-                    add_product(streams[-1], stream, weight)
+                    streams[-1].addcmul_(stream, weight)
             self._last = jet, streams
         return self._last[1]
 
-    def sums(self, grad: Values) -> Values:
+    def sums(self, grad: Tensor) -> Tensor:
         """Each derivative's gradient summed over the points, as if there were no fold."""
         if self._weights is None:
             return grad[1:].sum(1)
-        return joined([grad[1:-1].sum(1), self._weights[:, :, 0] @ grad[-1]])
+        return torch.cat([grad[1:-1].sum(1), self._weights[:, :, 0] @ grad[-1]])

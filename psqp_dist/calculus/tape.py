@@ -11,11 +11,14 @@ from torch import Tensor, nn
 
 
 class Site(NamedTuple):
-    """One use of a parameter. Point i adds Σₖ left[i, k] ⊗ right[i, k] to its gradient."""
+    """One use of a parameter. Point i adds Σₖ left[i, k] ⊗ right[i, k] to its gradient.
+
+    Without `right`, it adds row i of `left`.
+    """
 
     param: int
-    left: Tensor  # (points, k, outputs)
-    right: Tensor | None  # (points, k, inputs), or None for a bias
+    left: Tensor  # (points, k, outputs), or (points, the parameter's size)
+    right: Tensor | None  # (points, k, inputs)
 
 
 class Tape:
@@ -29,13 +32,14 @@ class Tape:
         self.numbers = numbers  # id(parameter) → its number, for those that may be taped
         self.points = points
         self.mode: Literal["record", "check"] | None = None
+        self.dense = False  # J will be formed anyway, so a layer may report rows and not factors
         self.sites: list[Site] = []
         self.signals: list[Tensor] = []  # each (points, k, outputs)
 
     def takes(self, param: Tensor | None) -> bool:
         return self.mode is not None and id(param) in self.numbers
 
-    def add(self, param: Tensor, left: Tensor, right: Tensor | None) -> None:
+    def add(self, param: Tensor, left: Tensor, right: Tensor | None = None) -> None:
         if self.mode == "record":
             self.sites.append(Site(self.numbers[id(param)], left, right))
 
@@ -102,7 +106,7 @@ class _Product(torch.autograd.Function):
         elif ctx.needs_input_grad[2]:
             weight_grad = left.reshape(-1, left.shape[-1]).T @ right.reshape(-1, right.shape[-1])
         if tape.takes(bias):
-            tape.add(bias, tape.by_point(grad), None)
+            tape.add(bias, tape.by_point(grad).sum(1))
         elif ctx.needs_input_grad[3]:
             bias_grad = grad.reshape(-1, grad.shape[-1]).sum(0)
         return None, x_grad, weight_grad, bias_grad, None

@@ -1,7 +1,6 @@
 """Finds out whether a model is an MLP, by running its own forward on a stand-in."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -63,7 +62,7 @@ class _StandIn:
             return x._activate(_ACTIVATIONS[func])
         elif func is functional.softplus and not kwargs:
             beta, threshold = args[1:] + (1.0, 20.0)[len(args) - 1 :]
-            return x._activate(Smooth(partial(stages.softplus, beta=beta, threshold=threshold)))
+            return x._activate(Smooth(stages.softplus, (beta, threshold)))
         elif func is functional.dropout and not kwargs["training"]:
             return x
         raise _NotAnMLP

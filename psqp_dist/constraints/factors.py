@@ -95,15 +95,20 @@ def _blocks(sites: list[Site]) -> dict[int, Block]:
     uses: dict[int, list[Site]] = {}
     for site in sites:
         uses.setdefault(site.param, []).append(site)
-    blocks: dict[int, Block] = {}
-    for number, found in uses.items():
-        left = _joined([site.left for site in found])
-        rights = [site.right for site in found if site.right is not None]
-        if not rights:
-            blocks[number] = Dense(left.squeeze(1) if left.shape[1] == 1 else left.sum(1))
-            continue
-        blocks[number] = smaller(Factored(left, _joined(rights)))
-    return blocks
+    return {number: _block(found) for number, found in uses.items()}
+
+
+def _block(sites: list[Site]) -> Block:
+    """The sum of one parameter's uses."""
+    rows = [site.left for site in sites if site.right is None]
+    if len(rows) < len(sites):
+        lefts = [site.left for site in sites if site.right is not None]
+        rights = [site.right for site in sites if site.right is not None]
+        factored = Factored(_joined(lefts), _joined(rights))
+        if not rows:
+            return smaller(factored)
+        rows.append(factored.dense())
+    return Dense(sum(rows[1:], rows[0]))
 
 
 def _joined(factors: list[Tensor]) -> Tensor:

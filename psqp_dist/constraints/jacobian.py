@@ -12,6 +12,10 @@ from psqp_dist.constraints.blocks import Block, Dense, columns_of
 _SMALL = 2**18  # up to this many entries, one dense product beats a product for each layer
 
 
+def is_small(m: int, columns: int) -> bool:
+    return m * columns <= _SMALL
+
+
 class Jacobian:
     """Blocks side by side, in the order of the rank's shard. There is at least one."""
 
@@ -19,7 +23,7 @@ class Jacobian:
         self.m, self._blocks = m, blocks
         self._widths = [block.columns for block in blocks]
         self._dtype = blocks[0][0].dtype
-        self.small = m * sum(self._widths) <= _SMALL
+        self.small = is_small(m, sum(self._widths))
 
     @cached_property
     def _whole(self) -> Dense | None:

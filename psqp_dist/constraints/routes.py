@@ -13,6 +13,7 @@ from psqp_dist.constraints.blocks import Block, Dense
 from psqp_dist.constraints.factors import read_factors, tapeable
 from psqp_dist.constraints.graph import Backward, as_values, detached_error, survey
 from psqp_dist.constraints.isolation import Randomness, isolated
+from psqp_dist.constraints.jacobian import is_small
 from psqp_dist.constraints.memory import require_memory
 from psqp_dist.constraints.per_point import per_point_rows
 from psqp_dist.constraints.points import PointConstraints
@@ -114,8 +115,8 @@ class PointRoutes(GeneralRoute):
         return self._constraints._leaves(tensors)
 
     def _divided_rows(self, tensors: Sequence[Tensor], randomness: Randomness) -> DividedRows:
-        params, own = self._layout.params, self._own(tensors)
-        layers = tapeable(self._modules)
+        layout, own = self._layout, self._own(tensors)
+        params, layers = layout.params, tapeable(self._modules)
         values, doubt = None, None
         blocks: dict[int, Block] = {}
         rest = list(range(len(params)))
@@ -123,6 +124,8 @@ class PointRoutes(GeneralRoute):
             tape = Tape(self._numbers, len(own[0]))
             with tape.watching(layers):
                 values = self._constraints._values(own)
+                # Ranks exchange factors, which are shorter than rows.
+                tape.dense = layout.ranks.size == 1 and is_small(values.numel(), layout.size)
                 blocks, rest, doubt = read_factors(tape, values, params, self._turn)
             if self._reached != (reached := (list(blocks), rest)):
                 survey(values)

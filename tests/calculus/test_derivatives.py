@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 import psqp_dist as psqp
-from psqp_dist.calculus import inputs
+from psqp_dist.calculus import compiled, inputs
 from psqp_dist.calculus.tracing import trace
 from tests.reference import gradient, nested_derivative
 from tests.support import mlp, points
@@ -76,10 +76,10 @@ def assert_matches_autograd(model, x, orders, tolerance=1e-11):
     torch.testing.assert_close(*grads, rtol=tolerance, atol=tolerance)
 
 
-@pytest.fixture(autouse=True, params=["numpy", "torch"])
-def arrays(request, monkeypatch):
-    if request.param == "torch":
-        monkeypatch.setattr(inputs, "_SMALL_PRODUCT", -1)
+@pytest.fixture(autouse=True, params=["compiled", "eager"])
+def route(request, monkeypatch):
+    if request.param == "eager":
+        monkeypatch.setattr(compiled, "_LARGEST_WEIGHT", 0)
 
 
 @pytest.mark.parametrize("name", FAST | GENERAL)
@@ -117,7 +117,7 @@ def test_overflow_is_as_quiet_as_in_torch():
     model = mlp(3, 8, 1)
     with torch.no_grad():
         model[0].weight *= 1e200
-    _, u_xx = psqp.derivatives(model, points(4, 3), [(0, 0)])
+    _, u_xx = psqp.derivatives(model, 1e-200 * points(4, 3), [(0, 0)])
     u_xx.sum().backward()
     assert not u_xx.isfinite().any()
 

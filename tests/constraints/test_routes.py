@@ -6,7 +6,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import psqp_dist as psqp
-from psqp_dist.calculus import inputs
+from psqp_dist.calculus import compiled
 from psqp_dist.constraints import blocks, jacobian, memory
 from tests.constraints.cases import CASES, Net, NumpySine, check, scale
 from tests.reference import Reference, flat, linearize
@@ -23,11 +23,12 @@ from tests.support import (
 )
 
 
-@pytest.mark.parametrize("fused", [True, False])
+@pytest.mark.parametrize("size", ["small", "large", "wide"])
 @pytest.mark.parametrize("name", CASES)
-def test_every_route_gives_the_reference_step(name, fused, monkeypatch):
-    if not fused:  # as for a large model: factors stay factors, and products go in chunks
-        monkeypatch.setattr(inputs, "_SMALL_PRODUCT", 0)
+def test_every_route_gives_the_reference_step(name, size, monkeypatch):
+    if size == "wide":  # the jets are torch operations, as on a GPU
+        monkeypatch.setattr(compiled, "_LARGEST_WEIGHT", 0)
+    if size != "small":  # factors stay factors, and products go in chunks
         monkeypatch.setattr(jacobian, "_SMALL", 0)
         monkeypatch.setitem(blocks._CHUNK, "cpu", 64)
     fast = check(CASES[name])
