@@ -10,8 +10,6 @@ from torch import Tensor, nn
 from psqp_dist.calculus.inputs import derivatives
 from psqp_dist.problems.base import Problem
 
-_LARGE_BATCH = 128  # below it, finding the quicker kernels takes longer than they save
-
 
 class MLPOptions(Problem.Options):
     width: int = Field(64, ge=1, le=4096, description="Units in each hidden layer.")
@@ -52,7 +50,7 @@ def mlp(
 
 
 def outputs_of(net: nn.Module, inputs: Tensor) -> Tensor:
-    return derivatives(net, inputs, [])[0] if len(inputs) >= _LARGE_BATCH else net(inputs)
+    return derivatives(net, inputs, [])[0]
 
 
 def squared_error(net: nn.Module, batch: tuple[Tensor, Tensor]) -> Tensor:
