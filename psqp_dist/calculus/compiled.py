@@ -32,99 +32,121 @@ _SMOOTH = {
 }
 
 
-class _Unfit(Exception):
-    pass
+class Unfit(Exception):
+    """The kernel cannot take this pass. Nothing has been computed or reported."""
 
 
-def forward(plan: Pass, x: Tensor) -> tuple[Tensor, list[Tensor]] | None:
-    """The output jet and what `backward` needs, or None if the kernel cannot take this pass."""
-    if not x.is_cpu or x.dtype not in (torch.float32, torch.float64) or not (kernel := library()):
-        return None
-    x = x.contiguous()
-    try:
-        network, shape, *inputs = _describe(plan, x)
-    except _Unfit:
-        return None
-    jet = x.new_empty(shape)
-    saved = x.new_empty(_check(kernel.jets_saved_size(network))) if plan.keep else None
-    _check(kernel.jets_forward(network, *inputs, _fresh(saved), jet.data_ptr()))
-    return jet, [] if saved is None else [saved]
+class Fused:
+    """One pass, described to the kernel."""
+
+    def __init__(self, plan: Pass, x: Tensor) -> None:
+        if not x.is_cpu or x.dtype not in (torch.float32, torch.float64):
+            raise Unfit
+        if _is_traced() or not (kernel := library()):
+            raise Unfit
+        self._plan, self._kernel, self._dtype, self._input = plan, kernel, x.dtype, x.shape
+        self._fixed: list[tuple[Tensor, int, int]] = []  # each with its address and its bytes
+        (points, width), derivatives = x.shape, len(plan.streams.orders) - 1
+        self._seeds = self._fix(plan.seeds, derivatives, width) if derivatives else 0
+        parts = [
+            _SHAPE.pack(x.itemsize, torch.get_num_threads(), points, width, len(plan.chain)),
+            _packed_streams(plan.streams),
+        ]
+        for stage in plan.chain:
+            if type(stage) is Linear:
+                weight, bias = stage
+                fan_in, width = width, weight.shape[0]
+                if fan_in * width > _LARGEST_WEIGHT:
+                    raise Unfit
+                at_bias = 0 if bias is None else self._fix(bias, width)
+                fields = _LINEAR, width, self._fix(weight, width, fan_in), at_bias, 0.0, 0.0
+            elif type(stage) is Tanh:
+                fields = _TANH, width, 0, 0, 0.0, 0.0
+            elif type(stage) is Affine:
+                at_scale, scale = self._constant(stage.scale, width)
+                at_shift, shift = self._constant(stage.shift, width)
+                fields = _AFFINE, width, at_scale, at_shift, scale, shift
+            else:
+                assert type(stage) is Smooth
+                first, second = stage.constants or (0.0, 0.0)
+                fields = _SMOOTH[stage.taylor], width, 0, 0, first, second
+            parts.append(_STAGE.pack(*fields))
+        self._network, self._output = b"".join(parts), (points, width)
+        self._saved_size = _check(kernel.jets_saved_size(self._network)) if plan.keep else 0
+
+    def _fix(self, tensor: Tensor, *shape: int) -> int:
+        """The address of a tensor that both directions read."""
+        address = _address(tensor, self._dtype, shape)
+        self._fixed.append((tensor, address, tensor.nbytes))
+        return address
+
+    def _constant(self, value: Tensor | float, width: int) -> tuple[int, float]:
+        """The address of a number for each column, or else the one number for all."""
+        if isinstance(value, Tensor) and value.numel() != 1:
+            return self._fix(value, *(1, width)[-value.ndim :]), 0.0
+        return 0, float(value)
+
+    def forward(self, x: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        """The streams of the output, and what `backward` needs."""
+        x = x.contiguous()
+        at_x = _address(x, self._dtype, self._input)
+        jet = [x.new_empty(self._output) for _ in self._plan.streams.orders]
+        saved = [x.new_empty(self._saved_size)] if self._plan.keep else []
+        at_saved = saved[0].data_ptr() if saved else 0
+        _check(self._kernel.jets_forward(self._network, at_x, self._seeds, at_saved, _packed(jet)))
+        return jet, saved
+
+    def backward(
+        self, x: Tensor, saved: Sequence[Tensor], grad: Sequence[Tensor], needs_x: bool
+    ) -> list[Tensor | None]:
+        """As `eager.backward`. Since `forward`, hooks and engines may have moved any tensor."""
+        if _is_traced():
+            raise Unfit
+        for tensor, address, size in self._fixed:
+            if tensor.data_ptr() != address or tensor.nbytes != size:
+                raise Unfit
+        x, grad = x.contiguous(), [stream.contiguous() for stream in grad]
+        for stream in grad:
+            _address(stream, self._dtype, self._output)
+        at_x = _address(x, self._dtype, self._input)
+        at_saved = _address(saved[0], self._dtype, (self._saved_size,)) if saved else 0
+        x_grad = torch.empty_like(x) if needs_x else None
+        grads, targets = self._targets(x)
+        given = self._network, at_x, self._seeds, at_saved, _packed(grad)
+        _check(self._kernel.jets_backward(*given, _packed([x_grad, *targets])))
+        return [x_grad, *grads]
+
+    def _targets(self, x: Tensor) -> tuple[list[Tensor | None], list[Tensor | None]]:
+        """Room for the parameters' gradients, and all that the kernel fills, six for each stage."""
+        chain, streams, _, _, tape = self._plan
+        points, outputs = self._output
+        k = streams.ends + 1 if streams.folds(outputs) else len(streams.orders)
+        grads: list[Tensor | None] = []
+        targets: list[Tensor | None] = []
+        for position, stage in enumerate(chain):
+            weight_grad = bias_grad = weight_rows = bias_rows = left = right = None
+            if type(stage) is Linear:
+                weight, bias = stage
+                if not (tape and tape.takes(weight)):
+                    weight_grad = torch.empty_like(weight) if weight.requires_grad else None
+                elif tape.dense:
+                    tape.add(weight, weight_rows := x.new_empty(points, weight.numel()))
+                else:  # the input's second derivatives are zero
+                    pairs = k if position else min(k, 1 + len(streams.columns))
+                    left, right = (x.new_empty(points, pairs, size) for size in weight.shape)
+                    tape.add(weight, left, right)
+                if bias is not None and tape and tape.takes(bias):
+                    tape.add(bias, bias_rows := x.new_empty(points, bias.numel()))
+                elif bias is not None and bias.requires_grad:
+                    bias_grad = torch.empty_like(bias)
+                grads += weight_grad, bias_grad
+            targets += weight_grad, bias_grad, weight_rows, bias_rows, left, right
+        return grads, targets
 
 
-def backward(
-    plan: Pass, x: Tensor, saved: Sequence[Tensor], grad: Tensor, needs_x: bool
-) -> list[Tensor | None] | None:
-    """As `eager.backward`, after `forward`. None if the kernel cannot take it, as under vmap."""
-    kernel, x, grad = library(), x.contiguous(), grad.contiguous()
-    assert kernel
-    try:
-        # Anew, since hooks and sharding engines move tensors between the passes.
-        network, shape, *inputs = _describe(plan, x)
-        size = (kernel.jets_saved_size(network),)
-        inputs += _address(saved[0], x.dtype, size) if saved else 0, _address(grad, x.dtype, shape)
-    except _Unfit:
-        return None
-    points, streams = shape[1], plan.streams
-    k = streams.ends + 1 if streams.folds(shape[2]) else len(streams.orders)
-    tape = plan.tape if plan.tape and plan.tape.mode else None
-    x_grad = torch.empty_like(x) if needs_x else None
-    grads = [x_grad]
-    targets: list[Tensor | None] = []  # which also keeps them alive while the kernel writes
-    for position, stage in enumerate(plan.chain):
-        weight_grad = bias_grad = weight_rows = bias_rows = left = right = None
-        if type(stage) is Linear:
-            weight, bias = stage
-            if not (tape and tape.takes(weight)):
-                weight_grad = torch.empty_like(weight) if weight.requires_grad else None
-            elif tape.dense:
-                tape.add(weight, weight_rows := x.new_empty(points, weight.numel()))
-            else:  # the input's second derivatives are zero
-                pairs = k if position else min(k, 1 + len(streams.columns))
-                left, right = (x.new_empty(points, pairs, size) for size in weight.shape)
-                tape.add(weight, left, right)
-            if bias is not None and tape and tape.takes(bias):
-                tape.add(bias, bias_rows := x.new_empty(points, bias.numel()))
-            elif bias is not None and bias.requires_grad:
-                bias_grad = torch.empty_like(bias)
-            grads += weight_grad, bias_grad
-        targets += weight_grad, bias_grad, weight_rows, bias_rows, left, right
-    wanted = struct.pack(f"{len(targets)}P", *[0 if t is None else t.data_ptr() for t in targets])
-    _check(kernel.jets_backward(network, *inputs, wanted, _fresh(x_grad)))
-    return grads
-
-
-def _describe(plan: Pass, x: Tensor) -> tuple[bytes, tuple[int, int, int], int, int]:
-    """The network as the kernel reads it, its jet's shape, and the addresses of x and the seeds."""
-    if torch._C._len_torch_dispatch_stack():  # a tracer would not see what the kernel does
-        raise _Unfit
-    dtype, (points, width), streams = x.dtype, x.shape, len(plan.streams.orders)
-    at_x = _address(x, dtype, x.shape)
-    at_seeds = _address(plan.seeds, dtype, (streams - 1, width)) if streams > 1 else 0
-    parts = [
-        _SHAPE.pack(dtype.itemsize, torch.get_num_threads(), points, width, len(plan.chain)),
-        _packed_streams(plan.streams),
-    ]
-    for stage in plan.chain:
-        if type(stage) is Linear:
-            weight, bias = stage
-            fan_in, width = width, weight.shape[0]
-            if fan_in * width > _LARGEST_WEIGHT:
-                raise _Unfit
-            at_weight = _address(weight, dtype, (width, fan_in))
-            at_bias = 0 if bias is None else _address(bias, dtype, (width,))
-            parts.append(_STAGE.pack(_LINEAR, width, at_weight, at_bias, 0, 0))
-        elif type(stage) is Tanh:
-            parts.append(_STAGE.pack(_TANH, width, 0, 0, 0, 0))
-        elif type(stage) is Affine:
-            at_scale, scale = _constant(stage.scale, dtype, width)
-            at_shift, shift = _constant(stage.shift, dtype, width)
-            parts.append(_STAGE.pack(_AFFINE, width, at_scale, at_shift, scale, shift))
-        else:
-            assert type(stage) is Smooth
-            parts.append(
-                _STAGE.pack(_SMOOTH[stage.taylor], width, 0, 0, *stage.constants or (0, 0))
-            )
-    return b"".join(parts), (streams, points, width), at_x, at_seeds
+def _is_traced() -> bool:
+    """Whether something follows torch's operations, and would miss what the kernel does."""
+    return torch._C._len_torch_dispatch_stack() > 0
 
 
 @lru_cache(maxsize=256)
@@ -132,13 +154,6 @@ def _packed_streams(streams: Streams) -> bytes:
     numbers = [len(streams.orders), len(streams.columns), streams.ends]
     numbers += [stream for pair in streams.pairs for stream in (pair.i, pair.j)]
     return struct.pack(f"{len(numbers)}q", *numbers)
-
-
-def _constant(value: Tensor | float, dtype: torch.dtype, width: int) -> tuple[int, float]:
-    """The address of a number for each column, or else the one number for all."""
-    if isinstance(value, Tensor) and value.numel() != 1:
-        return _address(value, dtype, (width,) if value.ndim == 1 else (1, width)), 0.0
-    return 0, float(value)
 
 
 def _address(tensor: Tensor, dtype: torch.dtype, shape: tuple[int, ...]) -> int:
@@ -155,11 +170,12 @@ def _address(tensor: Tensor, dtype: torch.dtype, shape: tuple[int, ...]) -> int:
             return address
     except RuntimeError:  # it has no plain memory
         pass
-    raise _Unfit
+    raise Unfit
 
 
-def _fresh(tensor: Tensor | None) -> int:
-    return 0 if tensor is None else tensor.data_ptr()
+def _packed(tensors: Sequence[Tensor | None]) -> bytes:
+    """Their addresses. The caller must keep the tensors alive while the kernel runs."""
+    return struct.pack(f"{len(tensors)}P", *[0 if t is None else t.data_ptr() for t in tensors])
 
 
 def _check(result: Any) -> int:

@@ -100,9 +100,9 @@ def _by_jets(
         jet = push(plan, points)
     else:
         chunks, kept = enumerate(points.split(rows)), _KEPT_CHUNKS[kind] if keep else 0
-        jet = torch.cat([push(plan._replace(keep=i < kept), x) for i, x in chunks], 1)
-    parts = jet.unbind()
-    return tuple(parts[position] for position in positions)
+        jets = [push(plan._replace(keep=i < kept), x) for i, x in chunks]
+        jet = tuple(map(torch.cat, zip(*jets, strict=True)))
+    return tuple(jet[position] for position in positions)
 
 
 def _by_autograd(

@@ -5,16 +5,28 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from psqp_dist.calculus import compiled, eager
+from psqp_dist.calculus import eager
+from psqp_dist.calculus.compiled import Fused, Unfit
 from psqp_dist.calculus.kernels import full_precision
 from psqp_dist.calculus.passes import Pass
 from psqp_dist.calculus.tracing import Linear
 
 
-def push(plan: Pass, x: Tensor) -> Tensor:
-    """The jet (streams, points, outputs) of the network at x (points, inputs)."""
+def push(plan: Pass, x: Tensor) -> tuple[Tensor, ...]:
+    """Each stream (points, outputs) of the network's jet at x (points, inputs)."""
     params = [param for stage in plan.chain if isinstance(stage, Linear) for param in stage]
     return _Jet.apply(plan, x, *params)
+
+
+def points_behind(node: Any) -> list[Any]:
+    """If autograd's `node` gives the streams of a jet, the node of its points, in a list.
+
+    The list is empty for any other node, and if the network's weights were themselves computed.
+    """
+    if type(node) is not _Jet._backward_cls:
+        return []
+    points, *params = (origin for origin, _ in node.next_functions)
+    return [] if any(param and param.next_functions for param in params) else [points]
 
 
 def _differentiable(plan: Pass, x: Tensor) -> Tensor:
@@ -42,17 +54,21 @@ def gradients(outputs: Tensor, x: Tensor) -> Tensor:
 
 class _Jet(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, plan: Pass, x: Tensor, *params: Tensor | None) -> Tensor:
+    def forward(ctx: Any, plan: Pass, x: Tensor, *params: Tensor | None) -> tuple[Tensor, ...]:
         ctx.plan, ctx.params = plan, params
-        fused = compiled.forward(plan, x)
-        jet, saved = fused or eager.forward(plan, x)
-        ctx.fused = fused is not None
+        try:
+            ctx.fused = Fused(plan, x)
+            jet, saved = ctx.fused.forward(x)
+        except Unfit:
+            ctx.fused = None
+            stacked, saved = eager.forward(plan, x)
+            jet = [stream.detach() for stream in stacked]  # no views, so they may be overwritten
         # The parameters are saved so that autograd notices if they change before the backward.
         ctx.save_for_backward(x, *params, *(saved if plan.keep else ()))
-        return jet if fused else jet.detach()
+        return tuple(jet)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *grad: Tensor) -> tuple[Tensor | None, ...]:
         plan, params = ctx.plan, ctx.params
         x, *saved = ctx.saved_tensors
         needs_x = ctx.needs_input_grad[1]
@@ -64,22 +80,26 @@ class _Jet(torch.autograd.Function):
             needed = ctx.needs_input_grad[1:]
             wanted = [tensor for tensor, need in zip(inputs, needed, strict=True) if need]
             jet = _differentiable(plan._replace(chain=chain), x)
+            seed = torch.stack(grad)
             found = iter(
-                torch.autograd.grad(jet, wanted, grad, create_graph=True, allow_unused=True)
+                torch.autograd.grad(jet, wanted, seed, create_graph=True, allow_unused=True)
             )
             return None, *(next(found) if need else None for need in needed)
         if plan.tape and plan.tape.mode:
-            plan.tape.signals.append(grad.transpose(0, 1))
+            plan.tape.signals += grad
             upstream = x.grad_fn and torch._C._will_engine_execute_node(x.grad_fn)
             needs_x = bool(upstream) or plan.tape.takes(x)
             if plan.tape.mode == "check" and not needs_x:
                 return (None,) * (2 + len(params))  # inside, no point can reach another
         saved = saved[len(params) :]
-        if ctx.fused and (grads := compiled.backward(plan, x, saved, grad, needs_x)):
-            return None, *grads
+        if ctx.fused:
+            try:
+                return None, *ctx.fused.backward(x, saved, grad, needs_x)
+            except Unfit:  # as under vmap
+                pass
         with full_precision(x.device):
             saved = saved if plan.keep and not ctx.fused else eager.forward(plan, x)[1]
-            return None, *eager.backward(plan, x, saved, grad, needs_x)
+            return None, *eager.backward(plan, x, saved, torch.stack(grad), needs_x)
 
 
 def _aliased(layer: Linear) -> Linear:

@@ -13,7 +13,7 @@ import torch
 logger = logging.getLogger("psqp_dist")
 
 _SOURCES = Path(__file__).with_name("csrc")
-_ARGUMENTS = {"jets_checksum": 0, "jets_saved_size": 1, "jets_forward": 5, "jets_backward": 7}
+_ARGUMENTS = {"jets_checksum": 0, "jets_saved_size": 1, "jets_forward": 5, "jets_backward": 6}
 
 
 @functools.cache

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -34,7 +33,7 @@ class Tape:
         self.mode: Literal["record", "check"] | None = None
         self.dense = False  # J will be formed anyway, so a layer may report rows and not factors
         self.sites: list[Site] = []
-        self.signals: list[Tensor] = []  # each (points, k, outputs)
+        self.signals: list[Tensor] = []  # each with a row for each point
 
     def takes(self, param: Tensor | None) -> bool:
         return self.mode is not None and id(param) in self.numbers
@@ -51,7 +50,7 @@ class Tape:
         """Tape `layers`, and any call of `derivatives`, in the forward passes of this block."""
         layers = list(layers)
         for layer in layers:
-            vars(layer)["forward"] = partial(self._linear, layer)
+            vars(layer)["forward"] = Taped(self, layer)
         token = active_tape.set(self)
         try:
             yield
@@ -60,15 +59,22 @@ class Tape:
             for layer in layers:
                 del vars(layer)["forward"]
 
-    def _linear(self, layer: nn.Linear, input: Tensor) -> Tensor:
-        weight, bias = layer.weight, layer.bias
+
+class Taped(NamedTuple):
+    """Stands in for the `forward` of a linear layer."""
+
+    tape: Tape
+    layer: nn.Linear
+
+    def __call__(self, input: Tensor) -> Tensor:
+        tape, weight, bias = self.tape, self.layer.weight, self.layer.bias
         if (
             type(input) is Tensor
             and not weight.is_complex()
             and input.numel() > 0
-            and (input.numel() // input.shape[-1]) % self.points == 0
+            and (input.numel() // input.shape[-1]) % tape.points == 0
         ):
-            return _Product.apply(self, input, weight, bias, False)
+            return _Product.apply(tape, input, weight, bias, False)
         return nn.functional.linear(input, weight, bias)
 
 

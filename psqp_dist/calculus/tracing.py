@@ -4,11 +4,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
+from torch.nn.modules import module as hooks
 
 from psqp_dist.calculus import stages
 from psqp_dist.calculus.stages import Affine, Smooth, Stage, Tanh
+from psqp_dist.calculus.tape import Taped
 
 
 class Linear(NamedTuple):
@@ -30,6 +32,11 @@ _ACTIVATIONS: dict[Any, Stage] = {
     functional.gelu: Smooth(stages.gelu),
 }
 _PLAIN_OPTIONS: tuple[Any, ...] = ({}, {"inplace": False}, {"approximate": "none"})
+_STOCK = {kind: kind.forward for kind in (nn.Sequential, nn.Linear, nn.Tanh)}
+
+
+class Observer:
+    """The base of a global pre-hook that has no business with torch's own stateless layers."""
 
 
 class _NotAnMLP(Exception):
@@ -55,16 +62,19 @@ class _StandIn:
         if type(x) is not cls:
             return NotImplemented  # lets `tensor * x` reach __rmul__
         if func is functional.linear and not kwargs:
-            weight, bias = args[1], args[2] if len(args) > 2 else None
-            if weight.dtype is x._dtype and weight.ndim == 2 and (bias is None or bias.ndim == 1):
-                return x._then(Linear(weight, bias))
-        elif func in _ACTIVATIONS and len(args) == 1 and (kwargs or {}) in _PLAIN_OPTIONS:
+            return x._linear(*args[1:])
+        if func in _ACTIVATIONS and len(args) == 1 and (kwargs or {}) in _PLAIN_OPTIONS:
             return x._activate(_ACTIVATIONS[func])
-        elif func is functional.softplus and not kwargs:
+        if func is functional.softplus and not kwargs:
             beta, threshold = args[1:] + (1.0, 20.0)[len(args) - 1 :]
             return x._activate(Smooth(stages.softplus, (beta, threshold)))
-        elif func is functional.dropout and not kwargs["training"]:
+        if func is functional.dropout and not kwargs["training"]:
             return x
+        raise _NotAnMLP
+
+    def _linear(self, weight: Tensor, bias: Tensor | None = None) -> "_StandIn":
+        if weight.dtype is self._dtype and weight.ndim == 2 and (bias is None or bias.ndim == 1):
+            return self._then(Linear(weight, bias))
         raise _NotAnMLP
 
     def _activate(self, stage: Stage) -> "_StandIn":
@@ -116,10 +126,38 @@ def _ends_fresh(chain: Chain) -> bool:
     return bool(chain) and isinstance(chain[-1], Linear | Affine)
 
 
+def _call(module: Any, x: Any) -> Any:
+    """`module(x)`. Torch's own layers, with nothing added to them, are read in a third of the time."""
+    kind = type(module)
+    if kind not in _STOCK or kind.forward is not _STOCK[kind] or type(x) is not _StandIn:
+        return module(x)
+    own = vars(module)
+    if own["_forward_hooks"] or own["_forward_pre_hooks"]:
+        return module(x)
+    if "forward" in own and type(own["forward"]) is not Taped:
+        return module(x)
+    if kind is nn.Linear:
+        params = own["_parameters"]
+        plain = "weight" in params and "bias" in params and not ("weight" in own or "bias" in own)
+        return x._linear(params["weight"], params["bias"]) if plain else module(x)
+    if kind is nn.Tanh:
+        return x.tanh()
+    for child in own["_modules"].values():
+        x = _call(child, x)
+    return x
+
+
+def _is_watched() -> bool:
+    """Whether a global hook could change what any layer does."""
+    before = hooks._global_forward_pre_hooks.values()
+    return bool(hooks._global_forward_hooks) or not all(isinstance(h, Observer) for h in before)
+
+
 def trace(net: Callable[..., Any], dtype: torch.dtype) -> tuple[Affine | None, Chain] | None:
     """The model's input scaling, and its stages from the first linear layer on. None if no MLP."""
     try:
-        output = net(_StandIn((), dtype))
+        x = _StandIn((), dtype)
+        output = net(x) if _is_watched() else _call(net, x)
     except Exception:  # a real fault in the model will show again when it gets real points
         return None
     if type(output) is not _StandIn or not output._chain:

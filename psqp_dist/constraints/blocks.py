@@ -32,7 +32,7 @@ class Dense(NamedTuple):
         return torch.mv(self.matrix, q)
 
     def transposed_times(self, y: Tensor) -> Tensor:
-        return y @ self.matrix
+        return torch.mv(self.matrix.T, y)
 
     def gram(self, weights: Tensor | None = None) -> Tensor:
         """J·Jᵀ in float64, or J·diag(w)·Jᵀ for each row w of `weights`."""

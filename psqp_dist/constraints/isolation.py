@@ -1,14 +1,16 @@
 """Lets constraints be evaluated inside someone else's training loop without side effects."""
 
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from psqp_dist.calculus.kernels import full_precision
+from psqp_dist.calculus.tracing import Observer
 
 
 @contextmanager
@@ -21,38 +23,45 @@ def isolated(params: Sequence[Tensor]) -> Iterator[None]:
         raise RuntimeError(
             "constraints need autograd: call step() under no_grad, not inference_mode"
         )
-    with ExitStack() as stack:
-        stack.enter_context(torch.enable_grad())
-        stack.enter_context(full_precision(params[0].device))
+    guard = _Guard()
+    try:
         if "torch._dynamo" in sys.modules and not torch.compiler.is_compiling():
             # Compiled graphs allow neither second derivatives nor a second backward pass.
-            stack.enter_context(torch.compiler.set_stance("force_eager"))
+            stance = torch.compiler.set_stance("force_eager")
+            guard.undo.append(partial(stance.__exit__, None, None, None))
         for param in params:
             if hooks := param._backward_hooks:
-                stack.callback(hooks.update, dict(hooks))
+                guard.undo.append(partial(hooks.update, dict(hooks)))
                 hooks.clear()
-        seen: set[int] = set()
-
-        def protect(module: nn.Module, inputs: Any) -> None:
-            if id(module) not in seen:
-                seen.add(id(module))
-                _protect(module, stack)
-
         # A callable does not say which modules it uses, so watch them all.
-        stack.callback(nn.modules.module.register_module_forward_pre_hook(protect).remove)
-        yield
+        guard.undo.append(nn.modules.module.register_module_forward_pre_hook(guard).remove)
+        with torch.enable_grad(), full_precision(params[0].device):
+            yield
+    finally:
+        for action in reversed(guard.undo):
+            action()
 
 
-def _protect(module: nn.Module, stack: ExitStack) -> None:
-    if isinstance(module, nn.parallel.DistributedDataParallel):
-        for flag in ("require_backward_grad_sync", "require_forward_param_sync"):
-            stack.callback(setattr, module, flag, getattr(module, flag))
-            setattr(module, flag, False)
-    if module.training and module._buffers:
-        # The block works on copies, so not even a buffer's version counter moves.
-        buffers = module._buffers
-        stack.callback(buffers.update, dict(buffers))
-        buffers.update({name: b.clone() for name, b in buffers.items() if b is not None})
+class _Guard(Observer):
+    """Protects each module as it is first called."""
+
+    def __init__(self) -> None:
+        self.undo: list[Callable[[], object]] = []
+        self._seen: set[int] = set()
+
+    def __call__(self, module: nn.Module, inputs: Any) -> None:
+        if id(module) in self._seen:
+            return
+        self._seen.add(id(module))
+        if isinstance(module, nn.parallel.DistributedDataParallel):
+            for flag in ("require_backward_grad_sync", "require_forward_param_sync"):
+                self.undo.append(partial(setattr, module, flag, getattr(module, flag)))
+                setattr(module, flag, False)
+        if module.training and module._buffers:
+            # The block works on copies, so not even a buffer's version counter moves.
+            buffers = module._buffers
+            self.undo.append(partial(buffers.update, dict(buffers)))
+            buffers.update({name: b.clone() for name, b in buffers.items() if b is not None})
 
 
 class Randomness:

@@ -13,15 +13,14 @@ from psqp_dist.constraints.points import PointConstraints
 from psqp_dist.constraints.routes import GeneralRoute, PointRoutes
 from psqp_dist.constraints.rows import Plan, Rows, blank_rows, spread
 from psqp_dist.projection import Array
-from psqp_dist.sharding.layout import Layout
+from psqp_dist.sharding.layout import Layout, joined
 
 Constraints = Callable[[], Tensor]
 
 
 def sum_to_host(layout: Layout, tensors: list[Tensor]) -> list[Array]:
     """Sums over the ranks in float64, by one collective and one wait for the device."""
-    packed = torch.cat([tensor.reshape(-1) for tensor in tensors]).double()
-    flat = layout.ranks.sum(packed).cpu().numpy()
+    flat = layout.ranks.sum(joined(tensors, torch.float64)).cpu().numpy()
     sums, start = [], 0
     for tensor in tensors:
         sums.append(flat[start : start + tensor.numel()].reshape(tensor.shape))

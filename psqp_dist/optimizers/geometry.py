@@ -9,7 +9,7 @@ from psqp_dist.constraints.linearizer import Linearizer
 from psqp_dist.optimizers.basis import Basis
 from psqp_dist.optimizers.metric import Metric
 from psqp_dist.projection import Array, GramSolver, list_rows
-from psqp_dist.sharding.layout import Layout
+from psqp_dist.sharding.layout import Layout, joined
 
 
 class BadGradient(FloatingPointError):
@@ -72,14 +72,15 @@ class Geometry:
                 )
 
     def _upload(self, values: Array) -> Tensor:
-        return torch.from_numpy(values).to(self._layout.device, non_blocking=True)
+        tensor = torch.from_numpy(values)
+        return tensor if self._g.is_cpu else tensor.to(self._layout.device, non_blocking=True)
 
     def _transposed_times(self, y: Array) -> Tensor:
         return self._jacobian.transposed_times(self._upload(y))
 
     def _lift(self, b: Tensor) -> Tensor:
         """Jᵀ·(J·D·Jᵀ)⁻¹·b, without leaving the device."""
-        return self._jacobian.transposed_times(torch.mv(self._root, b @ self._root))
+        return self._jacobian.transposed_times(torch.mv(self._root, torch.mv(self._root.T, b)))
 
     def _weighted(self, q: Tensor) -> Tensor:
         return q if self._metric is None else self._metric.diagonal * q
@@ -103,8 +104,7 @@ class Geometry:
     def correct(self, t: Tensor, change: Array, scalars: list[Tensor]) -> tuple[Tensor, Tensor]:
         """The d nearest to t with J·d = `change`, and the sums over the ranks of `scalars`."""
         m, target = len(change), self._upload(change)
-        sums = torch.cat([self._jacobian.times(t), torch.stack(scalars)])
-        sums = self._layout.ranks.sum(sums)
+        sums = self._layout.ranks.sum(joined([self._jacobian.times(t), *scalars], torch.float64))
         d = t + self._weighted(self._lift(target - sums[:m]))
         if self._refines:
             d += self._weighted(self._lift(target - self._product(d)))

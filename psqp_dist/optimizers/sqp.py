@@ -5,6 +5,7 @@ With v = −ρ·Jᵀ·G⁻¹·c and u = −P·g/h, each takes x ← x + α·(v +
 
 import math
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
@@ -118,7 +119,7 @@ class SQPAdam(AdamFamily):
 
     def _direction(self, u: Tensor, slots: list[Tensor], k: int, group: Group) -> Tensor:
         (r, s), (beta1, beta2) = slots, group["betas"]
-        r.mul_(beta1).add_(u)
+        torch.add(u, r, alpha=beta1, out=r)
         s.mul_(beta2).addcmul_(u, u)
         eta = (1 - beta1) * math.sqrt(1 - beta2**k) / math.sqrt(1 - beta2)
         return (s + group["eps"]).rsqrt_().mul_(r).mul_(eta)

@@ -158,7 +158,7 @@ class ProjectedStep(ShardedOptimizer):
 
         projected, euclidean = geometry.projected_gradient()
         move = self._move(projected if self._projects_gradient else g)
-        squares = [euclidean.dot(euclidean), move.dot(move)]
+        squares = [vector.dot(vector) for vector in ((euclidean, move) if full else (euclidean,))]
         d, sums = geometry.correct(move, change, squares)
         layout.write(layout.read().add_(geometry.leave(d)))
 

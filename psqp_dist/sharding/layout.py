@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
 
 from psqp_dist.sharding.ranks import Ranks, share
 
@@ -35,6 +36,12 @@ def as_real(tensor: Tensor) -> Tensor:
 
 def real_size(tensor: Tensor) -> int:
     return tensor.numel() * (2 if tensor.is_complex() else 1)
+
+
+def joined(tensors: Sequence[Tensor], dtype: torch.dtype) -> Tensor:
+    """A new vector with all their entries."""
+    flat: Tensor = _flatten_dense_tensors(tensors)  # of one tensor, it is a view
+    return flat if flat.dtype is dtype and len(tensors) > 1 else flat.to(dtype, copy=True)
 
 
 def pieces_within(span: slice, offsets: Sequence[int], sizes: Sequence[int]) -> list[Piece]:
@@ -82,6 +89,11 @@ class Layout:
         self.eps = max(torch.finfo(dtype).eps for dtype in dtypes or [self.dtype])
         self.device = params[0].device if params else torch.device("cpu")
         self._complex = any(param.is_complex() for param in params)
+        # The shards' pieces, end to end, and their order in the parameters if that is another.
+        pieces = [piece for shard in self.shards for piece in shard]
+        order = sorted(range(len(pieces)), key=pieces.__getitem__)
+        self._piece_sizes = [piece.size for piece in pieces]
+        self._order = None if order == sorted(order) else order
 
     def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=self.dtype, device=self.device)
@@ -90,9 +102,9 @@ class Layout:
         """A copy of one rank's coordinates of `tensors`, which are shaped like the parameters."""
         parts = []
         for param, start, stop in self.shards[rank]:
-            flat = as_real(tensors[param]).reshape(-1)
-            parts.append(flat if stop - start == self.param_sizes[param] else flat[start:stop])
-        return torch.cat(parts).to(self.dtype) if parts else self.zeros(0)
+            real, whole = as_real(tensors[param]), stop - start == self.param_sizes[param]
+            parts.append(real if whole else real.reshape(-1)[start:stop])
+        return joined(parts, self.dtype) if parts else self.zeros(0)
 
     def gradient(self, factor: Tensor | None = None) -> Tensor:
         """This rank's shard of the ranks' mean gradient, each times its `factor`. None is zero."""
@@ -106,15 +118,9 @@ class Layout:
 
     def write(self, shard: Tensor) -> None:
         """Set the weights on every rank from the owners' shards."""
-        parts: list[list[Tensor]] = [[] for _ in self.params]
-        gathered = self.ranks.gather(shard, self.shard_sizes)
-        for pieces, values in zip(self.shards, gathered, strict=True):
-            split = values.split_with_sizes([stop - start for _, start, stop in pieces])
-            for piece, part in zip(pieces, split, strict=True):
-                parts[piece.param].append(part)  # every partition deals a parameter out in order
+        flat = self.ranks.gather(shard, self.shard_sizes)
+        if self._order:
+            parts = flat.split_with_sizes(self._piece_sizes)
+            flat = torch.cat([parts[index] for index in self._order])
         targets = [as_real(param) for param in self.params] if self._complex else self.params
-        sources = [
-            (part[0] if len(part) == 1 else torch.cat(part)).view_as(target)
-            for part, target in zip(parts, targets, strict=True)
-        ]
-        torch._foreach_copy_(targets, sources)
+        torch._foreach_copy_(targets, _unflatten_dense_tensors(flat, targets))

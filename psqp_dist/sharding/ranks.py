@@ -99,16 +99,16 @@ class Ranks:
         received = self.exchange(outgoing, [own.numel()] * self.size)
         return received.view(self.size, *own.shape).mean(0)
 
-    def gather(self, shard: Tensor, sizes: Sequence[int]) -> list[Tensor]:
-        """Every rank's vector, given their lengths."""
+    def gather(self, shard: Tensor, sizes: Sequence[int]) -> Tensor:
+        """Every rank's vector, end to end, given their lengths."""
         if self.size == 1:
-            return [shard]
+            return shard
         if shard.is_cpu and sum(sizes) <= _ONE_ROUND:
-            return list(self.exchange([shard] * self.size, sizes).split_with_sizes(sizes))
+            return self.exchange([shard] * self.size, sizes)
         padded = torch.nn.functional.pad(shard, (0, max(sizes) - len(shard)))
         received = [torch.empty_like(padded) for _ in sizes]
         dist.all_gather(received, padded, group=self.group)
-        return [part[:size] for part, size in zip(received, sizes, strict=True)]
+        return torch.cat([part[:size] for part, size in zip(received, sizes, strict=True)])
 
     def copy_from_first(self, tensors: Sequence[Tensor]) -> None:
         """Overwrite `tensors` with rank 0's."""

@@ -29,7 +29,7 @@ class Chunk(NamedTuple):
             raise UserError(
                 f"a Term's loss must return a row for each of its {rows} points, not {got}"
             )
-        return values.mean() if self.weight == 1 else values.sum() * (self.weight / values.numel())
+        return values.sum() * (self.weight / values.numel())
 
 
 class Objective:
@@ -64,7 +64,8 @@ class Objective:
                     index = torch.from_numpy(chosen[rows]).to(tensors[0].device, non_blocking=True)
                     parts = [tensor.index_select(0, index) for tensor in tensors]
                 else:
-                    parts = [tensor[rows].detach() for tensor in tensors]
+                    whole_term = rows.stop - rows.start == count
+                    parts = [(t if whole_term else t[rows]).detach() for t in tensors]
                 weight = term.weight * self._ranks.size * (rows.stop - rows.start) / count
                 yield Chunk(term, parts, isinstance(points, tuple), weight)
 

@@ -15,8 +15,8 @@ struct Wanted {
 template <class T>
 class Backward {
  public:
-  // `grad` is by the output jet, and `weights` have padded rows.
-  Backward(const Network<T>& net, const T* x, const T* seeds, const T* grad,
+  // `grad` holds the gradient by each stream of the output, and `weights` have padded rows.
+  Backward(const Network<T>& net, const T* x, const T* seeds, const T* const* grad,
            const std::vector<T*>& weights, const Wanted<T>* wanted, T* x_grad)
       : net_(net), x_(x), seeds_(seeds), grad_(grad), weights_(weights), wanted_(wanted), x_grad_(x_grad) {
     folds_ = net.stage[net.stages - 1].width == 1 && net.streams - net.ends > 1;
@@ -37,7 +37,7 @@ class Backward {
     const Index outputs = net_.stage[net_.stages - 1].width;
     const T one = 1;
     for (Index s = 0; s < streams_; ++s) {
-      Strided<T> from{grad_ + (s * net_.points + start) * outputs, outputs, 1};
+      Strided<T> from{grad_[s] + start * outputs, outputs, 1};
       if (folds_ && s == net_.ends) from = {&one, 0, 0};
       pad(from, g_ + s * count * padded<T>(outputs), count, outputs);
     }
@@ -63,7 +63,7 @@ class Backward {
  private:
   // The weight of stream s at point p within the stream that it is folded into.
   T weight_of(Index s, Index p) const {
-    return folds_ && s >= net_.ends ? grad_[s * net_.points + start_ + p] : 1;
+    return folds_ && s >= net_.ends ? grad_[s][start_ + p] : 1;
   }
 
   // The streams of a saved jet that match those of the gradient.
@@ -169,7 +169,7 @@ class Backward {
       const T one = 1;
       for (Index s = 1; s <= net_.firsts; ++s) {
         Strided<T> weights{&one, 0, 0};
-        if (folds_ && s >= net_.ends) weights = {grad_ + s * net_.points + start_, 0, 1};
+        if (folds_ && s >= net_.ends) weights = {grad_[s] + start_, 0, 1};
         const T* g = g_ + std::min(s, streams_ - 1) * count_ * down;
         product(weights, g, sums + (s - 1) * down, 1, count_, down, kSet);
       }
@@ -190,7 +190,8 @@ class Backward {
   }
 
   const Network<T>& net_;
-  const T *x_, *seeds_, *grad_;
+  const T *x_, *seeds_;
+  const T* const* grad_;
   const std::vector<T*>& weights_;
   const Wanted<T>* wanted_;
   T* x_grad_;

@@ -25,7 +25,7 @@ class Jets {
 };
 
 template <class T>
-void forward(const Network<T>& net, const T* x, const T* seeds, T* saved, T* jet) {
+void forward(const Network<T>& net, const T* x, const T* seeds, T* saved, T* const* jet) {
   const Forward<T> pass(net, x, seeds);
   const Jets<T> jets(net, saved);
   const Index outputs = net.stage[net.stages - 1].width;
@@ -33,7 +33,7 @@ void forward(const Network<T>& net, const T* x, const T* seeds, T* saved, T* jet
     pass.run(thread, start, count, jets.of(thread, start));
     const T* last = jets.of(thread, start) + count * net.offset.back();
     for (Index s = 0; s < net.streams; ++s, last += count * padded<T>(outputs))
-      unpad(last, jet + (s * net.points + start) * outputs, count, outputs, outputs);
+      unpad(last, jet[s] + start * outputs, count, outputs, outputs);
   });
 }
 
@@ -43,7 +43,7 @@ void add(T* sum, const T* term, Index size) {
 }
 
 template <class T>
-void backward(const Network<T>& net, const T* x, const T* seeds, T* saved, const T* grad,
+void backward(const Network<T>& net, const T* x, const T* seeds, T* saved, const T* const* grad,
               const Wanted<T>* wanted, T* x_grad) {
   Arena<T> arena;
   std::vector<T*> weights(net.stages);
@@ -92,7 +92,8 @@ Index with_network(const Shape* shape, Work work) {
 
 }  // namespace
 
-// The pairs follow the shape in memory, and the stages follow the pairs.
+// The pairs follow the shape in memory, and the stages follow the pairs. `jet` and `grad` hold an
+// address for each stream.
 extern "C" {
 
 Index jets_checksum() { return SOURCE_CHECKSUM; }
@@ -105,17 +106,18 @@ Index jets_saved_size(const Shape* shape) {
 Index jets_forward(const Shape* shape, void* x, void* seeds, void* saved, void* jet) {
   return with_network(shape, [&](const auto& net, auto* type) -> Index {
     using Data = decltype(type);
-    forward(net, Data(x), Data(seeds), Data(saved), Data(jet));
+    forward(net, Data(x), Data(seeds), Data(saved), (Data*)jet);
     return 0;
   });
 }
 
-Index jets_backward(const Shape* shape, void* x, void* seeds, void* saved, void* grad, void* wanted,
-                    void* x_grad) {
+// `wanted` holds the address for the gradient by x, or null, and then a Wanted for each stage.
+Index jets_backward(const Shape* shape, void* x, void* seeds, void* saved, void* grad, void* wanted) {
   return with_network(shape, [&](const auto& net, auto* type) -> Index {
     using Data = decltype(type);
     using Targets = const Wanted<std::remove_pointer_t<Data>>*;
-    backward(net, Data(x), Data(seeds), Data(saved), Data(grad), Targets(wanted), Data(x_grad));
+    backward(net, Data(x), Data(seeds), Data(saved), (Data*)grad, Targets((Data*)wanted + 1),
+             *(Data*)wanted);
     return 0;
   });
 }
