@@ -28,9 +28,10 @@ class Jacobian:
     @cached_property
     def _whole(self) -> Dense | None:
         """A small J as one matrix. G needs it in float64 anyway, and the products gain digits."""
-        if not self.small:
-            return None
-        return Dense(torch.cat([block.dense() for block in self._blocks], 1).double())
+        return Dense(self.dense().double()) if self.small else None
+
+    def dense(self) -> Tensor:
+        return torch.cat([block.dense() for block in self._blocks], 1)
 
     def times(self, q: Tensor) -> Tensor:
         """J·q in float64."""

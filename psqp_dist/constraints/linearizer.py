@@ -1,6 +1,7 @@
 """Gives every rank c and its columns of J, or the same error."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,8 +19,10 @@ from psqp_dist.sharding.layout import Layout, joined
 Constraints = Callable[[], Tensor]
 
 
-def sum_to_host(layout: Layout, tensors: list[Tensor]) -> list[Array]:
+def sum_to_host(layout: Layout, tensors: list[Any]) -> list[Array]:
     """Sums over the ranks in float64, by one collective and one wait for the device."""
+    if isinstance(tensors[-1], np.ndarray):  # from a TinyJacobian: there is nowhere to go
+        return [np.array(t.numpy() if isinstance(t, Tensor) else t, np.float64) for t in tensors]
     flat = layout.ranks.sum(joined(tensors, torch.float64)).cpu().numpy()
     sums, start = [], 0
     for tensor in tensors:

@@ -1,11 +1,14 @@
 """The constraints linearized at the present weights, and the projections that follow from them."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from psqp_dist.constraints.jacobian import Jacobian
 from psqp_dist.constraints.linearizer import Linearizer
+from psqp_dist.constraints.tiny import TinyJacobian, is_tiny
 from psqp_dist.optimizers.basis import Basis
 from psqp_dist.optimizers.metric import Metric
 from psqp_dist.projection import Array, GramSolver, list_rows
@@ -39,11 +42,14 @@ class Geometry:
         self._layout, self._g, self._metric, self._basis = layout, g, metric, basis
 
         def summarize(jacobian: Jacobian) -> list[Tensor]:
-            jacobian = self._jacobian = basis.enter_rows(jacobian) if basis else jacobian
-            sums = [torch.dot(g, g), jacobian.times(g)]
-            if metric is None:
-                return [*extras, *sums, jacobian.gram()]
-            return [*extras, *sums, jacobian.times(metric.diagonal * g), metric.grams(jacobian)]
+            jacobian = basis.enter_rows(jacobian) if basis else jacobian
+            jacobian = TinyJacobian(jacobian) if is_tiny(jacobian, layout) else jacobian
+            self._jacobian = jacobian
+            with np.errstate(all="ignore"):  # NaN is reported below
+                sums = [*extras, torch.dot(g, g), jacobian.times(g)]
+                if metric is None:
+                    return [*sums, jacobian.gram()]
+                return [*sums, jacobian.times(metric.diagonal * g), metric.grams(jacobian)]
 
         self.c, sums = linearizer.linearize(summarize)
         self.extras = [float(extra) for extra in sums[: len(extras)]]
@@ -71,16 +77,18 @@ class Geometry:
                     f"{name} NaN or infinity in rows {list_rows(~finite)}{untouched}"
                 )
 
-    def _upload(self, values: Array) -> Tensor:
-        tensor = torch.from_numpy(values)
-        return tensor if self._g.is_cpu else tensor.to(self._layout.device, non_blocking=True)
+    def _upload(self, values: Array) -> Any:
+        """`values` where the Jacobian keeps its m-vectors."""
+        if isinstance(self._jacobian, TinyJacobian):
+            return values
+        return torch.from_numpy(values).to(self._layout.device, non_blocking=True)
 
     def _transposed_times(self, y: Array) -> Tensor:
         return self._jacobian.transposed_times(self._upload(y))
 
     def _lift(self, b: Tensor) -> Tensor:
         """Jᵀ·(J·D·Jᵀ)⁻¹·b, without leaving the device."""
-        return self._jacobian.transposed_times(torch.mv(self._root, torch.mv(self._root.T, b)))
+        return self._jacobian.transposed_times(self._root @ (self._root.T @ b))
 
     def _weighted(self, q: Tensor) -> Tensor:
         return q if self._metric is None else self._metric.diagonal * q
@@ -101,14 +109,16 @@ class Geometry:
             return projected, projected
         return projected, self._g - self._transposed_times(self.plain.solve(self.jg))
 
-    def correct(self, t: Tensor, change: Array, scalars: list[Tensor]) -> tuple[Tensor, Tensor]:
+    def correct(self, t: Tensor, change: Array, scalars: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
         """The d nearest to t with J·d = `change`, and the sums over the ranks of `scalars`."""
-        m, target = len(change), self._upload(change)
-        sums = self._layout.ranks.sum(joined([self._jacobian.times(t), *scalars], torch.float64))
-        d = t + self._weighted(self._lift(target - sums[:m]))
+        m, target, jt = len(change), self._upload(change), self._jacobian.times(t)
+        if self._layout.ranks.size > 1:
+            sums = self._layout.ranks.sum(joined([jt, *scalars], torch.float64))
+            jt, scalars = sums[:m], list(sums[m:])
+        d = t + self._weighted(self._lift(target - jt))
         if self._refines:
             d += self._weighted(self._lift(target - self._product(d)))
-        return d, sums[m:]
+        return d, scalars
 
     def normal_step(self, change: Array) -> Tensor:
         """The shortest d with J·d = `change`, in the coordinates of the weights."""
