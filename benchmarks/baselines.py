@@ -28,7 +28,10 @@ def nested_autograd(net, points, orders):
             gradients[lower] = [
                 torch.autograd.grad(column.sum(), x, create_graph=True)[0] for column in columns
             ]
-        parts = [gradient[:, order[-1] : order[-1] + 1] for gradient in gradients[lower]]
+        column = slice(order[-1], order[-1] + 1)
+        parts = [
+            gradient[:, column] if x.shape[1] > 1 else gradient for gradient in gradients[lower]
+        ]
         found[order] = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
     return found[()], *(found[order] for order in orders)
 
@@ -43,21 +46,23 @@ def without_jets():
 
 def _backward(session, rng):
     """The same objective and batch size, each term in one piece."""
-    session.model.zero_grad()
-    loss = 0
+    for param in session.params:
+        param.grad = None
+    losses = []
     for term in session.terms:
         tensors = term.points if isinstance(term.points, tuple) else (term.points,)
         if term.batch:
             rows = torch.from_numpy(rng.choice(len(tensors[0]), term.batch, False, shuffle=False))
             tensors = tuple(tensor.index_select(0, rows) for tensor in tensors)
         batch = tensors if isinstance(term.points, tuple) else tensors[0]
-        loss = loss + term.weight * term.loss(session.model, batch).mean()
-    loss.backward(inputs=list(session.model.parameters()))
+        mean = term.loss(session.model, batch).mean()
+        losses.append(mean if term.weight == 1 else term.weight * mean)
+    sum(losses[1:], losses[0]).backward(inputs=session.params)
 
 
 def _session(config):
     session = Session(config, torch.device("cpu"))
-    session.terms = session.problem.terms()
+    session.terms, session.params = session.problem.terms(), list(session.model.parameters())
     return session
 
 

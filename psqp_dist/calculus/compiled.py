@@ -90,7 +90,7 @@ class Fused:
         """The streams of the output, and what `backward` needs."""
         x = x.contiguous()
         at_x = _address(x, self._dtype, self._input)
-        jet = [x.new_empty(self._output) for _ in self._plan.streams.orders]
+        jet = [x.new_empty(*self._output) for _ in self._plan.streams.orders]
         saved = [x.new_empty(self._saved_size)] if self._plan.keep else []
         at_saved = saved[0].data_ptr() if saved else 0
         _check(self._kernel.jets_forward(self._network, at_x, self._seeds, at_saved, _packed(jet)))
@@ -117,29 +117,27 @@ class Fused:
         return [x_grad, *grads]
 
     def _targets(self, x: Tensor) -> tuple[list[Tensor | None], list[Tensor | None]]:
-        """Room for the parameters' gradients, and all that the kernel fills, six for each stage."""
-        chain, streams, _, _, tape = self._plan
+        """Room for the parameters' gradients, and all that the kernel fills, six for each layer."""
+        streams, tape = self._plan.streams, self._plan.tape
         points, outputs = self._output
         k = streams.ends + 1 if streams.folds(outputs) else len(streams.orders)
         grads: list[Tensor | None] = []
         targets: list[Tensor | None] = []
-        for position, stage in enumerate(chain):
+        for weight, bias in self._plan.layers:
             weight_grad = bias_grad = weight_rows = bias_rows = left = right = None
-            if type(stage) is Linear:
-                weight, bias = stage
-                if not (tape and tape.takes(weight)):
-                    weight_grad = torch.empty_like(weight) if weight.requires_grad else None
-                elif tape.dense:
-                    tape.add(weight, weight_rows := x.new_empty(points, weight.numel()))
-                else:  # the input's second derivatives are zero
-                    pairs = k if position else min(k, 1 + len(streams.columns))
-                    left, right = (x.new_empty(points, pairs, size) for size in weight.shape)
-                    tape.add(weight, left, right)
-                if bias is not None and tape and tape.takes(bias):
-                    tape.add(bias, bias_rows := x.new_empty(points, bias.numel()))
-                elif bias is not None and bias.requires_grad:
-                    bias_grad = torch.empty_like(bias)
-                grads += weight_grad, bias_grad
+            if not (tape and tape.takes(weight)):
+                weight_grad = torch.empty_like(weight) if weight.requires_grad else None
+            elif tape.dense:
+                tape.add(weight, weight_rows := x.new_empty(points, weight.numel()))
+            else:  # the first layer's input has no second derivatives
+                pairs = k if grads else min(k, 1 + len(streams.columns))
+                left, right = (x.new_empty(points, pairs, size) for size in weight.shape)
+                tape.add(weight, left, right)
+            if bias is not None and tape and tape.takes(bias):
+                tape.add(bias, bias_rows := x.new_empty(points, bias.numel()))
+            elif bias is not None and bias.requires_grad:
+                bias_grad = torch.empty_like(bias)
+            grads += weight_grad, bias_grad
             targets += weight_grad, bias_grad, weight_rows, bias_rows, left, right
         return grads, targets
 

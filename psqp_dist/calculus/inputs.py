@@ -14,6 +14,7 @@ from psqp_dist.calculus.tape import active_tape
 from psqp_dist.calculus.tracing import Linear, trace
 
 _CHUNK_BYTES = {"cpu": 2**21, "cuda": 2**28}  # of one layer's jet
+_LEAST_ROWS = 256
 _KEPT_CHUNKS = {"cpu": 16, "cuda": 4}  # later chunks are computed again in the backward pass
 
 
@@ -76,33 +77,39 @@ def _plan_streams(
 def _by_jets(
     net: Callable[[Tensor], Tensor], points: Tensor, orders: tuple[Order, ...]
 ) -> tuple[Tensor, ...] | None:
+    device, dtype, (count, inputs) = points.device, points.dtype, points.shape
     if (
         torch._C._are_functorch_transforms_active()
-        or torch.is_autocast_enabled(points.device.type)
+        or torch.is_autocast_enabled(device.type)
         or torch.compiler.is_compiling()
         or isinstance(net, nn.parallel.DistributedDataParallel)  # it must see real outputs
-        or not (planned := _plan_streams(orders, points.shape[1], points.dtype, points.device))
-        or not (traced := trace(net, points.dtype))
+        or not (planned := _plan_streams(orders, inputs, dtype, device))
+        or not (traced := trace(net, dtype))
     ):
         return None
     (streams, positions, seeds), (scaling, chain) = planned, traced
     if scaling:
         points, seeds = scaling(points), seeds * scaling.scale
-    count, tape = points.shape[0], active_tape.get()
-    shapes = [stage.weight.shape for stage in chain if isinstance(stage, Linear)]
-    if points.shape[1] != shapes[0][1]:
-        raise ValueError(f"net takes {shapes[0][1]} columns, but points has {points.shape[1]}")
-    keep = torch.is_grad_enabled()
-    plan = Pass(chain, streams, seeds, keep, tape if tape and tape.points == count else None)
-    row_bytes = len(streams.orders) * max(shape[0] for shape in shapes) * points.element_size()
-    rows = max(_CHUNK_BYTES[kind := "cpu" if points.is_cpu else "cuda"] // row_bytes, 256)
-    if plan.tape or count <= rows:
-        jet = push(plan, points)
-    else:
-        chunks, kept = enumerate(points.split(rows)), _KEPT_CHUNKS[kind] if keep else 0
-        jets = [push(plan._replace(keep=i < kept), x) for i, x in chunks]
-        jet = tuple(map(torch.cat, zip(*jets, strict=True)))
-    return tuple(jet[position] for position in positions)
+    layers = [stage for stage in chain if type(stage) is Linear]
+    if (expected := layers[0].weight.shape[1]) != points.shape[1]:
+        raise ValueError(f"net takes {expected} columns, but points has {points.shape[1]}")
+    keep, tape = torch.is_grad_enabled(), active_tape.get()
+    tape = tape if tape and tape.points == count else None
+    plan = Pass(chain, layers, streams, seeds, keep, tape)
+    whole = tape or count <= _LEAST_ROWS
+    jet = push(plan, points) if whole else _in_chunks(plan, points)
+    return tuple([jet[position] for position in positions])
+
+
+def _in_chunks(plan: Pass, points: Tensor) -> tuple[Tensor, ...]:
+    kind, widest = "cpu" if points.is_cpu else "cuda", max(len(w) for w, _ in plan.layers)
+    row_bytes = len(plan.streams.orders) * widest * points.element_size()
+    rows = max(_CHUNK_BYTES[kind] // row_bytes, _LEAST_ROWS)
+    if len(points) <= rows:
+        return push(plan, points)
+    kept = _KEPT_CHUNKS[kind] if plan.keep else 0
+    jets = [push(plan._replace(keep=i < kept), x) for i, x in enumerate(points.split(rows))]
+    return tuple(map(torch.cat, zip(*jets, strict=True)))
 
 
 def _by_autograd(

@@ -14,8 +14,7 @@ from psqp_dist.calculus.tracing import Linear
 
 def push(plan: Pass, x: Tensor) -> tuple[Tensor, ...]:
     """Each stream (points, outputs) of the network's jet at x (points, inputs)."""
-    params = [param for stage in plan.chain if isinstance(stage, Linear) for param in stage]
-    return _Jet.apply(plan, x, *params)
+    return _Jet.apply(plan, x, *[param for layer in plan.layers for param in layer])
 
 
 def points_behind(node: Any) -> list[Any]:

@@ -1,5 +1,6 @@
 """The constraints linearized at the present weights, and the projections that follow from them."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -68,9 +69,12 @@ class Geometry:
         untouched = "; the weights and the optimizer's state are unchanged"
         if not self.g_squared < 1e-3 * torch.finfo(self._layout.dtype).max:
             raise BadGradient(f"the gradient holds NaN or infinity, or is too large{untouched}")
+        with_j = gram.diagonal() + weighted.diagonal() + self.jg
+        if math.isfinite(sum(self.c.tolist()) + sum(with_j.tolist())):
+            return
         for name, values in [
             ("the constraint values c hold", self.c),
-            ("the constraint Jacobian J holds", gram.diagonal() + weighted.diagonal() + self.jg),
+            ("the constraint Jacobian J holds", with_j),
         ]:
             if not (finite := np.isfinite(values)).all():
                 raise FloatingPointError(
@@ -109,7 +113,9 @@ class Geometry:
             return projected, projected
         return projected, self._g - self._transposed_times(self.plain.solve(self.jg))
 
-    def correct(self, t: Tensor, change: Array, scalars: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+    def correct(
+        self, t: Tensor, change: Array, scalars: list[Tensor]
+    ) -> tuple[Tensor, list[Tensor]]:
         """The d nearest to t with J·d = `change`, and the sums over the ranks of `scalars`."""
         m, target, jt = len(change), self._upload(change), self._jacobian.times(t)
         if self._layout.ranks.size > 1:

@@ -160,7 +160,7 @@ class ProjectedStep(ShardedOptimizer):
         move = self._move(projected if self._projects_gradient else g)
         squares = [vector.dot(vector) for vector in ((euclidean, move) if full else (euclidean,))]
         d, sums = geometry.correct(move, change, squares)
-        layout.write(layout.read().add_(geometry.leave(d)))
+        layout.move(geometry.leave(d))
 
         if full:
             scalars.update(radius=radius, squared_move=sums[1])
@@ -211,7 +211,7 @@ class ProjectedStep(ShardedOptimizer):
                         change, radius = safeguard.decide(
                             geometry, linearizer, layout, 1, radius, 0
                         )
-                        layout.write(layout.read().add_(geometry.normal_step(change)))
+                        layout.move(geometry.normal_step(change))
             finally:
                 layout.write(kept)
         return best

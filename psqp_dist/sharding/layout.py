@@ -118,9 +118,19 @@ class Layout:
 
     def write(self, shard: Tensor) -> None:
         """Set the weights on every rank from the owners' shards."""
-        flat = self.ranks.gather(shard, self.shard_sizes)
+        torch._foreach_copy_(*self._paired(self.ranks.gather(shard, self.shard_sizes)))
+
+    def move(self, change: Tensor) -> None:
+        """Add the owners' shards of `change` to the weights."""
+        if self.ranks.size == 1:
+            torch._foreach_add_(*self._paired(change))
+        else:  # sending the weights, and not the change, keeps the ranks from ever drifting apart
+            self.write(self.read().add_(change))
+
+    def _paired(self, flat: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        """The parameters as real tensors, and their parts of all the shards, end to end."""
         if self._order:
             parts = flat.split_with_sizes(self._piece_sizes)
             flat = torch.cat([parts[index] for index in self._order])
         targets = [as_real(param) for param in self.params] if self._complex else self.params
-        torch._foreach_copy_(targets, _unflatten_dense_tensors(flat, targets))
+        return targets, _unflatten_dense_tensors(flat, targets)

@@ -96,9 +96,9 @@ class Run:
         unconstrained = logged and self.config.optimizer.name in UNCONSTRAINED
         violation = session.violation() if unconstrained else None
         start = time.perf_counter()
-        error, loss = None, torch.zeros(())
+        error = None
         try:
-            loss = torch.as_tensor(session.backward())
+            loss = session.backward()
         except Exception as caught:
             error = caught
         self._share_news(error)
@@ -124,8 +124,10 @@ class Run:
     def _share_news(self, error: Exception | None) -> None:
         """Raise any rank's error on all of them, and note any rank's signal. One collective."""
         signal = self.stop.signal
-        news = self.ranks.sum(torch.tensor([error is not None, signal > 0, signal]))
-        failed, signalled, total = news.tolist()
+        news = [error is not None, signal > 0, signal]
+        failed, signalled, total = (
+            self.ranks.sum(torch.tensor(news)).tolist() if self.ranks.size > 1 else news
+        )
         if failed:
             self.ranks.raise_any(error)
         self._signal = total // signalled if signalled else 0

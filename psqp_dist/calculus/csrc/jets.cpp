@@ -44,12 +44,14 @@ void add(T* sum, const T* term, Index size) {
 
 template <class T>
 void backward(const Network<T>& net, const T* x, const T* seeds, T* saved, const T* const* grad,
-              const Wanted<T>* wanted, T* x_grad) {
+              const Wanted<T>* of_layers, T* x_grad) {
   Arena<T> arena;
   std::vector<T*> weights(net.stages);
+  std::vector<Wanted<T>> wanted(net.stages);
   for (Index n = 0; n < net.stages; ++n) {
     const Index width = net.stage[n].width, fan_in = net.fan_in(n);
     if (net.stage[n].kind != kLinear) continue;
+    wanted[n] = *of_layers++;
     weights[n] = arena.take(width * padded<T>(fan_in));
     pad<T>({net.stage[n].weight, fan_in, 1}, weights[n], width, fan_in);
   }
@@ -57,7 +59,7 @@ void backward(const Network<T>& net, const T* x, const T* seeds, T* saved, const
   const Jets<T> jets(net, saved);
   std::vector<Backward<T>> parts;
   for (Index thread = 0; thread < net.threads; ++thread)
-    parts.emplace_back(net, x, seeds, grad, weights, wanted, x_grad);
+    parts.emplace_back(net, x, seeds, grad, weights, wanted.data(), x_grad);
 
   net.for_tiles([&](Index thread, Index start, Index count) {
     if (again) again->run(thread, start, count, jets.of(thread, start));
@@ -111,7 +113,7 @@ Index jets_forward(const Shape* shape, void* x, void* seeds, void* saved, void* 
   });
 }
 
-// `wanted` holds the address for the gradient by x, or null, and then a Wanted for each stage.
+// `wanted` holds the address for the gradient by x, or null, and then a Wanted for each layer.
 Index jets_backward(const Shape* shape, void* x, void* seeds, void* saved, void* grad, void* wanted) {
   return with_network(shape, [&](const auto& net, auto* type) -> Index {
     using Data = decltype(type);

@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <memory>
+#include <utility>
 #include <vector>
 
 #include "activations.h"
@@ -42,8 +43,13 @@ template <class T>
 class Arena {
  public:
   T* take(Index count) {
-    blocks_.emplace_back(new Line[count * sizeof(T) / sizeof(Line) + 1]);
-    return blocks_.back()[0].values;
+    const Index lines = count * sizeof(T) / sizeof(Line) + 1;
+    if (lines > left_) {
+      left_ = std::max(lines, kBlock);
+      next_ = blocks_.emplace_back(new Line[left_]).get();
+    }
+    left_ -= lines;
+    return std::exchange(next_, next_ + lines)->values;
   }
 
   T* zeros(Index count) {
@@ -56,7 +62,10 @@ class Arena {
   struct alignas(64) Line {
     T values[64 / sizeof(T)];
   };
+  static constexpr Index kBlock = 1024;  // lines, which small requests share
   std::vector<std::unique_ptr<Line[]>> blocks_;
+  Line* next_ = nullptr;
+  Index left_ = 0;
 };
 
 // Points go through all the stages in tiles, which stay in cache. A tile's jet at one stage is
