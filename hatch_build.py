@@ -1,4 +1,4 @@
-"""Compiles the CPU kernel during an install. Without a compiler the install goes on without it."""
+"""Compiles the CPU kernels during an install, which goes on without them if that fails."""
 
 import platform
 import shutil
@@ -11,7 +11,7 @@ from typing import Any
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 from setuptools import Distribution, Extension
 
-_PACKAGE = "psqp_dist/calculus"
+_PACKAGE = "psqp_dist/native"
 # These keep IEEE results, NaN included. -ffast-math would not, and would break the kernel's tanh.
 _FLAGS = ["-std=c++17", "-O3", "-g0", "-fno-trapping-math", "-fno-math-errno", "-ffp-contract=fast"]
 _X86_FLAGS = ["-mavx2", "-mfma", "-mtune=haswell"]
@@ -22,8 +22,8 @@ def _compile(sources: Path, folder: str) -> Path | None:
     threads = ["-fopenmp"] if sys.platform == "linux" else []
     processor = _X86_FLAGS if platform.machine() == "x86_64" else []
     kernel = Extension(
-        "_jets",
-        [str(sources / "jets.cpp")],
+        "_kernels",
+        [str(sources / "kernels.cpp")],
         define_macros=[("SOURCE_CHECKSUM", str(zlib.crc32(text)))],
         extra_compile_args=[*_FLAGS, *processor, *(threads or ["-fopenmp-simd"])],
         extra_link_args=threads,

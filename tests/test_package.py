@@ -17,6 +17,7 @@ LAYERS = [
     {"optimizers"},
     {"constraints"},
     {"calculus", "projection", "sharding", "errors"},
+    {"native"},
 ]
 
 

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from psqp_dist.calculus import eager
-from psqp_dist.calculus.compiled import Fused, Unfit
+from psqp_dist.calculus.compiled import Fused
 from psqp_dist.calculus.kernels import full_precision
 from psqp_dist.calculus.passes import Pass
 from psqp_dist.calculus.tracing import Linear
+from psqp_dist.native.access import Unfit
 
 
 def push(plan: Pass, x: Tensor) -> tuple[Tensor, ...]:
@@ -22,7 +23,7 @@ def points_behind(node: Any) -> list[Any]:
 
     The list is empty for any other node, and if the network's weights were themselves computed.
     """
-    if type(node) is not _Jet._backward_cls:
+    if getattr(node, "_forward_cls", None) is not _Jet:
         return []
     points, *params = (origin for origin, _ in node.next_functions)
     return [] if any(param and param.next_functions for param in params) else [points]

@@ -127,7 +127,7 @@ def _ends_fresh(chain: Chain) -> bool:
 
 
 def _call(module: Any, x: Any) -> Any:
-    """`module(x)`. Torch's own layers, with nothing added to them, are read in a third of the time."""
+    """`module(x)`. Torch's own layers, with nothing added to them, are quicker to read."""
     kind = type(module)
     if kind not in _STOCK or kind.forward is not _STOCK[kind] or type(x) is not _StandIn:
         return module(x)

@@ -6,16 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from psqp_dist.native import access
+from psqp_dist.native.access import Unfit, address, kernels_for
+
 _CHUNK = {"cpu": 2**18, "cuda": 2**25}  # numbers in a float64 temporary
 
 
 def _chunk(tensor: Tensor) -> int:
     return _CHUNK["cpu" if tensor.is_cpu else "cuda"]
-
-
-def _zero_gram(rows: Tensor, weights: Tensor | None) -> Tensor:
-    stack = () if weights is None else (len(weights),)
-    return rows.new_zeros((*stack, len(rows), len(rows)), dtype=torch.float64)
 
 
 class Dense(NamedTuple):
@@ -34,20 +32,17 @@ class Dense(NamedTuple):
     def transposed_times(self, y: Tensor) -> Tensor:
         return torch.mv(self.matrix.T, y)
 
-    def gram(self, weights: Tensor | None = None) -> Tensor:
-        """J·Jᵀ in float64, or J·diag(w)·Jᵀ for each row w of `weights`."""
+    def add_gram(self, gram: Tensor, weights: Tensor | None = None) -> None:
+        """Add J·Jᵀ to the float64 `gram`, or J·diag(w)·Jᵀ for each row w of `weights`."""
         m, columns = self.matrix.shape
         width = max(_chunk(self.matrix) // max(m, 1), 512)
-        if columns <= width:
-            matrix = self.matrix.double()
-            return (matrix if weights is None else matrix * weights.unsqueeze(1)) @ matrix.T
-        gram = _zero_gram(self.matrix, weights)
         for start in range(0, columns, width):
             chunk = slice(start, start + width)
-            gram += Dense(self.matrix[:, chunk]).gram(
-                None if weights is None else weights[:, chunk]
-            )
-        return gram
+            matrix = (self.matrix if columns <= width else self.matrix[:, chunk]).double()
+            if weights is None:
+                gram.addmm_(matrix, matrix.T)
+            else:
+                gram += (matrix * weights[:, None, chunk]) @ matrix.T
 
 
 class Factored(NamedTuple):
@@ -72,31 +67,48 @@ class Factored(NamedTuple):
         left = (self.left * y.view(-1, 1, 1)).flatten(0, 1)
         return (left.T @ self.right.flatten(0, 1)).view(-1)
 
-    def gram(self, weights: Tensor | None = None) -> Tensor:
+    def add_gram(self, gram: Tensor, weights: Tensor | None = None) -> None:
         m, k, outputs = self.left.shape
         inputs = self.right.shape[2]
-        gram = _zero_gram(self.left, weights)
         if k == 0:
-            return gram
+            return
         if weights is not None or k * k * (outputs + inputs) >= 2 * outputs * inputs:
             height = max(_chunk(gram) // max(m * inputs, 1), 1)
             for top in range(0, outputs, height):
                 part = Factored(self.left[:, :, top : top + height], self.right).dense()
                 span = slice(top * inputs, (top + height) * inputs)
-                gram += Dense(part).gram(None if weights is None else weights[:, span])
-            return gram
-        # ⟨a ⊗ b, c ⊗ d⟩ = ⟨a, c⟩·⟨b, d⟩. Bands of the lower triangle keep it all in cache.
-        left, right = (factor.double().flatten(0, 1) for factor in self)
-        ones = left.new_ones(k)  # a product sums a short last dimension faster than sum does
-        height = max(_chunk(gram) // (4 * m * k * k), 16)
-        for top in range(0, m, height):
-            end = min(top + height, m)
-            band, upto = slice(top * k, end * k), slice(end * k)
-            products = (left[band] @ left[upto].T).mul_(right[band] @ right[upto].T)
-            sums = products.view(-1, k, end * k).sum(1).view(-1, k) @ ones
-            gram[top:end, :end] = sums.view(-1, end)
-            gram[:top, top:end] = gram[top:end, :top].T
-        return gram
+                Dense(part).add_gram(gram, None if weights is None else weights[:, span])
+            return
+        # ⟨a ⊗ b, c ⊗ d⟩ = ⟨a, c⟩·⟨b, d⟩
+        left, right = (factor.double().contiguous() for factor in self)
+        try:
+            _add_by_kernel(gram, left, right)
+        except Unfit:
+            _add_by_bands(gram, left, right)
+
+
+def _add_by_kernel(gram: Tensor, left: Tensor, right: Tensor) -> None:
+    (m, k, outputs), inputs = left.shape, right.shape[2]
+    if outputs * inputs > access.LARGEST_WEIGHT:
+        raise Unfit
+    operands = (left, left.shape), (right, (m, k, inputs)), (gram, (m, m))
+    places = [address(tensor, torch.float64, shape) for tensor, shape in operands]
+    kernels_for(gram).gram_add(*places, m, k, outputs, inputs, torch.get_num_threads())
+
+
+def _add_by_bands(gram: Tensor, left: Tensor, right: Tensor) -> None:
+    """Bands of the lower triangle keep it all in cache."""
+    m, k, _ = left.shape
+    left, right = left.flatten(0, 1), right.flatten(0, 1)
+    ones = left.new_ones(k)  # a product sums a short last dimension faster than sum does
+    height = max(_chunk(gram) // (4 * m * k * k), 16)
+    for top in range(0, m, height):
+        end = min(top + height, m)
+        band, upto = slice(top * k, end * k), slice(end * k)
+        products = (left[band] @ left[upto].T).mul_(right[band] @ right[upto].T)
+        sums = (products.view(-1, k, end * k).sum(1).view(-1, k) @ ones).view(-1, end)
+        gram[top:end, :end] += sums
+        gram[:top, top:end] += sums[:, :top].T
 
 
 Block = Dense | Factored

@@ -9,11 +9,9 @@ from torch import Tensor
 from psqp_dist.calculus.jets import points_behind
 
 _DISTINCT = 48
-_ELEMENTWISE = {
-    f"{operation}Backward{overload}"
-    for operation in "Add Sub Rsub Mul Div Addcmul Neg Pow Sqrt Exp Log Sin Cos Tanh".split()
-    for overload in range(3)
-}
+_ARITHMETIC = ("Add", "Sub", "Rsub", "Mul", "Div", "Addcmul", "Neg", "Pow")
+_FUNCTIONS = ("Sqrt", "Exp", "Log", "Sin", "Cos", "Tanh")
+_ELEMENTWISE = {f"{name}Backward{n}" for name in _ARITHMETIC + _FUNCTIONS for n in range(3)}
 
 
 def is_proved(values: Tensor) -> bool:

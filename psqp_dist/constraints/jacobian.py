@@ -50,12 +50,14 @@ class Jacobian:
 
     def gram(self, weights: Tensor | None = None) -> Tensor:
         """J·Jᵀ in float64, or J·diag(w)·Jᵀ for each row w of `weights`."""
+        stack = () if weights is None else (len(weights),)
+        gram = self._blocks[0][0].new_zeros((*stack, self.m, self.m), dtype=torch.float64)
         if self._whole:
-            return self._whole.gram(weights)
+            self._whole.add_gram(gram, weights)
+            return gram
         parts = [None] * len(self._blocks) if weights is None else weights.split(self._widths, 1)
-        gram = self._blocks[0].gram(parts[0])
-        for block, part in zip(self._blocks[1:], parts[1:], strict=True):
-            gram += block.gram(part)
+        for block, part in zip(self._blocks, parts, strict=True):
+            block.add_gram(gram, part)
         return gram
 
     def within(self, span: slice) -> list[Block]:

@@ -87,15 +87,13 @@ class DividedRows:
 
     def distribute(self, layout: Layout) -> Jacobian:
         m, ranks = self.plan.m, layout.ranks
-        own = self._columns(layout, ranks.rank)
+        columns = [self._columns(layout, rank) for rank in range(ranks.size)]
+        own = columns[ranks.rank]
         if ranks.size == 1:
             return Jacobian(own, m)
         shares = [share(self.plan.points, rank, ranks.size) for rank in range(ranks.size)]
         heights = [(s.stop - s.start) * m // self.plan.points for s in shares]
-        outgoing = [
-            torch.cat([t.flatten(1) for b in self._columns(layout, rank) for t in b], 1)
-            for rank in range(ranks.size)
-        ]
+        outgoing = [torch.cat([t.flatten(1) for b in blocks for t in b], 1) for blocks in columns]
         width = outgoing[ranks.rank].shape[1]
         outgoing = [message[: heights[ranks.rank]] for message in outgoing]
         received = ranks.exchange(outgoing, [height * width for height in heights]).view(m, width)

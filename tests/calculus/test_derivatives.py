@@ -5,8 +5,9 @@ import torch
 from torch import nn
 
 import psqp_dist as psqp
-from psqp_dist.calculus import compiled, inputs
+from psqp_dist.calculus import inputs
 from psqp_dist.calculus.tracing import trace
+from psqp_dist.native import access
 from tests.reference import gradient, nested_derivative
 from tests.support import mlp, points
 
@@ -79,7 +80,7 @@ def assert_matches_autograd(model, x, orders, tolerance=1e-11):
 @pytest.fixture(autouse=True, params=["compiled", "eager"])
 def route(request, monkeypatch):
     if request.param == "eager":
-        monkeypatch.setattr(compiled, "_LARGEST_WEIGHT", 0)
+        monkeypatch.setattr(access, "LARGEST_WEIGHT", 0)
 
 
 @pytest.mark.parametrize("name", FAST | GENERAL)

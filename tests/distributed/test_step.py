@@ -53,7 +53,7 @@ def route(case, fused):
     with (
         mock.patch.object(jacobian, "_SMALL", 2**18 * fused),
         mock.patch("psqp_dist.sharding.ranks._ONE_ROUND", 2**15 * fused),
-        mock.patch("psqp_dist.calculus.compiled._LARGEST_WEIGHT", 2**18 * fused),
+        mock.patch("psqp_dist.native.access.LARGEST_WEIGHT", 2**18 * fused),
     ):
         assert case.fast in (check(case), None)
 

@@ -9,8 +9,8 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 import psqp_dist as psqp
-from psqp_dist.calculus import compiled
 from psqp_dist.constraints import blocks, jacobian
+from psqp_dist.native import access
 from tests.launching import assert_same_run, train
 from tests.support import (
     OPTIMIZERS,
@@ -54,7 +54,7 @@ def warmed_up(residual, m, device="cpu"):
 def test_one_wait_for_the_device_and_no_loop_over_constraints(residual, monkeypatch):
     monkeypatch.setitem(blocks._CHUNK, "cpu", blocks._CHUNK["cuda"])
     monkeypatch.setattr(jacobian, "_SMALL", 0)
-    monkeypatch.setattr(compiled, "_LARGEST_WEIGHT", 0)
+    monkeypatch.setattr(access, "LARGEST_WEIGHT", 0)
     counts = []
     for m in (4, 40):
         optimizer = warmed_up(residual, m)

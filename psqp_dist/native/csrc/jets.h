@@ -1,10 +1,8 @@
-// The jets of jets.py for a CPU, with all the stages fused. compiled.py calls this through ctypes.
-#include <new>
+// The two passes of a jet over all the points, with the stages fused.
+#pragma once
 
 #include "backward.h"
 #include "forward.h"
-
-namespace {
 
 // Where the jets of a tile lie: among those that are saved, or in its thread's own memory.
 template <class T>
@@ -76,51 +74,4 @@ void backward(const Network<T>& net, const T* x, const T* seeds, T* saved, const
     if (weight_sum) unpad(weight_sum, wanted[n].weight_grad, width, fan_in, fan_in);
     if (bias_sum) unpad(bias_sum, wanted[n].bias_grad, 1, width, width);
   }
-}
-
-// Calls `work` with a Network and a null pointer of the right dtype. −1 means out of memory.
-template <class Work>
-Index with_network(const Shape* shape, Work work) {
-  const Pair* pairs = (const Pair*)(shape + 1);
-  const void* stages = pairs + (shape->streams - 1 - shape->firsts);
-  try {
-    if (shape->item_size == sizeof(float))
-      return work(Network<float>(*shape, pairs, (const Stage<float>*)stages), (float*)nullptr);
-    return work(Network<double>(*shape, pairs, (const Stage<double>*)stages), (double*)nullptr);
-  } catch (const std::bad_alloc&) {
-    return -1;
-  }
-}
-
-}  // namespace
-
-// The pairs follow the shape in memory, and the stages follow the pairs. `jet` and `grad` hold an
-// address for each stream.
-extern "C" {
-
-Index jets_checksum() { return SOURCE_CHECKSUM; }
-
-Index jets_saved_size(const Shape* shape) {
-  return with_network(shape, [](const auto& net, auto*) { return net.points * net.per_point; });
-}
-
-// If `saved` is null, the backward pass must be given null too, and computes the jets again.
-Index jets_forward(const Shape* shape, void* x, void* seeds, void* saved, void* jet) {
-  return with_network(shape, [&](const auto& net, auto* type) -> Index {
-    using Data = decltype(type);
-    forward(net, Data(x), Data(seeds), Data(saved), (Data*)jet);
-    return 0;
-  });
-}
-
-// `wanted` holds the address for the gradient by x, or null, and then a Wanted for each layer.
-Index jets_backward(const Shape* shape, void* x, void* seeds, void* saved, void* grad, void* wanted) {
-  return with_network(shape, [&](const auto& net, auto* type) -> Index {
-    using Data = decltype(type);
-    using Targets = const Wanted<std::remove_pointer_t<Data>>*;
-    backward(net, Data(x), Data(seeds), Data(saved), (Data*)grad, Targets((Data*)wanted + 1),
-             *(Data*)wanted);
-    return 0;
-  });
-}
 }

@@ -73,8 +73,10 @@ inline Taylor<T> taylor(Kind kind, T z, T beta, T threshold) {
     default: {
       if (beta * z > threshold) return {z, 1, 0, 0};
       const Taylor<T> s = sigmoid(beta * z);
-      const T value = std::log1p(std::exp(beta * z)) / beta;
-      return {value, s.value, beta * s.first, beta * beta * s.second};
+      // Quicker than log1p(e): the second term restores what the sum rounds away.
+      const T e = std::exp(-std::abs(beta * z)), sum = 1 + e;
+      const T value = std::max(beta * z, T(0)) + (std::log(sum) + (e - (sum - 1)) / sum);
+      return {value / beta, s.value, beta * s.first, beta * beta * s.second};
     }
   }
 }

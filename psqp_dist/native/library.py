@@ -1,0 +1,57 @@
+"""Loads the library that hatch_build.py makes from csrc/, if it is there and fit to run."""
+
+import ctypes
+import functools
+import importlib.util
+import logging
+import platform
+import zlib
+from pathlib import Path
+from typing import Any
+
+import torch
+
+logger = logging.getLogger("psqp_dist")
+
+_SOURCES = Path(__file__).with_name("csrc")
+# For each function, how many addresses it takes, and then how many integers.
+_ARGUMENTS = {
+    "jets_saved_size": (1, 0),
+    "jets_forward": (5, 0),
+    "jets_backward": (6, 0),
+    "gram_add": (3, 5),
+}
+
+
+@functools.cache
+def library() -> ctypes.CDLL | None:
+    """The library, or None after saying why not."""
+    try:
+        return _load()
+    except OSError as error:
+        logger.warning("psqp_dist runs more slowly without its CPU kernels: %s", error)
+        return None
+
+
+def _load() -> ctypes.CDLL:
+    spec = importlib.util.find_spec("psqp_dist.native._kernels")
+    if spec is None:
+        raise OSError("they are not built. Install it again with GCC or Clang at hand.")
+    if platform.machine() == "x86_64" and not torch.cpu._is_avx2_supported():
+        raise OSError("they need a processor with AVX2.")
+    kernels = ctypes.CDLL(spec.origin)
+    kernels.source_checksum.restype = ctypes.c_int64
+    sources = b"".join(path.read_bytes() for path in sorted(_SOURCES.glob("*.[ch]*")))
+    if kernels.source_checksum() != zlib.crc32(sources):  # an editable install, since updated
+        raise OSError("they were built from other sources. Install it again.")
+    for name, (addresses, integers) in _ARGUMENTS.items():
+        function = getattr(kernels, name)
+        function.argtypes = [ctypes.c_void_p] * addresses + [ctypes.c_int64] * integers
+        function.restype, function.errcheck = ctypes.c_int64, _check
+    return kernels
+
+
+def _check(result: int, function: Any, arguments: Any) -> int:
+    if result < 0:
+        raise MemoryError(f"{function.__name__} has run out of memory")
+    return result
