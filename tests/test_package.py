@@ -3,6 +3,8 @@
 import ast
 import zipfile
 
+import pytest
+
 import psqp_dist as psqp
 from tests.launching import ROOT, finish, python, start, summary
 
@@ -45,11 +47,14 @@ def test_every_public_name_exists_and_is_documented():
         assert f"`{name}" in manual
 
 
-def test_the_wheel_trains_from_any_folder(tmp_path):
-    python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT)
+@pytest.mark.parametrize("compiler", [True, False])
+def test_the_wheel_trains_from_any_folder(compiler, tmp_path):
+    tools = {} if compiler else {"CC": "no-such-compiler", "CXX": "no-such-compiler"}
+    python("-m", "build", "--no-isolation", "--outdir", tmp_path, ROOT, env=tools)  # by its sdist
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
     options = {"env": {"PYTHONPATH": str(tmp_path / "site")}, "cwd": tmp_path}
     script = "from psqp_dist.training.config import BUNDLED_CONFIGS as c; print(c)"
     assert python("-c", script, **options).startswith(str(tmp_path / "site"))
-    finish(start(["psqp", "train", "paper/spring", "steps=2"], **options))
+    output = finish(start(["psqp", "train", "paper/spring", "steps=2"], **options))
+    assert ("without its CPU kernels" not in output) == compiler
     assert summary(tmp_path / "runs/train-paper-spring")["steps"] == 2

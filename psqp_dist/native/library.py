@@ -13,6 +13,7 @@ import torch
 
 logger = logging.getLogger("psqp_dist")
 
+_NAME = "psqp_dist.native._kernels"
 _SOURCES = Path(__file__).with_name("csrc")
 # For each function, how many addresses it takes, and then how many integers.
 _ARGUMENTS = {
@@ -34,7 +35,7 @@ def library() -> ctypes.CDLL | None:
 
 
 def _load() -> ctypes.CDLL:
-    spec = importlib.util.find_spec("psqp_dist.native._kernels")
+    spec = importlib.util.find_spec(_NAME)
     if spec is None:
         raise OSError("they are not built. Install it again with GCC or Clang at hand.")
     if platform.machine() == "x86_64" and not torch.cpu._is_avx2_supported():

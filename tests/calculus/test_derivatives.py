@@ -1,5 +1,3 @@
-import tracemalloc
-
 import pytest
 import torch
 from torch import nn
@@ -39,6 +37,12 @@ def hooked():
     return model
 
 
+def changed(change):
+    model = mlp(3, 6, 2)
+    change(model)
+    return model
+
+
 def weight_normed():
     model = mlp(3, 6, 2)
     nn.utils.parametrizations.weight_norm(model[0])
@@ -57,6 +61,11 @@ FAST = {
     "shared layer": lambda: Handwritten(lambda self, h: self.second(self.second(h).tanh())),
     "dropout switched off": lambda: nn.Sequential(mlp(3, 8, 2), nn.Dropout()).eval(),
     "weight norm": weight_normed,
+    "hook that scales": lambda: changed(
+        lambda net: net[1].register_forward_pre_hook(lambda module, args: 2 * args[0])
+    ),
+    "replaced forward": lambda: changed(lambda net: setattr(net[1], "forward", torch.sin)),
+    "shadowed bias": lambda: changed(lambda net: vars(net[0]).update(bias=None)),
 }
 GENERAL = {
     "skip connection": lambda: Handwritten(lambda self, h: h + self.second(h).tanh()),
@@ -88,6 +97,29 @@ def test_values_and_gradients_equal_nested_autograd(name):
     model = (FAST | GENERAL)[name]()
     assert (trace(model, torch.float64) is not None) == (name in FAST)
     assert_matches_autograd(model, points(5, 3), ORDERS)
+
+
+@pytest.mark.parametrize("moment", ["forward_hook", "forward_pre_hook"])
+def test_global_hooks_are_heard(moment):
+    def double(module, args, output=None):
+        if isinstance(module, nn.Tanh):
+            return 2 * (args[0] if output is None else output)
+
+    with getattr(nn.modules.module, f"register_module_{moment}")(double):
+        assert_matches_autograd(mlp(3, 8, 2), points(5, 3), ORDERS)
+
+
+def test_a_patched_class_is_heard(monkeypatch):
+    monkeypatch.setattr(nn.Tanh, "forward", lambda self, x: torch.sin(x))
+    assert_matches_autograd(mlp(3, 8, 2), points(5, 3), ORDERS)
+
+
+def test_results_can_be_overwritten():
+    model, x = mlp(3, 8, 1), points(5, 3).requires_grad_()
+    u, u_x = psqp.derivatives(model, x, [0])
+    expected = 3 * model(x) + nested_derivative(model, x, [0])
+    params = list(model.parameters())
+    torch.testing.assert_close(*(gradient(v.sum(), params) for v in (u.mul_(3) + u_x, expected)))
 
 
 @pytest.mark.parametrize("orders", [[(1,)], [(2, 2)], [(0, 0, 0), (0, 1, 2)], []])
@@ -125,13 +157,12 @@ def test_overflow_is_as_quiet_as_in_torch():
 
 def test_a_loss_that_is_kept_holds_no_activations():
     model = mlp(3, 32, 32, 1)
-    tracemalloc.start()
-    kept = [psqp.derivatives(model, points(40, 3), [(0, 0)])[1].sum() for _ in range(20)]
-    for loss in kept:
-        loss.backward()
-    held, _ = tracemalloc.get_traced_memory()
-    tracemalloc.stop()
-    assert held < len(kept) * 3 * 40 * 32 * 8  # less than one layer's jet for each
+    with torch.profiler.profile(profile_memory=True) as profile:
+        kept = [psqp.derivatives(model, points(40, 3), [(0, 0)])[1].sum() for _ in range(20)]
+        for loss in kept:
+            loss.backward()
+    held = sum(event.self_cpu_memory_usage for event in profile.events())
+    assert 0 < held < len(kept) * 3 * 40 * 32 * 8  # less than one layer's jet for each
 
 
 def test_chunks_and_recomputation_change_nothing(monkeypatch):

@@ -86,6 +86,11 @@ def two_values(net, x):
     return torch.cat([u - 0.3, u_x * u], 1)
 
 
+def elementwise(net, x):
+    u, u_x, u_xx = psqp.derivatives(net, x, [0, (0, 0)])
+    return u * u_x - u_xx * x.sin() + u
+
+
 class Case(NamedTuple):
     model: object
     residual: object = value_residual
@@ -97,6 +102,8 @@ CASES = {
     "values": Case(mlp),
     "tutorial": Case(mlp, tutorial_residual),
     "jets": Case(mlp, jet_residual),
+    "elementwise jets": Case(mlp, elementwise),
+    "jets and values": Case(mlp, lambda net, x: elementwise(net, x) * net(x)),
     "one point": Case(mlp, jet_residual, count=1),
     "two values a point": Case(mlp, two_values),
     "two outputs": Case(lambda: mlp(2, 12, 12, 2)),
@@ -142,6 +149,7 @@ CASES = {
     "mean inside the model": Case(
         mlp, lambda net, x: net[2:](net[:2](x) + net[:2](x).mean(0)), False
     ),
+    "jets of neighbours": Case(mlp, lambda net, x: elementwise(net, x).cumsum(0), False),
     "neighbours": Case(mlp, lambda net, x: net(x) - 0.5 * net(x).roll(1, 0), False),
     "stacked calls": Case(
         mlp, lambda net, x: torch.sub(*net(torch.cat([x, x + 1])).chunk(2)), False

@@ -6,7 +6,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import psqp_dist as psqp
-from psqp_dist.constraints import blocks, jacobian, memory
+from psqp_dist.constraints import blocks, jacobian, memory, tiny
 from psqp_dist.native import access
 from tests.constraints.cases import CASES, Net, NumpySine, check, scale
 from tests.reference import Reference, flat, linearize
@@ -23,12 +23,14 @@ from tests.support import (
 )
 
 
-@pytest.mark.parametrize("size", ["small", "large", "wide"])
+@pytest.mark.parametrize("size", ["tiny", "small", "large", "wide"])
 @pytest.mark.parametrize("name", CASES)
 def test_every_route_gives_the_reference_step(name, size, monkeypatch):
     if size == "wide":  # the jets are torch operations, as on a GPU
         monkeypatch.setattr(access, "LARGEST_WEIGHT", 0)
-    if size != "small":  # factors stay factors, and products go in chunks
+    if size == "small":  # J is one matrix, but no longer in NumPy
+        monkeypatch.setattr(tiny, "_TINY", 0)
+    if size in ("large", "wide"):  # factors stay factors, and products go in chunks
         monkeypatch.setattr(jacobian, "_SMALL", 0)
         monkeypatch.setitem(blocks._CHUNK, "cpu", 64)
     fast = check(CASES[name])

@@ -18,7 +18,13 @@ class Backward {
   // `grad` holds the gradient by each stream of the output, and `weights` have padded rows.
   Backward(const Network<T>& net, const T* x, const T* seeds, const T* const* grad,
            const std::vector<T*>& weights, const Wanted<T>* wanted, T* x_grad)
-      : net_(net), x_(x), seeds_(seeds), grad_(grad), weights_(weights), wanted_(wanted), x_grad_(x_grad) {
+      : net_(net),
+        x_(x),
+        seeds_(seeds),
+        grad_(grad),
+        weights_(weights),
+        wanted_(wanted),
+        x_grad_(x_grad) {
     folds_ = net.stage[net.stages - 1].width == 1 && net.streams - net.ends > 1;
     streams_ = folds_ ? net.ends + 1 : net.streams;
     const Index size = net.tile * net.widest;
@@ -125,17 +131,21 @@ class Backward {
 
   void through_weight(Index n, Index streams) {
     const Index width = net_.stage[n].width, columns = padded<T>(net_.fan_in(n));
-    product<T>({g_, padded<T>(width), 1}, weights_[n], next_, streams * count_, width, columns, kSet);
+    product<T>({g_, padded<T>(width), 1}, weights_[n], next_, streams * count_, width, columns,
+               kSet);
   }
 
-  bool reads_input(Index n) const { return weight_sums[n] || wanted_[n].weight_rows || wanted_[n].left; }
+  bool reads_input(Index n) const {
+    return weight_sums[n] || wanted_[n].weight_rows || wanted_[n].left;
+  }
 
   // A point's gradient of a weight is Σₛ gₛ ⊗ inₛ over the first k streams.
   void report_weight(Index n, const T* in, Index k) {
     const Wanted<T>& wanted = wanted_[n];
     const Index width = net_.stage[n].width, fan_in = net_.fan_in(n);
     const Index down = padded<T>(width), columns = padded<T>(fan_in);
-    if (weight_sums[n]) product<T>({g_, 1, down}, in, weight_sums[n], width, k * count_, columns, kAdd);
+    if (weight_sums[n])
+      product<T>({g_, 1, down}, in, weight_sums[n], width, k * count_, columns, kAdd);
     for (Index s = 0; s < k && wanted.left; ++s) {
       const Index row = start_ * k + s;
       unpad(g_ + s * count_ * down, wanted.left + row * width, count_, width, k * width);

@@ -16,7 +16,8 @@ class Forward {
     }
     const Index columns = padded<T>(net.stage[0].width);
     slopes_ = arena_.zeros((net.streams - 1) * columns);
-    product<T>({seeds, net.inputs, 1}, transposed_[0], slopes_, net.firsts, net.inputs, columns, kSet);
+    product<T>({seeds, net.inputs, 1}, transposed_[0], slopes_, net.firsts, net.inputs, columns,
+               kSet);
     for (Index thread = 0; thread < net.threads; ++thread)
       scratch_.push_back(arena_.take(2 * net.tile * net.widest));
   }

@@ -22,7 +22,7 @@ inline void add_gram(const Factor (&factors)[2], Index m, Index k, Index threads
     for (const Factor& factor : factors)
       memory.push_back(arena.zeros((factor.width + kBand * k) * columns));
 
-#pragma omp parallel for num_threads(threads) if (threads > 1)
+#pragma omp parallel for if (threads > 1)
   for (Index thread = 0; thread < threads; ++thread)
     for (Index first = thread * kTile; first < m; first += threads * kTile) {
       const Index count = std::min(kTile, m - first);
@@ -32,7 +32,8 @@ inline void add_gram(const Factor (&factors)[2], Index m, Index k, Index threads
         transposed[f] = memory[2 * thread + f], products[f] = transposed[f] + width * columns;
         for (Index row = 0; row < count * k; ++row)
           for (Index e = 0; e < width; ++e)
-            transposed[f][e * columns + row % k * kTile + row / k] = values[(first * k + row) * width + e];
+            transposed[f][e * columns + row % k * kTile + row / k] =
+                values[(first * k + row) * width + e];
       }
       for (Index top = first; top < m; top += kBand) {
         const Index height = std::min(kBand, m - top);

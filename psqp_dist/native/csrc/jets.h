@@ -13,7 +13,9 @@ class Jets {
       own_.push_back(arena_.take(net.tile * net.per_point));
   }
 
-  T* of(Index thread, Index start) const { return saved_ ? saved_ + start * per_point_ : own_[thread]; }
+  T* of(Index thread, Index start) const {
+    return saved_ ? saved_ + start * per_point_ : own_[thread];
+  }
 
  private:
   Index per_point_;

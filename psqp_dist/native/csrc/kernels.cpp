@@ -50,7 +50,8 @@ Index jets_forward(const Shape* shape, void* x, void* seeds, void* saved, void* 
 
 // `grad` holds an address for each stream. `wanted` holds one for the gradient by x, or null, and
 // then a Wanted for each linear layer.
-Index jets_backward(const Shape* shape, void* x, void* seeds, void* saved, void* grad, void* wanted) {
+Index jets_backward(const Shape* shape, void* x, void* seeds, void* saved, void* grad,
+                    void* wanted) {
   return with_network(shape, [&](const auto& net, auto* type) -> Index {
     using Data = decltype(type);
     const auto* of_layers = (const Wanted<std::remove_pointer_t<Data>>*)((Data*)wanted + 1);

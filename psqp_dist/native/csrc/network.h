@@ -64,10 +64,11 @@ struct Network : Shape {
 
   Index fan_in(Index n) const { return n ? stage[n - 1].width : inputs; }
 
-  // Calls work(thread, first point, count) for every tile. Each thread gets the same ones each time.
+  // Calls work(thread, first point, count) for every tile. Each thread gets the same ones each
+  // time. The team is torch's own, even if some of it idles: OpenMP would end the threads left out.
   template <class Work>
   void for_tiles(Work work) const {
-#pragma omp parallel for num_threads(threads) if (threads > 1)
+#pragma omp parallel for if (threads > 1)
     for (Index thread = 0; thread < threads; ++thread)
       for (Index t = tiles * thread / threads; t < tiles * (thread + 1) / threads; ++t)
         work(thread, t * tile, std::min(tile, points - t * tile));

@@ -26,7 +26,8 @@ enum Mode { kSet, kAdd };
 
 // Rows × Vectors of the product, summed in registers.
 template <class T, int Rows, int Vectors>
-[[gnu::always_inline]] inline void block(Strided<T> a, const T* b, T* c, Index depth, Index columns, Mode mode) {
+[[gnu::always_inline]] inline void block(Strided<T> a, const T* b, T* c, Index depth, Index columns,
+                                         Mode mode) {
   typedef T Vector __attribute__((vector_size(32), aligned(sizeof(T)), may_alias));
   Vector sums[Rows][Vectors] = {};
   for (Index k = 0; k < depth; ++k, a.data += a.across, b += columns) {

@@ -1,0 +1,195 @@
+"""The C++ kernels against plain torch, at the sizes and layouts where raw addresses go wrong."""
+
+import math
+import random
+from unittest import mock
+
+import pytest
+import torch
+from torch import nn
+from torch.utils.flop_counter import FlopCounterMode
+
+import psqp_dist as psqp
+from psqp_dist.calculus import eager
+from psqp_dist.constraints import blocks, jacobian
+from psqp_dist.native.library import library
+from psqp_dist.problems.mlp import Affine
+from tests.calculus.test_derivatives import ORDERS, assert_matches_autograd
+from tests.reference import flat, gradient, linearize
+from tests.support import mlp, points
+
+ACTIVATIONS = [nn.Tanh, nn.Tanh, nn.Sigmoid, nn.SiLU, nn.GELU, nn.Softplus]
+WIDTHS = [1, 2, 3, 5, 8, 9, 16, 17, 33]
+
+
+@pytest.fixture(autouse=True)
+def _built():
+    assert library(), "the kernels must be built for these tests; the log says why they are not"
+
+
+@pytest.fixture
+def eager_passes():
+    with mock.patch.object(eager, "forward", wraps=eager.forward) as forward:
+        yield forward
+
+
+@pytest.fixture(params=[1, 3])
+def threads(request):
+    torch.set_num_threads(request.param)
+    yield
+    torch.set_num_threads(1)
+
+
+def random_case(seed):
+    """A network and orders, with widths around the vector's and the register block's."""
+    rng = random.Random(seed)
+    inputs, outputs = rng.choice([1, 2, 3, 9]), rng.choice([1, 1, 1, 2, 9])
+    hidden = rng.choices(WIDTHS, k=rng.randrange(4))
+    model = mlp(inputs, *hidden, outputs, activation=rng.choice(ACTIVATIONS), seed=seed)
+    if rng.random() < 0.4:
+        model.insert(0, Affine(torch.rand(inputs) + 0.5, 0.2))
+        model.append(Affine(torch.rand(1, outputs) + 0.5, torch.rand(outputs)))
+    for layer in model:
+        if isinstance(layer, nn.Linear) and rng.random() < 0.2:
+            layer.bias = None
+    orders = [
+        tuple(rng.choices(range(inputs), k=rng.choice([1, 2]))) for _ in range(rng.randrange(5))
+    ]
+    return rng, model.double(), inputs, orders
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_jets_of_random_networks(seed, threads, eager_passes):
+    rng, model, inputs, orders = random_case(seed)
+    assert_matches_autograd(model, points(rng.choice([1, 5, 24, 25, 47, 301]), inputs), orders)
+    assert not eager_passes.called
+
+
+@pytest.mark.parametrize("form", ["rows", "factors"])
+@pytest.mark.parametrize("seed", range(20))
+def test_jacobians_of_random_networks(seed, form, threads, monkeypatch):
+    rng, model, inputs, orders = random_case(seed)
+    monkeypatch.setattr(jacobian, "_SMALL", 2**30 * (form == "rows"))
+
+    def residual(net, x):
+        return sum(value.sin() for value in psqp.derivatives(net, x, orders))[:, :2]
+
+    constraints = psqp.PointConstraints(
+        model, residual, points(rng.choice([1, 7, 26, 200]), inputs)
+    )
+    found = []
+
+    def keep(whole):
+        found.append(whole.dense())
+        return [whole.gram()]
+
+    linearizer = psqp.SQP(model.parameters(), constraints)._linearizer
+    _, (gram,) = linearizer.linearize(keep)
+    assert linearizer._route._fast
+    monkeypatch.setattr("psqp_dist.calculus.inputs._by_jets", lambda *arguments: None)
+    _, expected = linearize(constraints, list(model.parameters()))
+    torch.testing.assert_close(found, [expected], rtol=1e-11, atol=1e-11)
+    torch.testing.assert_close(
+        torch.from_numpy(gram), expected @ expected.T, rtol=1e-11, atol=1e-11
+    )
+
+
+@pytest.mark.parametrize("m", [1, 15, 16, 17, 41, 200])
+@pytest.mark.parametrize(("k", "outputs", "inputs"), [(1, 7, 5), (3, 33, 18), (5, 40, 41)])
+@pytest.mark.parametrize("add", [blocks._add_by_kernel, blocks._add_by_bands])
+def test_gram_from_factors(m, k, outputs, inputs, add, threads, monkeypatch):
+    monkeypatch.setitem(blocks._CHUNK, "cpu", 64)
+    left, right = (points(m * k, size, seed=size).view(m, k, size) for size in (outputs, inputs))
+    rows, gram = blocks.Factored(left, right).dense(), torch.ones(m, m, dtype=torch.float64)
+    add(gram, left, right)
+    torch.testing.assert_close(gram, 1 + rows @ rows.T, rtol=1e-12, atol=1e-10)
+
+
+def identity(dtype, activation):
+    layer = nn.Linear(1, 1, bias=False, dtype=dtype)
+    nn.init.ones_(layer.weight)
+    return nn.Sequential(layer, activation)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("activation", [nn.Tanh(), nn.Softplus(threshold=1000)])
+def test_our_own_formulas_are_right_to_rounding(dtype, activation, eager_passes):
+    sizes = torch.cat([torch.logspace(-30, 0, 20_000), torch.linspace(0, 80, 100_000)])
+    x = torch.cat([sizes, -sizes]).to(dtype)[:, None]
+    (found,) = psqp.derivatives(identity(dtype, activation), x, [])
+    tolerance = 3 * torch.finfo(dtype).eps
+    torch.testing.assert_close(found.double(), activation(x.double()), rtol=tolerance, atol=0)
+    assert not eager_passes.called
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("activation", ACTIVATIONS[1:])
+def test_nan_and_large_inputs_stay_in_their_rows(dtype, activation):
+    x = torch.tensor([[0.3], [math.nan], [1e10], [-1e10], [0.0]], dtype=dtype)
+    model = identity(dtype, activation())
+    u, u_x = psqp.derivatives(model, x, [0])
+    (slope,) = torch.autograd.grad(model(x.requires_grad_()).sum(), x)
+    torch.testing.assert_close([u, u_x], [model(x), slope], equal_nan=True)
+
+
+def test_tanh_of_infinity():
+    x = torch.tensor([[math.inf], [-math.inf]])
+    assert psqp.derivatives(identity(x.dtype, nn.Tanh()), x, [])[0].tolist() == [[1], [-1]]
+
+
+def test_strided_points_and_weights():
+    model = mlp(3, 8, 8, 1)
+    assert_matches_autograd(model, points(3, 10).T[::2], ORDERS)
+    model[2].weight.data = model[2].weight.data.T
+    assert_matches_autograd(model, points(5, 3), ORDERS)
+
+
+def test_tensors_that_broadcast():
+    model = mlp(3, 8, 1)
+    model[0].bias.data = model[0].bias.data[:1].clone()
+    with torch.no_grad():
+        torch.testing.assert_close(
+            psqp.derivatives(model, points(5, 3), [])[0], model(points(5, 3))
+        )
+    widened = nn.Sequential(mlp(3, 8, 1), Affine([1.0, 2.0, 3.0], 0.0)).double()
+    with torch.no_grad():
+        u, _ = psqp.derivatives(widened, points(5, 3), [0])
+    torch.testing.assert_close(u, widened(points(5, 3)))
+
+
+def test_layers_that_do_not_fit_get_torchs_error():
+    model = nn.Sequential(nn.Linear(3, 8), nn.Tanh(), nn.Linear(9, 1)).double()
+    with pytest.raises(RuntimeError, match="shapes cannot be multiplied"):
+        psqp.derivatives(model, points(5, 3), [0])
+
+
+def loss_of(model):
+    return sum(value.square().sum() for value in psqp.derivatives(model, points(30, 3), ORDERS))
+
+
+def test_weights_that_move_between_the_passes():
+    model = mlp(3, 8, 8, 1)
+    expected, loss = gradient(loss_of(model), list(model.parameters())), loss_of(model)
+    for param in model.parameters():  # as a sharding engine does
+        old, param.data = param.data, param.data.clone()
+        old.fill_(math.nan)
+    loss.backward()
+    torch.testing.assert_close(flat(param.grad for param in model.parameters()), expected)
+
+
+@pytest.mark.parametrize("unpack", [torch.clone, lambda t: torch.stack([t, t], -1)[..., 0]])
+def test_saved_tensors_that_move_between_the_passes(unpack):
+    model = mlp(3, 8, 8, 1)
+    with torch.autograd.graph.saved_tensors_hooks(torch.clone, unpack):
+        loss = loss_of(model)
+    params = list(model.parameters())
+    torch.testing.assert_close(gradient(loss, params), gradient(loss_of(model), params))
+
+
+def test_a_dispatch_mode_sees_the_products():
+    model = mlp(3, 8, 8, 1)
+    loss = loss_of(model)
+    for work in (lambda: loss_of(model), loss.backward):
+        with FlopCounterMode(display=False) as counter:
+            work()
+        assert counter.get_total_flops() >= 2 * 30 * 8 * 8
