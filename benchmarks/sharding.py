@@ -88,7 +88,7 @@ def modelled(whole, size):
 def main(seconds):
     with ranks(1) as one, ranks(2) as two:
         count = math.ceil(seconds)
-        rounds = [[np.max(c(time_burgers, count), 0) for c in (one, two)] for _ in range(16)][1:]
+        rounds = [[np.max(c(time_burgers, count), 0) for c in (one, two)] for _ in range(46)][1:]
     row("paper/burgers", "one rank, ms", "two ranks, ms", "ratio")
     parts = ("the whole step", "its gradient alone, with no messages")
     for part, (alone, shared) in zip(parts, np.transpose(rounds), strict=True):

@@ -1,10 +1,7 @@
 """The collectives. With one process each of them is the identity."""
 
-import atexit
-import functools
 import os
 import pickle
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -13,12 +10,13 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from psqp_dist.sharding import gloo
+
 T = TypeVar("T")
 
 # Up to this many numbers for all ranks together, gloo's time goes to its rounds of messages. An
 # all-to-all has one round, and takes half as long as an all-reduce.
 _ONE_ROUND = 2**15
-_POLL_SECONDS = 0.02
 
 
 def is_distributed() -> bool:
@@ -28,24 +26,6 @@ def is_distributed() -> bool:
 def share(count: int, rank: int, size: int) -> slice:
     """The consecutive items, out of `count`, that fall to one of `size` ranks."""
     return slice(-(-count * rank // size), -(-count * (rank + 1) // size))
-
-
-@functools.cache
-def _pause_at_exit() -> None:
-    """Give up the GIL for a moment before the interpreter shuts down.
-
-    A gloo thread frees a collective's tensors after the caller has moved on, and needs the GIL for
-    that. If it is still waiting at shutdown, the process aborts. `destroy_process_group` does not
-    end those threads while anything, such as DDP or a module of torch itself, refers to the group.
-    """
-    atexit.register(time.sleep, 0.1)
-
-
-def _poll(work: "dist.Work") -> None:
-    """Keep this core awake for a while: waking it takes longer than a small message does."""
-    deadline = time.perf_counter() + _POLL_SECONDS
-    while not work.is_completed() and time.perf_counter() < deadline:
-        os.sched_yield()
 
 
 class Ranks:
@@ -58,9 +38,11 @@ class Ranks:
         if self.rank < 0:
             raise ValueError("this process is not a member of process_group")
         if is_distributed():
-            _pause_at_exit()
+            gloo.pause_at_exit()
         # Where ranks share a core, a polling one would hold up the one that it waits for.
         self._polls = hasattr(os, "sched_yield") and self.size <= (os.cpu_count() or 1)
+        if self._polls and self.size > 1:
+            gloo.calm_socket_threads()
 
     def share(self, count: int) -> slice:
         return share(count, self.rank, self.size)
@@ -87,7 +69,7 @@ class Ranks:
             received, sent, list(incoming), sizes, group=self.group, async_op=True
         )
         if self._polls and sent.is_cpu and len(sent) <= _ONE_ROUND:
-            _poll(work)
+            gloo.poll(work)
         work.wait()
         return received
 

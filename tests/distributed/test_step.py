@@ -1,7 +1,9 @@
 """The library's step on real ranks, against the dense reference or against one process."""
 
 import copy
+import os
 from functools import partial
+from pathlib import Path
 from unittest import mock
 
 import pytest
@@ -186,6 +188,15 @@ def collectives_depend_on_neither_m_nor_depth():
     assert counts == {5}
 
 
+def only_gloos_socket_threads_are_calmed():
+    x = nn.Parameter(torch.ones(3))
+    psqp.SQP([x], lambda: x.sum())
+    for thread in Path("/proc/self/task").glob("*"):
+        is_socket = (thread / "comm").read_text() == "gloo_tcp_loop\n"
+        calmed = os.sched_getscheduler(int(thread.name)) == os.SCHED_BATCH
+        assert calmed == (is_socket and dist.get_world_size() <= os.cpu_count())
+
+
 def ddp(pointwise):
     model, twin = mlp(), mlp()
     wrapped = DistributedDataParallel(model)
@@ -281,6 +292,7 @@ SCENARIOS = {
             batch_norm,
             state_and_jacobian_are_divided,
             collectives_depend_on_neither_m_nor_depth,
+            only_gloos_socket_threads_are_calmed,
             bad_gradient_on_one_rank,
             grad_scaler_skips_on_all_ranks,
             fsdp_is_refused,
