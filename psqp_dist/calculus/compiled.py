@@ -95,7 +95,8 @@ class Fused:
         kernel = kernels_for(x)
         for tensor, place, size in self._fixed:
             if tensor.data_ptr() != place or tensor.nbytes != size:
-                raise Unfit
+                # Not by `eager`, or the rounding would depend on where memory happened to be free.
+                return Fused(self._plan, x).backward(x, saved, grad, needs_x)
         x, grad = x.contiguous(), [stream.contiguous() for stream in grad]
         for stream in grad:
             address(stream, self._dtype, self._output)

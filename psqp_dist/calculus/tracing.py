@@ -33,6 +33,7 @@ _ACTIVATIONS: dict[Any, Stage] = {
 }
 _PLAIN_OPTIONS: tuple[Any, ...] = ({}, {"inplace": False}, {"approximate": "none"})
 _STOCK = {kind: kind.forward for kind in (nn.Sequential, nn.Linear, nn.Tanh)}
+_STOCK_FUNCTIONS = torch._C._nn.linear, torch._C._VariableFunctions.tanh, nn.Module.__call__
 
 
 class Observer:
@@ -148,9 +149,13 @@ def _call(module: Any, x: Any) -> Any:
 
 
 def _is_watched() -> bool:
-    """Whether a global hook could change what any layer does."""
-    before = hooks._global_forward_pre_hooks.values()
-    return bool(hooks._global_forward_hooks) or not all(isinstance(h, Observer) for h in before)
+    """Whether a global hook, a mode or a patch could change what torch's own layers do."""
+    return bool(
+        hooks._global_forward_hooks
+        or not all(isinstance(hook, Observer) for hook in hooks._global_forward_pre_hooks.values())
+        or torch._C._is_torch_function_mode_enabled()
+        or (functional.linear, torch.tanh, nn.Module.__call__) != _STOCK_FUNCTIONS
+    )
 
 
 def trace(net: Callable[..., Any], dtype: torch.dtype) -> tuple[Affine | None, Chain] | None:

@@ -109,9 +109,27 @@ def test_global_hooks_are_heard(moment):
         assert_matches_autograd(mlp(3, 8, 2), points(5, 3), ORDERS)
 
 
-def test_a_patched_class_is_heard(monkeypatch):
-    monkeypatch.setattr(nn.Tanh, "forward", lambda self, x: torch.sin(x))
+@pytest.mark.parametrize(
+    ("name", "patch"),
+    [
+        ("torch.nn.Tanh.forward", lambda self, x: torch.sin(x)),
+        ("torch.tanh", torch.sin),
+        ("torch.nn.functional.linear", lambda x, weight, bias: 2 * x @ weight.T),
+        ("torch.nn.Module.__call__", lambda self, x: 2 * self.forward(x)),
+    ],
+)
+def test_patches_are_heard(name, patch, monkeypatch):
+    monkeypatch.setattr(name, patch)
     assert_matches_autograd(mlp(3, 8, 2), points(5, 3), ORDERS)
+
+
+def test_a_function_mode_is_heard():
+    class Sine(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            return (torch.sin if func is torch.tanh else func)(*args, **(kwargs or {}))
+
+    with Sine():
+        assert_matches_autograd(mlp(3, 8, 2), points(5, 3), ORDERS)
 
 
 def test_results_can_be_overwritten():

@@ -167,14 +167,14 @@ def loss_of(model):
     return sum(value.square().sum() for value in psqp.derivatives(model, points(30, 3), ORDERS))
 
 
-def test_weights_that_move_between_the_passes():
+def test_weights_that_move_between_the_passes_change_no_bit():
     model = mlp(3, 8, 8, 1)
     expected, loss = gradient(loss_of(model), list(model.parameters())), loss_of(model)
     for param in model.parameters():  # as a sharding engine does
         old, param.data = param.data, param.data.clone()
         old.fill_(math.nan)
     loss.backward()
-    torch.testing.assert_close(flat(param.grad for param in model.parameters()), expected)
+    assert torch.equal(flat(param.grad for param in model.parameters()), expected)
 
 
 @pytest.mark.parametrize("unpack", [torch.clone, lambda t: torch.stack([t, t], -1)[..., 0]])
