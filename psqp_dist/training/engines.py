@@ -1,12 +1,13 @@
 """One small adapter for each engine: how a batch becomes a gradient, and a gradient a step."""
 
 from collections.abc import Iterable
+from typing import SupportsFloat
 
 import torch
 from torch import Tensor, nn
 
 from psqp_dist.optimizers.step import ProjectedStep
-from psqp_dist.training.objective import Chunk, total_loss
+from psqp_dist.training.objective import Chunk, Loss, total_loss
 
 Passes = Iterable[list[Chunk]]
 
@@ -16,16 +17,14 @@ class TorchEngine:
         self._model, self._optimizer = model, optimizer
         self._params = list(model.parameters())
 
-    def backward(self, passes: Passes) -> Tensor | float:
+    def backward(self, passes: Passes) -> SupportsFloat:
         """Compute this rank's gradient and return its loss. An error leaves no rank waiting."""
         for param in self._params:
             param.grad = None
-        total: Tensor | float = 0.0
-        for number, chunks in enumerate(passes):
-            loss = total_loss(self._model, chunks)
-            loss.backward()
-            total = total + loss.detach() if number else loss.detach()
-        return total
+        loss = Loss()
+        for chunks in passes:
+            loss.backward([chunk.loss(self._model) for chunk in chunks])
+        return loss
 
     def step(self) -> None:
         self._optimizer.step()
@@ -58,7 +57,7 @@ class DeepSpeedEngine:
         config = {"train_micro_batch_size_per_gpu": 1, "zero_optimization": {"stage": stage}}
         self._engine = initialize(self._loss, optimizer, config)
 
-    def backward(self, passes: Passes) -> Tensor | float:
+    def backward(self, passes: Passes) -> SupportsFloat:
         loss: Tensor = self._engine(passes)
         self._engine.backward(loss)
         if self._loss.error:

@@ -15,13 +15,37 @@ from psqp_dist.sharding.ranks import Ranks
 _CHUNK_ROWS = {"cpu": 2048, "cuda": 2**18}
 
 
+class Part(NamedTuple):
+    """The loss gains the sum of `values`, times `weight`."""
+
+    values: Tensor
+    weight: float
+
+
+class Loss:
+    """A step's loss, added up only if it is read: a graph for that would slow a small step."""
+
+    def __init__(self) -> None:
+        self._parts: list[Part] = []
+
+    def backward(self, parts: Sequence[Part]) -> None:
+        """Add `parts` to the loss, and their gradients to the parameters'."""
+        trained = [part for part in parts if part.values.requires_grad] or parts
+        seeds = [torch.full_like(values, weight) for values, weight in trained]
+        torch.autograd.backward([values for values, _ in trained], seeds)
+        self._parts += [Part(values.detach(), weight) for values, weight in parts]
+
+    def __float__(self) -> float:
+        return float(_added(self._parts)) if self._parts else 0.0
+
+
 class Chunk(NamedTuple):
     term: Term
     tensors: list[Tensor]
     is_tuple: bool
     weight: float  # of this chunk's mean, so that the ranks' mean is the objective
 
-    def loss(self, net: nn.Module) -> Tensor:
+    def loss(self, net: nn.Module) -> Part:
         values = self.term.loss(net, tuple(self.tensors) if self.is_tuple else self.tensors[0])
         rows = self.tensors[0].shape[0]
         if not isinstance(values, Tensor) or (values.shape[:1] != (rows,) and rows > 1):
@@ -29,7 +53,9 @@ class Chunk(NamedTuple):
             raise UserError(
                 f"a Term's loss must return a row for each of its {rows} points, not {got}"
             )
-        return values.sum() * (self.weight / values.numel())
+        if values.is_complex():
+            raise UserError("a Term's loss must be real; take its .abs() or its .real")
+        return Part(values, self.weight / values.numel())
 
 
 class Objective:
@@ -84,7 +110,11 @@ class Objective:
 
 
 def total_loss(net: nn.Module, chunks: Sequence[Chunk]) -> Tensor:
-    first, *others = (chunk.loss(net) for chunk in chunks)
+    return _added([chunk.loss(net) for chunk in chunks])
+
+
+def _added(parts: Sequence[Part]) -> Tensor:
+    first, *others = (values.sum() * weight for values, weight in parts)
     return sum(others, first)
 
 

@@ -111,7 +111,7 @@ class Run:
         assert info is not None
         row = {
             "step": session.step,
-            "loss": float(session.mean(loss)),
+            "loss": float(session.mean(float(loss))),
             "violation": info.violation if violation is None else violation,
             "stationarity": info.stationarity,
             "lr": session.optimizer.param_groups[0]["lr"],

@@ -2,7 +2,7 @@
 
 import math
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, SupportsFloat
 
 import torch
 from torch import Tensor, nn
@@ -54,7 +54,7 @@ class Session:
     def whole_weights(self) -> AbstractContextManager[None]:
         return self.optimizer._engine.whole_weights()
 
-    def backward(self) -> Tensor | float:
+    def backward(self) -> SupportsFloat:
         """Prepare the next step: its rate, its batch and this rank's gradient. Returns its loss."""
         config, step = self.config, self.step + 1
         for group in self.optimizer.param_groups:
@@ -72,7 +72,7 @@ class Session:
 
     def mean(self, value: Tensor | float) -> Tensor:
         """Over the ranks."""
-        own = torch.as_tensor(value).detach().to("cpu", torch.float64, copy=True)
+        own = torch.as_tensor(value, dtype=torch.float64).detach().to("cpu", copy=True)
         return self.ranks.sum(own) / self.ranks.size
 
     def violation(self) -> float:

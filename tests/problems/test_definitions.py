@@ -48,9 +48,9 @@ def test_the_chunked_gradient_equals_nested_autograd(name):
     config = load_config(name, {"dtype": "float64"})
     fast, plain = Session(config, CPU), Session(config, CPU)
     plain.objective._rows = 10**9
-    loss = fast.backward()
+    loss = float(fast.backward())
     with without_jets():
-        torch.testing.assert_close(loss, plain.backward(), rtol=1e-12, atol=0)
+        torch.testing.assert_close(loss, float(plain.backward()), rtol=1e-12, atol=0)
     grads = (flat(p.grad for p in session.model.parameters()) for session in (fast, plain))
     torch.testing.assert_close(*grads, rtol=1e-9, atol=1e-12)
 
