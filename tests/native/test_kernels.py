@@ -122,6 +122,18 @@ def test_our_own_formulas_are_right_to_rounding(dtype, activation, eager_passes)
     assert not eager_passes.called
 
 
+@pytest.mark.parametrize("inputs", [7, 8, 67])
+@pytest.mark.parametrize("outputs", [1, 4])
+def test_a_narrow_layers_sum_is_rounded_once(inputs, outputs, eager_passes):
+    model = nn.Sequential(nn.Linear(inputs, outputs, bias=False))
+    x = points(500, inputs).float()
+    (found,) = psqp.derivatives(model, x, [])
+    exact = x.double() @ model[0].weight.double().T
+    tolerance = torch.finfo(x.dtype).eps
+    torch.testing.assert_close(found.double(), exact, rtol=tolerance, atol=1e-14)
+    assert not eager_passes.called
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("activation", ACTIVATIONS[1:])
 def test_nan_and_large_inputs_stay_in_their_rows(dtype, activation):

@@ -43,7 +43,10 @@ class Forward {
     const Index fan_in = net_.fan_in(n), columns = padded<T>(stage.width);
     // The input's derivatives are the same at every point, and so are the first layer's.
     const Index streams = n ? net_.streams : 1, down = n ? padded<T>(fan_in) : fan_in;
-    product<T>({in, down, 1}, transposed_[n], out, streams * count, fan_in, columns, kSet);
+    if (stage.width <= kNarrow)
+      dots(in, down, stage.weight, out, streams * count, fan_in, stage.width);
+    else
+      product<T>({in, down, 1}, transposed_[n], out, streams * count, fan_in, columns, kSet);
     for (Index s = streams; s < net_.streams; ++s)
       pad<T>({slopes_ + (s - 1) * columns, 0, 1}, out + s * count * columns, count, columns);
     if (stage.bias)

@@ -58,6 +58,33 @@ void product(Strided<T> a, const T* b, T* c, Index rows, Index depth, Index colu
     if (rows) product<T, Rows == 6 ? 4 : Rows / 2>(a, b, c, rows, depth, columns, mode);
 }
 
+// Up to this many columns, `dots` costs about what `product` does.
+constexpr Index kNarrow = 4;
+
+// C (rows × width, padded) is set to A · Bᵀ, summed in double. The rows of A lie `down` apart.
+// A network's last sum cancels the most, so its rounding is most of the floor of max |c|.
+template <class T>
+void dots(const T* a, Index down, const T* b, T* c, Index rows, Index depth, Index width) {
+  for (; rows; --rows, a += down, c += padded<T>(width)) {
+    for (Index j = 0; j < padded<T>(width); ++j) c[j] = 0;
+    for (Index j = 0; j < width; ++j) {
+      typedef double Wide __attribute__((vector_size(32)));
+      const auto wide = [](const T* at) { return Wide{at[0], at[1], at[2], at[3]}; };
+      const T* row = b + j * depth;
+      Wide even = {}, odd = {};
+      Index k = 0;
+      for (; k + 8 <= depth; k += 8) {
+        even += wide(a + k) * wide(row + k);
+        odd += wide(a + k + 4) * wide(row + k + 4);
+      }
+      even += odd;
+      double sum = (even[0] + even[2]) + (even[1] + even[3]);
+      for (; k < depth; ++k) sum += double(a[k]) * row[k];
+      c[j] = T(sum);
+    }
+  }
+}
+
 // Copies a matrix into padded rows.
 template <class T>
 void pad(Strided<T> from, T* to, Index rows, Index width) {
