@@ -11,7 +11,9 @@ class Forward {
     for (Index n = 0; n < net.stages; ++n) {
       const Stage<T>& stage = net.stage[n];
       const Index fan_in = net.fan_in(n), columns = padded<T>(stage.width);
-      transposed_.push_back(stage.kind == kLinear ? arena_.take(fan_in * columns) : nullptr);
+      // `dots` reads the weights as they lie, but the first layer's slopes always need the copy.
+      const bool copied = stage.kind == kLinear && (n == 0 || stage.width > kNarrow);
+      transposed_.push_back(copied ? arena_.take(fan_in * columns) : nullptr);
       if (transposed_[n]) pad<T>({stage.weight, 1, fan_in}, transposed_[n], fan_in, stage.width);
     }
     const Index columns = padded<T>(net.stage[0].width);

@@ -58,7 +58,7 @@ void product(Strided<T> a, const T* b, T* c, Index rows, Index depth, Index colu
     if (rows) product<T, Rows == 6 ? 4 : Rows / 2>(a, b, c, rows, depth, columns, mode);
 }
 
-// Up to this many columns, `dots` costs about what `product` does.
+// The most columns that go to `dots`, which reads A again for each of them.
 constexpr Index kNarrow = 4;
 
 // C (rows × width, padded) is set to A · Bᵀ, summed in double. The rows of A lie `down` apart.
