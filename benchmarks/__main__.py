@@ -3,9 +3,8 @@
 import argparse
 import importlib
 import os
-import warnings
 
-PARTS = ("steps", "scaling", "sharding")
+PARTS = ("steps", "models", "scaling", "sharding")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
@@ -13,9 +12,6 @@ if __name__ == "__main__":
     parser.add_argument("--seconds", type=float, default=10, help="for each comparison, at least")
     args = parser.parse_args()
     os.environ["OMP_NUM_THREADS"] = "1"  # before torch and NumPy load
-    warnings.simplefilter(
-        "ignore", RuntimeWarning
-    )  # hundreds of rows on a new network are dependent
     for part in [args.only] if args.only else PARTS:
         importlib.import_module(f"benchmarks.{part}").main(args.seconds)
         print()

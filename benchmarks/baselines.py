@@ -21,7 +21,7 @@ def nested_autograd(net, points, orders):
     found = {(): net(x)}
     orders = [(order,) if isinstance(order, int) else order for order in orders]
     gradients = {}
-    for order in sorted(orders, key=len):
+    for order in sorted({o[:i] for o in orders for i in range(1, len(o) + 1)}, key=len):
         lower = order[:-1]
         if lower not in gradients:
             columns = found[lower].unbind(1) if found[lower].shape[1] > 1 else [found[lower]]

@@ -52,19 +52,17 @@ def count_step():
     with (
         mock.patch.object(rows, "Jacobian", wraps=rows.Jacobian) as jacobian,
         mock.patch.object(dist, "all_to_all_single", wraps=dist.all_to_all_single) as exchanges,
-        mock.patch.object(dist, "all_gather", wraps=dist.all_gather) as gathers,
         mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as sums,
     ):
         session.update()
     received = [call.args[0] for call in exchanges.call_args_list + 2 * sums.call_args_list]
-    received += [part for call in gathers.call_args_list for part in call.args[0]]
     states = session.optimizer.state.values()
     held = jacobian.call_args.args[0]
     return (
         _size(value for state in states for value in state.values() if torch.is_tensor(value)),
         _size(tensor for block in held for tensor in block),
         _size(received) * (1 - 1 / session.ranks.size),
-        exchanges.call_count + gathers.call_count + sums.call_count,
+        exchanges.call_count + sums.call_count,
         [type(block)(*(tensor.to("meta") for tensor in block)) for block in held],
     )
 

@@ -7,10 +7,10 @@ import torch
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
 
 _EPS = float(np.finfo(np.float64).eps)
 _CHOLESKY_FROM = 48  # below this size an eigendecomposition costs next to nothing
-_BADLY_SCALED = 1e6
 
 
 class GramSolver:
@@ -25,17 +25,24 @@ class GramSolver:
     """
 
     def __init__(self, gram: Array, eps: float) -> None:
-        self._norms = np.sqrt(np.maximum(gram.diagonal(), 0.0))
-        self.scale = 1.0 / np.where(self._norms > 0, self._norms, np.inf)
+        self.norms = np.sqrt(np.maximum(gram.diagonal(), 0.0))
+        self.scale = 1.0 / np.where(self.norms > 0, self.norms, np.inf)
         self._gram = gram * self.scale * self.scale[:, None]
         # Relative to the largest eigenvalue: the rounding of J, squared, or that of G itself.
         self._cutoff = max((8 * eps) ** 2, 16 * _EPS)
-        root = self._cholesky_root() if len(gram) >= _CHOLESKY_FROM else None
+
+    @cached_property
+    def root(self) -> Array:
+        """`solve(b)` is root·rootᵀ·b."""
+        root = self._cholesky_root() if len(self._gram) >= _CHOLESKY_FROM else None
         if root is None:
             values, vectors = self._spectrum
             root = vectors / np.sqrt(values)
-        self.root: Array = root * self.scale[:, None]  # solve(b) is root·rootᵀ·b
-        self.rank = root.shape[1]
+        return root * self.scale[:, None]
+
+    @property
+    def rank(self) -> int:
+        return self.root.shape[1]
 
     def _cholesky_root(self) -> Array | None:
         """L⁻ᵀ, if a bound on the condition proves that no direction would be dropped."""
@@ -100,40 +107,23 @@ class GramSolver:
                 break
             slope = (terms / (values + damping)).sum()
             damping += (np.sqrt(squared) / length - 1) * squared / slope
-        return self._norms * (vectors @ (z * values / (values + damping)))
+        return self.norms * (vectors @ (z * values / (values + damping)))
 
-    def defect(self, c: Array) -> str | None:
-        """What is wrong with the constraints, in words; None if nothing is."""
-        m = len(c)
-        if self.rank < m:
-            _, vectors = self._spectrum
-            scaled = self.scale * c
-            unmet = np.abs(scaled - vectors @ (scaled @ vectors))
-            zero = self._norms == 0
-            clash = ~zero & (unmet > 1e-3 * np.abs(scaled).max())
-            tied = ~zero & (np.square(vectors).sum(1) < 1 - 1e-6)
-            findings = [
-                f"rows {list_rows(rows)} {finding}"
-                for rows, finding in [
-                    (zero, "have a zero gradient"),
-                    (clash, "contradict each other to first order"),
-                    (tied & ~clash, "are linearly dependent"),
-                ]
-                if rows.any()
-            ]
-            return (
-                f"the constraint Jacobian has rank {self.rank} of {m}: {'; '.join(findings)}. "
-                "Taking the least-squares step of least norm."
-            )
-        if m and self._norms.max() > _BADLY_SCALED * self._norms.min():
-            return (
-                f"the constraints are badly scaled: the gradient of row {self._norms.argmax()} is "
-                f"{self._norms.max() / self._norms.min():.0e} times that of row "
-                f"{self._norms.argmin()}. The step does not depend on the scales."
-            )
-        return None
+    def unmet(self, c: Array) -> Array:
+        """What is left of c after the least-squares step."""
+        _, vectors = self._spectrum
+        return c - self.norms * (vectors @ ((self.scale * c) @ vectors))
 
+    @property
+    def has_gap(self) -> bool:
+        """Whether what was dropped is exactly dependent, and not the end of a slow decay."""
+        values, _ = self._spectrum
+        return not len(values) or bool(values[0] > 1e6 * self._cutoff * values[-1])
 
-def list_rows(mask: NDArray[np.bool_]) -> str:
-    rows = np.flatnonzero(mask).tolist()
-    return str(rows) if len(rows) <= 12 else f"{rows[:12]} and {len(rows) - 12} more"
+    def clashing(self, c: Array, rows: Mask) -> Mask:
+        """Those of `rows` that are zero, or that are parallel to a row which asks the opposite."""
+        scaled, cosines = self.scale * c, self._gram[rows]
+        apart = np.abs(scaled[rows, None] - cosines * scaled) > 1e-2 * np.abs(scaled).max()
+        found = rows & (self.norms == 0)
+        found[rows] |= (apart & (np.abs(cosines) > 1 - self._cutoff)).any(1)
+        return found

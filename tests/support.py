@@ -1,7 +1,9 @@
 """Small models, and the assertions that many tests share."""
 
 import copy
+from contextlib import contextmanager
 from itertools import pairwise
+from unittest import mock
 
 import torch
 from torch import nn
@@ -67,6 +69,20 @@ def jet_residual(net, x):
     return (u_t + u * u_x - 0.1 * u_xx)[:, 0] - 0.2
 
 
+@contextmanager
+def obstacles():
+    """Collects the reasons for which `derivatives` took nested autograd."""
+    met = []
+    with mock.patch("psqp_dist.calculus.inputs._warn", met.append):
+        yield met
+
+
+def linearized(constraints, params):
+    """The optimizers' own c and J, on one process."""
+    with torch.no_grad():
+        return psqp.SQP(params, constraints)._linearizer.linearize(False)
+
+
 def take_steps(model, optimizer, count, x=None):
     first = next(model.parameters())
     x = points(9, seed=2).to(first.device, first.dtype.to_real()) if x is None else x
@@ -100,7 +116,9 @@ def assert_follows_reference(
         torch.manual_seed(step)  # for dropout
         take_steps(model, optimizer, 1, own)
         torch.manual_seed(step)
-        reference.step(fit_loss(twin, x))
+        loss = fit_loss(twin.train(), x)
+        twin.eval()
+        reference.step(loss)
     assert_same_weights(model, twin, tolerance)
     return optimizer
 

@@ -1,1 +1,1 @@
-"""Derivatives of a network by its inputs, and the layer factors of its gradient."""
+"""Derivatives by the inputs: record the model, apply a rule to each operation, run the result."""

@@ -1,146 +1,147 @@
-"""A jet's forward and backward pass by the fused CPU kernel.
-
-What it finds `Unfit` is left to `eager.py`, which gives the same result or torch's own error.
-"""
+"""Runs a program by the CPU kernel, or raises `Unfit` and leaves it to `eager.py`."""
 
 import struct
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from psqp_dist.calculus import stages
-from psqp_dist.calculus.passes import Pass
-from psqp_dist.calculus.stages import Affine, Smooth, Tanh
-from psqp_dist.calculus.streams import Streams
-from psqp_dist.calculus.tracing import Linear
+from psqp_dist.calculus.algebra import Matrix
+from psqp_dist.calculus.eager import as_matrix, as_weight
+from psqp_dist.calculus.programs import Program, uniform
 from psqp_dist.native import access
 from psqp_dist.native.access import Unfit, address, kernels_for
 
-# The structs and the stage numbers of native/csrc/.
-_SHAPE, _STAGE = struct.Struct("5q"), struct.Struct("2q2P2d")
-_LINEAR, _AFFINE, _TANH = range(3)
-_SMOOTH = {
-    taylor: kind
-    for kind, taylor in enumerate(
-        (stages.sine, stages.sigmoid, stages.silu, stages.gelu, stages.softplus), _TANH + 1
-    )
-}
+_END, _LOAD, _STORE, _TERM, _PRODUCT, _MOVE, _OUTER = range(7)  # as in native/csrc/machine.h
+_TILE = 16
 
 
-class Fused:
-    """One pass, described to the kernel."""
+class _Code(NamedTuple):
+    """The kernel's tensors are the matrices, the sums, what is fed, and the other results."""
 
-    def __init__(self, plan: Pass, x: Tensor) -> None:
-        if x.dtype not in (torch.float32, torch.float64):
+    words: bytes
+    kept_rows: int
+    largest: int  # of the matrices
+    sums: dict[int, Matrix]  # by position among the results
+    widths: dict[int, int]  # of the other results
+
+
+def run(
+    program: Program,
+    fed: Mapping[int, Tensor],
+    weights: Mapping[int, Tensor],
+    like: Tensor,
+    kept: Sequence[Tensor] | None = None,
+) -> tuple[list[Tensor], list[Tensor]]:
+    """As `eager.run`, but all that is kept lies in one tensor."""
+    kernels, code = kernels_for(like), _assemble(program, kept is not None)
+    count, dtype = like.shape[0], like.dtype
+    address(like, dtype)  # so that what is made like it has plain memory too
+    if code.largest > access.LARGEST_WEIGHT:
+        raise Unfit
+    size = -(-count // _TILE) * _TILE * code.kept_rows
+    memory = (kept[0] if kept else like.new_empty(size)) if size else None
+    if memory is not None and (memory.shape != (size,) or not memory.is_contiguous()):
+        raise Unfit
+    job = [like.itemsize, torch.get_num_threads(), count]
+    job.append(0 if memory is None else address(memory, dtype))
+    alive, results = [], {}
+    for matrix in program.matrices:
+        tensor, (down, across) = weights[matrix.slot], _strides(matrix)
+        if len(matrix.order) > 2 or tensor.dtype is not dtype or not tensor.is_contiguous():
+            alive.append(tensor := as_matrix(matrix, tensor, like))
+            down, across = tensor.stride()
+        if tensor.numel() != matrix.rows * matrix.columns:
             raise Unfit
-        kernel = kernels_for(x)
-        self._plan, self._kernel, self._dtype, self._input = plan, kernel, x.dtype, x.shape
-        self._fixed: list[tuple[Tensor, int, int]] = []  # each with its address and its bytes
-        (points, width), derivatives = x.shape, len(plan.streams.orders) - 1
-        self._seeds = self._fix(plan.seeds, derivatives, width) if derivatives else 0
-        parts = [
-            _SHAPE.pack(x.itemsize, torch.get_num_threads(), points, width, len(plan.chain)),
-            _packed_streams(plan.streams),
-        ]
-        for stage in plan.chain:
-            if type(stage) is Linear:
-                weight, bias = stage
-                fan_in, width = width, weight.shape[0]
-                if fan_in * width > access.LARGEST_WEIGHT:
-                    raise Unfit
-                at_bias = 0 if bias is None else self._fix(bias, width)
-                fields = _LINEAR, width, self._fix(weight, width, fan_in), at_bias, 0.0, 0.0
-            elif type(stage) is Tanh:
-                fields = _TANH, width, 0, 0, 0.0, 0.0
-            elif type(stage) is Affine:
-                at_scale, scale = self._constant(stage.scale, width)
-                at_shift, shift = self._constant(stage.shift, width)
-                fields = _AFFINE, width, at_scale, at_shift, scale, shift
-            else:
-                assert type(stage) is Smooth
-                first, second = stage.constants or (0.0, 0.0)
-                fields = _SMOOTH[stage.taylor], width, 0, 0, first, second
-            parts.append(_STAGE.pack(*fields))
-        self._network, self._output = b"".join(parts), (points, width)
-        self._saved_size = kernel.jets_saved_size(self._network) if plan.keep else 0
+        job += address(tensor, dtype), matrix.rows, matrix.columns, down, across
+    for position, matrix in code.sums.items():
+        results[position] = tensor = like.new_empty(weights[matrix.slot].shape)
+        if tensor.numel() != matrix.rows * matrix.columns:
+            raise Unfit
+        job += tensor.data_ptr(), matrix.rows, matrix.columns, *_strides(matrix)
+        if len(matrix.order) > 2:
+            results[position] = as_weight(tensor.view(matrix.rows, -1), matrix, tensor.shape)
+    for number in program.fed:
+        tensor, shape = fed[number], (count, program.nodes[number].width)
+        if tensor.shape != shape:
+            raise Unfit
+        job += address(tensor, dtype), *shape, *tensor.stride()
+    for position, width in code.widths.items():
+        results[position] = tensor = like.new_empty(count, width)
+        job += tensor.data_ptr(), count, width, width, 1
+    kernels.run(code.words, struct.pack(f"{len(job)}q", *job))
+    return [results[i] for i in range(len(results))], [] if memory is None else [memory]
 
-    def _fix(self, tensor: Tensor, *shape: int) -> int:
-        """The address of a tensor that both directions read."""
-        place = address(tensor, self._dtype, shape)
-        self._fixed.append((tensor, place, tensor.nbytes))
-        return place
 
-    def _constant(self, value: Tensor | float, width: int) -> tuple[int, float]:
-        """The address of a number for each column, or else the one number for all."""
-        if isinstance(value, Tensor) and value.numel() != 1:
-            return self._fix(value, *(1, width)[-value.ndim :]), 0.0
-        return 0, float(value)
-
-    def forward(self, x: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        """The streams of the output, and what `backward` needs."""
-        x = x.contiguous()
-        at_x = address(x, self._dtype, self._input)
-        jet = [x.new_empty(*self._output) for _ in self._plan.streams.orders]
-        saved = [x.new_empty(self._saved_size)] if self._plan.keep else []
-        at_saved = saved[0].data_ptr() if saved else 0
-        self._kernel.jets_forward(self._network, at_x, self._seeds, at_saved, _packed(jet))
-        return jet, saved
-
-    def backward(
-        self, x: Tensor, saved: Sequence[Tensor], grad: Sequence[Tensor], needs_x: bool
-    ) -> list[Tensor | None]:
-        """As `eager.backward`. Since `forward`, hooks and engines may have moved any tensor."""
-        kernel = kernels_for(x)
-        for tensor, place, size in self._fixed:
-            if tensor.data_ptr() != place or tensor.nbytes != size:
-                # Not by `eager`, or the rounding would depend on where memory happened to be free.
-                return Fused(self._plan, x).backward(x, saved, grad, needs_x)
-        x, grad = x.contiguous(), [stream.contiguous() for stream in grad]
-        for stream in grad:
-            address(stream, self._dtype, self._output)
-        at_x = address(x, self._dtype, self._input)
-        at_saved = address(saved[0], self._dtype, (self._saved_size,)) if saved else 0
-        x_grad = torch.empty_like(x) if needs_x else None
-        grads, targets = self._targets(x)
-        given = self._network, at_x, self._seeds, at_saved, _packed(grad)
-        kernel.jets_backward(*given, _packed([x_grad, *targets]))
-        return [x_grad, *grads]
-
-    def _targets(self, x: Tensor) -> tuple[list[Tensor | None], list[Tensor | None]]:
-        """Room for the parameters' gradients, and all that the kernel fills, six for each layer."""
-        streams, tape = self._plan.streams, self._plan.tape
-        points, outputs = self._output
-        k = streams.ends + 1 if streams.folds(outputs) else len(streams.orders)
-        grads: list[Tensor | None] = []
-        targets: list[Tensor | None] = []
-        for weight, bias in self._plan.layers:
-            weight_grad = bias_grad = weight_rows = bias_rows = left = right = None
-            if not (tape and tape.takes(weight)):
-                weight_grad = torch.empty_like(weight) if weight.requires_grad else None
-            elif tape.dense:
-                tape.add(weight, weight_rows := x.new_empty(points, weight.numel()))
-            else:  # the first layer's input has no second derivatives
-                pairs = k if grads else min(k, 1 + len(streams.columns))
-                left, right = (x.new_empty(points, pairs, size) for size in weight.shape)
-                tape.add(weight, left, right)
-            if bias is not None and tape and tape.takes(bias):
-                tape.add(bias, bias_rows := x.new_empty(points, bias.numel()))
-            elif bias is not None and bias.requires_grad:
-                bias_grad = torch.empty_like(bias)
-            grads += weight_grad, bias_grad
-            targets += weight_grad, bias_grad, weight_rows, bias_rows, left, right
-        return grads, targets
+def _strides(matrix: Matrix) -> tuple[int, int]:
+    """Those of a matrix whose tensor is contiguous, and at most transposed."""
+    return (1, matrix.rows) if (len(matrix.order) == 2) != matrix.flipped else (matrix.columns, 1)
 
 
 @lru_cache(maxsize=256)
-def _packed_streams(streams: Streams) -> bytes:
-    numbers = [len(streams.orders), len(streams.columns), streams.ends]
-    numbers += [stream for pair in streams.pairs for stream in (pair.i, pair.j)]
-    return struct.pack(f"{len(numbers)}q", *numbers)
+def _assemble(program: Program, restores: bool) -> _Code:
+    nodes, alike = program.nodes, uniform(program)
+    groups = dict(enumerate(program.results))
+    sums = {i: nodes[n].detail for i, (n, *_) in groups.items() if nodes[n].op == "outer"}
+    widths = {i: sum(nodes[n].width for n in groups[i]) for i in groups if i not in sums}
+    tensors = [*program.matrices, *(("sum", groups[i][0]) for i in sums), *program.fed]
+    numbers = {tensor: number for number, tensor in enumerate(tensors)}
+    stores = defaultdict(list)
+    for number, position in enumerate(widths, len(tensors)):
+        column = 0
+        for node in groups[position]:
+            stores[node].append([number, column])
+            column += nodes[node].width
 
-
-def _packed(tensors: Sequence[Tensor | None]) -> bytes:
-    """Their addresses. The caller must keep the tensors alive while the kernel runs."""
-    return struct.pack(f"{len(tensors)}P", *[0 if t is None else t.data_ptr() for t in tensors])
+    places, kept_rows, rows = {}, 0, 0  # a negative place is in the lasting memory
+    for node in program.kept:
+        places[node], kept_rows = ~kept_rows, kept_rows + nodes[node].width
+    handed = {*program.fed, *(program.kept if restores else ())}
+    reads = {step: () if step in handed else nodes[step].args for step in program.steps}
+    last_use = {arg: step for step in program.steps for arg in (step, *reads[step])}
+    free: dict[int, list[int]] = defaultdict(list)  # by width
+    once: list[int] = []
+    each: list[int] = []
+    for step in program.steps:
+        op, width, args, detail = nodes[step]
+        words = once if step in alike else each
+        if step not in places and free[width] and step not in alike:
+            places[step] = free[width].pop()
+        elif step not in places:
+            places[step], rows = rows, rows + width
+        out = [places[step], width]
+        if step in program.fed:
+            words += _LOAD, *out, numbers[step]
+        elif step in handed:
+            pass
+        elif op == "poly":
+            for adds, (scale, factors) in enumerate(detail or [(0.0, ())]):
+                words += (
+                    _TERM,
+                    *out,
+                    *struct.unpack("q", struct.pack("d", scale)),
+                    adds,
+                    len(factors),
+                )
+                words += [w for f in factors for w in (places[f], nodes[f].width > 1)]
+        elif op == "product":
+            words += _PRODUCT, *out, places[args[0]], numbers[detail]
+        elif op == "move":
+            words += _TERM, *out, 0, 0, 0
+            for arg, pairs in zip(args, detail, strict=True):
+                words += _MOVE, *out, places[arg], len(pairs), *(i for pair in pairs for i in pair)
+        else:
+            for left, right in zip(args[::2], args[1::2], strict=True):
+                words += _OUTER, places[right], nodes[right].width
+                words += places[left], numbers["sum", step]
+        for store in stores[step]:
+            each += _STORE, *out, *store
+        for node in dict.fromkeys((*reads[step], step)):
+            if last_use[node] == step and node not in alike and places[node] >= 0:
+                free[nodes[node].width].append(places[node])
+    words = [rows, kept_rows, len(program.matrices), len(sums), *once, _END, *each, _END]
+    largest = max((m.rows * m.columns for m in (*program.matrices, *sums.values())), default=1)
+    return _Code(struct.pack(f"{len(words)}q", *words), kept_rows, largest, sums, widths)

@@ -1,69 +1,138 @@
-"""A jet's forward and backward pass in torch operations, for any device, dtype and size."""
+"""Runs a program in torch operations: on any device, under vmap, and differentiably."""
 
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from psqp_dist.calculus.kernels import linear, outer_sum
-from psqp_dist.calculus.passes import Pass
-from psqp_dist.calculus.streams import Fold
-from psqp_dist.calculus.tracing import Linear
+from psqp_dist.calculus import curves
+from psqp_dist.calculus.algebra import ONE, Matrix, Node, Term
+from psqp_dist.calculus.programs import Program
 
 
-def forward(plan: Pass, x: Tensor) -> tuple[Tensor, list[Any]]:
-    """The output jet, and two saved tensors for each stage after the first."""
-    first = plan.chain[0]
-    assert isinstance(first, Linear)
-    jet = x.new_empty(len(plan.streams.orders), len(x), first.weight.shape[0])
-    jet[0] = linear(x, first.weight) if first.bias is None else linear(x, first.weight) + first.bias
-    jet[1:] = linear(plan.seeds, first.weight)[:, None]
-    saved: list[Tensor | None] = []
-    for stage in plan.chain[1:]:
-        if isinstance(stage, Linear):
-            saved += jet, None
-            jet = linear(jet, stage.weight)
-            if stage.bias is not None:
-                jet[0].add_(stage.bias)
+def as_matrix(matrix: Matrix, tensor: Tensor, like: Tensor) -> Tensor:
+    if tensor.dtype is not like.dtype or tensor.device != like.device:
+        tensor = tensor.to(like)
+    tensor = tensor.permute(matrix.order) if matrix.order else tensor
+    shape = (matrix.columns, matrix.rows) if matrix.flipped else (matrix.rows, matrix.columns)
+    tensor = tensor if tensor.shape == shape else tensor.reshape(shape)
+    return tensor.T if matrix.flipped else tensor
+
+
+def as_weight(grad: Tensor, matrix: Matrix, shape: torch.Size) -> Tensor:
+    """The gradient (…, rows, columns) of a matrix, in the `shape` of the tensor behind it."""
+    lead, order = grad.shape[:-2], matrix.order or range(len(shape))
+    back = [*range(len(lead)), *(len(lead) + order.index(dim) for dim in range(len(shape)))]
+    return grad.reshape((*lead, *(shape[dim] for dim in order))).permute(back)
+
+
+def run(
+    program: Program,
+    fed: Mapping[int, Tensor],
+    weights: Mapping[int, Tensor],
+    like: Tensor,
+    kept: Sequence[Tensor] | None = None,
+    copies: bool = True,
+) -> tuple[list[Tensor], list[Tensor]]:
+    """The results, and what is to be kept. `like` has the dtype, the device and a row for a point.
+
+    A value keeps a single row or column for as long as it is the same along that dimension.
+    """
+    nodes, count = program.nodes, len(like)
+    values = {number: fed[number] for number in program.fed}
+    values |= zip(program.kept, kept, strict=True) if kept else {}
+    last_use = {
+        arg: step for step in program.steps if step not in values for arg in nodes[step].args
+    }
+    lasting = {*program.kept, *sum(program.results, ())}
+
+    def wide(number: int, rows: int = -1) -> Tensor:
+        return values[number].expand(rows, nodes[number].width)
+
+    for step in [step for step in program.steps if step not in values]:
+        op, width, args, detail = nodes[step]
+        if op == "poly":
+            values[step] = _poly(detail, values, like)
+        elif op == "curve":
+            values[step] = curves.evaluate(detail[0], wide(args[0]), *detail[1:])
+        elif op == "move":
+            values[step] = _moved(nodes[step], [wide(arg) for arg in args])
+        elif op == "product":
+            matrix = as_matrix(detail, weights[detail.slot], like)
+            rows = wide(args[0]).reshape(-1, detail.rows)
+            values[step] = (matrix if args == (ONE,) else rows @ matrix).reshape(-1, width)
         else:
-            jet, pair = stage.forward(jet, plan.streams.pairs)
-            saved += pair
-    return jet, saved
+            pairs = [(wide(a), wide(b)) for a, b in zip(args[::2], args[1::2], strict=True)]
+            values[step] = as_weight(_outer(pairs, detail), detail, weights[detail.slot].shape)
+        for arg in set(args) - lasting:
+            if last_use[arg] == step:
+                del values[arg]
+    results = [
+        values[group[0]]
+        if nodes[group[0]].op == "outer"
+        else torch.cat([wide(number, count) for number in group], 1)
+        if copies
+        else wide(group[0], count)
+        for group in program.results
+    ]
+    return results, [values[number] for number in program.kept] if kept is None else []
 
 
-def backward(
-    plan: Pass, x: Tensor, saved: list[Any], grad: Tensor, needs_x: bool
-) -> list[Tensor | None]:
-    """The gradients by x, and by each weight and bias that the tape does not take."""
-    tape, fold = plan.tape, Fold(plan.streams, grad)
-    grad = fold.grad
-    grads: list[Tensor | None] = []
-    for position in range(len(plan.chain) - 1, -1, -1):
-        stage = plan.chain[position]
-        if not isinstance(stage, Linear):
-            grad = stage.backward(grad, saved[2 * position - 2], saved[2 * position - 1], fold)
-            continue
-        weight, bias = stage
-        weight_grad = bias_grad = None
-        if bias is not None and tape and tape.takes(bias):
-            tape.add(bias, grad[0])
-        elif bias is not None and bias.requires_grad:
-            bias_grad = grad[0].sum(0)
-        if tape and tape.takes(weight):
-            inputs = fold(saved[2 * position - 2] if position else _input_jet(plan, x))
-            if not position:  # its second derivatives are zero
-                inputs = inputs[: 1 + len(plan.streams.columns)]
-            tape.add(weight, grad[: len(inputs)].transpose(0, 1), torch.stack(inputs, 1))
-        elif weight.requires_grad and position:
-            weight_grad = outer_sum(grad.unbind(), fold(saved[2 * position - 2]))
-        elif weight.requires_grad:
-            weight_grad = outer_sum([grad[0], fold.sums(grad)], [x, plan.seeds])
-        grads += bias_grad, weight_grad
-        if position:
-            grad = linear(grad, weight.T)
-    grads.append(grad[0] @ weight if needs_x else None)
-    return grads[::-1]
+def _poly(terms: Sequence[Term], values: Mapping[int, Tensor], like: Tensor) -> Tensor:
+    total = None
+    for scale, numbers in sorted(terms, key=lambda term: (term[0] != 1, len(term[1]))):
+        *firsts, last = sorted((values[n] for n in numbers), key=Tensor.numel) or [None]
+        while len(firsts) > 1:
+            firsts[:2] = [firsts[0] * firsts[1]]
+        if last is None:
+            constant = _constant(scale, like.dtype, like.device)
+            total = constant if total is None else total + constant
+        elif total is None and scale == 1:
+            total = firsts[0] * last if firsts else last
+        else:
+            total = _constant(0.0, like.dtype, like.device) if total is None else total
+            add: Any = torch.addcmul if firsts else torch.add
+            total = add(total, *firsts, last, **{"value" if firsts else "alpha": scale})
+    return _constant(0.0, like.dtype, like.device) if total is None else total
 
 
-def _input_jet(plan: Pass, x: Tensor) -> Tensor:
-    return torch.cat([x[None], plan.seeds[:, None].expand(-1, *x.shape)])
+def _moved(node: Node, parts: list[Tensor]) -> Tensor:
+    height, device = max(map(len, parts)), parts[0].device
+    targets = tuple(target for pairs in node.detail for target, _ in pairs)
+    for i, pairs in enumerate(node.detail):
+        sources = tuple(source for _, source in pairs)
+        if sources == tuple(range(sources[0], sources[0] + len(sources))):
+            parts[i] = parts[i].narrow(1, sources[0], len(sources)).expand(height, -1)
+        else:
+            parts[i] = parts[i].index_select(1, _index(sources, device)).expand(height, -1)
+    whole = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+    if targets == tuple(range(node.width)):
+        return whole
+    if node.width == 1:
+        return whole.sum(1, keepdim=True)
+    return whole.new_zeros(height, node.width).index_add(1, _index(targets, device), whole)
+
+
+def _outer(pairs: list[tuple[Tensor, Tensor]], matrix: Matrix) -> Tensor:
+    total = None
+    for left, right in pairs:
+        if len(left) != len(right):  # one is alike at all points, so the other is summed first
+            left, right = (t.sum(0, keepdim=True) if len(t) > 1 else t for t in (left, right))
+        left, right = left.reshape(-1, matrix.rows), right.reshape(-1, matrix.columns)
+        total = right.T @ left if total is None else torch.addmm(total, right.T, left)
+    assert total is not None
+    return total.T  # which lies in memory as a linear layer's weight does
+
+
+@lru_cache(maxsize=256)
+def _constant(value: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.full((1, 1), value, dtype=dtype, device=device)
+
+
+@lru_cache(maxsize=256)
+def _index(numbers: tuple[int, ...], device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.tensor(numbers, device=device)

@@ -1,107 +1,187 @@
-"""A value and its input derivatives pushed through an MLP together, with its backward pass."""
+"""A recorded model's outputs and their derivatives, as one autograd function."""
 
-from typing import Any
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from psqp_dist.calculus import eager
-from psqp_dist.calculus.compiled import Fused
-from psqp_dist.calculus.kernels import full_precision
-from psqp_dist.calculus.passes import Pass
-from psqp_dist.calculus.tracing import Linear
+from psqp_dist import internals
+from psqp_dist.calculus import compiled, eager
+from psqp_dist.calculus.algebra import Matrix
+from psqp_dist.calculus.programs import Order, Plan, plan_for
+from psqp_dist.calculus.recording import About, Call, Recording
+from psqp_dist.calculus.symbols import NoRule
+from psqp_dist.calculus.tape import Tape, active_tape
+from psqp_dist.calculus.translation import translate
 from psqp_dist.native.access import Unfit
+from psqp_dist.settings import without_autocast
+
+_CHUNK_BYTES = {True: 2**20, False: 2**27}  # of one value, on a CPU and elsewhere
+_KEPT_CHUNKS = {True: 8, False: 4}  # later chunks are computed again in the backward pass
+_LEAST_ROWS = 256
 
 
-def push(plan: Pass, x: Tensor) -> tuple[Tensor, ...]:
-    """Each stream (points, outputs) of the network's jet at x (points, inputs)."""
-    return _Jet.apply(plan, x, *[param for layer in plan.layers for param in layer])
+class _Pass(NamedTuple):
+    plan: Plan
+    keep: bool
+    tape: Tape | None
 
 
-def points_behind(node: Any) -> list[Any]:
-    """If autograd's `node` gives the streams of a jet, the node of its points, in a list.
+def by_rules(
+    recording: Recording,
+    points: Tensor,
+    outputs: Sequence[Tensor],
+    orders: tuple[Order, ...],
+    differentiable: bool,
+) -> list[Tensor]:
+    """The outputs, and then their derivatives order by order. It may raise `NoRule`."""
+    slots = tuple(map(recording.slot, outputs))
+    plan, count = _plan(tuple(recording.calls), tuple(recording.about), slots, orders), len(points)
+    if isinstance(plan, str):
+        raise NoRule(plan)
+    weights = [recording.value(slot) for slot in plan.weights]
+    fed = {
+        n: _rows(recording.value(slot), axis, points) for n, (slot, axis) in plan.sources.items()
+    }
+    if plan.tables.results:
+        by_slot = dict(zip(plan.weights, weights, strict=True))
+        tables, _ = eager.run(plan.tables, fed, by_slot, points, copies=False)
+        fed |= {number: table for (number,), table in zip(plan.tables.results, tables, strict=True)}
+    # Autograd goes backward, so for it an infinite slope need not spoil the other columns.
+    if plan.risky and not sum(fed[number].detach().sum() for number in plan.risky).isfinite():
+        raise NoRule("a slope that is not finite")
+    inputs = [
+        _rows(recording.value(slot), axis, points) if slot else points
+        for slot, axis in plan.inputs.values()
+    ]
+    values = [fed[number] for number in plan.fed]
+    tape = active_tape.get()
+    tape = tape if tape and tape.divides(count) else None
+    rows = max(_CHUNK_BYTES[points.is_cpu] // (plan.widest * points.itemsize), _LEAST_ROWS)
+    with torch.set_grad_enabled(differentiable):
+        if tape or count <= rows:
+            found = _Jet.apply(_Pass(plan, differentiable, tape), values, *weights, *inputs)
+        else:
+            kept, chunks = _KEPT_CHUNKS[points.is_cpu] * differentiable, []
+            for i, parts in enumerate(zip(*(t.split(rows) for t in values + inputs), strict=True)):
+                own = parts[: len(values)], *weights, *parts[len(values) :]
+                chunks.append(_Jet.apply(_Pass(plan, i < kept, None), *own))
+            found = map(torch.cat, zip(*chunks, strict=True))
+    shapes = [output.shape for output in outputs] * (1 + len(orders))
+    return [t if t.shape == s else t.view(s) for t, s in zip(found, shapes, strict=True)]
 
-    The list is empty for any other node, and if the network's weights were themselves computed.
-    """
-    if getattr(node, "_forward_cls", None) is not _Jet:
-        return []
-    points, *params = (origin for origin, _ in node.next_functions)
-    return [] if any(param and param.next_functions for param in params) else [points]
+
+@lru_cache(maxsize=64)
+def _plan(
+    calls: tuple[Call, ...],
+    about: tuple[About, ...],
+    slots: tuple[int, ...],
+    orders: tuple[Order, ...],
+) -> Plan | str:
+    """The plan, or what has no rule. Another number of points only needs a new translation."""
+    try:
+        return plan_for(translate(calls, about, slots), orders)
+    except NoRule as error:
+        return str(error)
 
 
-def _differentiable(plan: Pass, x: Tensor) -> Tensor:
-    """The output jet by autograd, for gradients that will themselves be differentiated."""
-    value = x = x if x.requires_grad else x.detach().requires_grad_()
-    for stage in plan.chain:
-        value = stage(value)
-    jet = [value]
-    sources = [(0, i) for i in range(len(plan.streams.columns))]
-    for stream, seed in sources + [(i, j - 1) for _, i, j, _ in plan.streams.pairs]:
-        jet.append(gradients(jet[stream], x) @ plan.seeds[seed])
-    return torch.stack(jet)
-
-
-def gradients(outputs: Tensor, x: Tensor) -> Tensor:
-    """Each point's outputs differentiated by its own inputs: (*outputs.shape, inputs)."""
-    columns = []
-    for column in outputs.reshape(len(x), outputs.shape[1:].numel()).unbind(1):
-        grad = None
-        if column.requires_grad:
-            (grad,) = torch.autograd.grad(column.sum(), x, create_graph=True, allow_unused=True)
-        columns.append(torch.zeros_like(x) if grad is None else grad)
-    return torch.stack(columns, 1).reshape(*outputs.shape, x.shape[1])
+def _rows(tensor: Tensor, axis: int, like: Tensor) -> Tensor:
+    """`tensor` with a row for each point."""
+    if axis or tensor.ndim != 2:
+        tensor = tensor.movedim(axis, 0).reshape(like.shape[0], -1)
+    return tensor if tensor.dtype is like.dtype else tensor.to(like.dtype)
 
 
 class _Jet(torch.autograd.Function):
+    """The model's own `values` are no inputs: the backward pass reaches past them to the weights.
+
+    They keep their graph, through which that pass can itself be differentiated.
+    """
+
     @staticmethod
-    def forward(ctx: Any, plan: Pass, x: Tensor, *params: Tensor | None) -> tuple[Tensor, ...]:
-        ctx.plan, ctx.params = plan, params
+    def forward(ctx: Any, call: _Pass, values: Sequence[Tensor], *inputs: Tensor) -> Any:
+        plan = call.plan
+        fed = dict(zip(plan.fed, values, strict=True))
+        given = plan.keeping if call.keep else plan.forward, fed
+        weights = dict(zip(plan.weights, inputs, strict=False))
         try:
-            ctx.fused = Fused(plan, x)
-            jet, saved = ctx.fused.forward(x)
+            (results, kept), ctx.runner = compiled.run(*given, weights, values[0]), compiled
         except Unfit:
-            ctx.fused = None
-            stacked, saved = eager.forward(plan, x)
-            jet = [stream.detach() for stream in stacked]  # no views, so they may be overwritten
-        # The parameters are saved so that autograd notices if they change before the backward.
-        ctx.save_for_backward(x, *params, *(saved if plan.keep else ()))
-        return tuple(jet)
+            (results, kept), ctx.runner = eager.run(*given, weights, values[0]), eager
+        ctx.call, ctx.device = call, values[0].device
+        if call.tape:
+            ctx.inputs = inputs
+            call.tape.nodes.add(ctx)
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*inputs, *values, *kept)
+        return tuple(results)
 
     @staticmethod
-    def backward(ctx: Any, *grad: Tensor) -> tuple[Tensor | None, ...]:
-        plan, params = ctx.plan, ctx.params
-        x, *saved = ctx.saved_tensors
-        needs_x = ctx.needs_input_grad[1]
-        if torch.is_grad_enabled():
-            # Views tell the uses of a shared weight apart; autograd adds their gradients later.
-            chain = tuple(_aliased(s) if isinstance(s, Linear) else s for s in plan.chain)
-            x = x.view_as(x)
-            inputs: list[Any] = [x, *(param for s in chain if isinstance(s, Linear) for param in s)]
-            needed = ctx.needs_input_grad[1:]
-            wanted = [tensor for tensor, need in zip(inputs, needed, strict=True) if need]
-            jet = _differentiable(plan._replace(chain=chain), x)
-            seed = torch.stack(grad)
-            found = iter(
-                torch.autograd.grad(jet, wanted, seed, create_graph=True, allow_unused=True)
-            )
-            return None, *(next(found) if need else None for need in needed)
-        if plan.tape and plan.tape.mode:
-            plan.tape.signals += grad
-            upstream = x.grad_fn and torch._C._will_engine_execute_node(x.grad_fn)
-            needs_x = bool(upstream) or plan.tape.takes(x)
-            if plan.tape.mode == "check" and not needs_x:
-                return (None,) * (2 + len(params))  # inside, no point can reach another
-        saved = saved[len(params) :]
-        if ctx.fused:
-            try:
-                return None, *ctx.fused.backward(x, saved, grad, needs_x)
-            except Unfit:  # as under vmap
-                pass
-        with full_precision(x.device):
-            saved = saved if plan.keep and not ctx.fused else eager.forward(plan, x)[1]
-            return None, *eager.backward(plan, x, saved, torch.stack(grad), needs_x)
+    def backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
+        with internals.unwatched(), without_autocast(ctx.device):
+            return None, None, *_backward(ctx, seeds)
 
 
-def _aliased(layer: Linear) -> Linear:
-    weight, bias = layer
-    return Linear(weight.view_as(weight), None if bias is None else bias.view_as(bias))
+def _backward(ctx: Any, seeds: Sequence[Tensor | None]) -> list[Tensor | None]:
+    plan, keep, tape = ctx.call
+    saved, needs = ctx.saved_tensors, list(ctx.needs_input_grad[2:])
+    inputs, kept = saved[: len(needs)], saved[len(needs) + len(plan.fed) :]
+    fed = dict(zip(plan.fed, saved[len(needs) :], strict=False))
+    like, keys = saved[len(needs)], [*plan.weights, *(slot for slot, _ in plan.inputs.values())]
+    taped: dict[int, Tensor] = {}
+    if tape and tape.mode:
+        tape.signals += [tape.by_point(seed) for seed in seeds if seed is not None]
+        weights = zip(plan.weights, ctx.inputs, strict=False)
+        taped = {slot: weight for slot, weight in weights if tape.takes(weight)}
+        needs = [
+            tape.mode == "record" if i < len(plan.weights) and keys[i] in taped else tape.needs(t)
+            for i, t in enumerate(ctx.inputs)
+        ]
+    grads: list[Tensor | None] = [None] * len(needs)
+    if not any(needs):
+        return grads
+    slots = tuple(slot for slot, need in zip(keys, needs, strict=True) if need)
+    wanted = tuple(seed is not None for seed in seeds), slots, tuple(taped)
+    by_slot = dict(zip(plan.weights, inputs, strict=False))
+
+    def run(runner: Any) -> tuple[list[Tensor], list[int | Matrix]]:
+        restores = keep and runner is ctx.runner and not torch.is_grad_enabled()
+        program, targets = plan.backward(*wanted, restores)
+        for number in program.fed:
+            if number not in fed:
+                fed[number] = seeds[~program.nodes[number].detail]
+        return runner.run(program, fed, by_slot, like, kept if restores else ())[0], targets
+
+    try:
+        results, targets = run(eager if torch.is_grad_enabled() else ctx.runner)
+    except Unfit:  # as under vmap
+        results, targets = run(eager)
+    found = iter(results)
+    for target in targets:
+        if not isinstance(target, Matrix):
+            grads[len(plan.weights) + list(plan.inputs).index(target)] = next(found)
+        elif target.slot in taped:
+            _report(tape, taped[target.slot], target, next(found), next(found))
+        else:
+            position = plan.weights.index(target.slot)
+            grad = next(found)
+            grads[position] = grad if (other := grads[position]) is None else other + grad
+    for i, (need, grad) in enumerate(zip(needs, grads, strict=True)):
+        if need and grad is None and keys[i] not in taped and not (tape and tape.mode):
+            grads[i] = torch.zeros_like(inputs[i])
+    return grads
+
+
+def _report(tape: Tape, weight: Tensor, matrix: Matrix, left: Tensor, right: Tensor) -> None:
+    left = left.view(tape.points, -1, matrix.rows)
+    right = right.view(tape.points, -1, matrix.columns)
+    if weight.shape == (matrix.rows, matrix.columns) and not matrix.order:
+        tape.add(weight, left, right)
+    elif weight.shape == (matrix.columns, matrix.rows) and matrix.order:
+        tape.add(weight, right, left)
+    else:
+        tape.add(
+            weight, eager.as_weight(left.mT @ right, matrix, weight.shape).reshape(tape.points, -1)
+        )

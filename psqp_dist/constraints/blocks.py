@@ -9,11 +9,21 @@ from torch import Tensor
 from psqp_dist.native import access
 from psqp_dist.native.access import Unfit, address, kernels_for
 
-_CHUNK = {"cpu": 2**18, "cuda": 2**25}  # numbers in a float64 temporary
+_CHUNK = {True: 2**18, False: 2**25}  # numbers in a float64 temporary, on a CPU and elsewhere
 
 
 def _chunk(tensor: Tensor) -> int:
-    return _CHUNK["cpu" if tensor.is_cpu else "cuda"]
+    return _CHUNK[tensor.is_cpu]
+
+
+class Metric(NamedTuple):
+    """The diagonal D of a projection, in which D·Jᵀ·(J·D·Jᵀ)⁻¹ takes the place of Jᵀ·G⁻¹."""
+
+    diagonal: Tensor
+    separable: bool = False  # on each weight matrix it is an outer product
+
+    def within(self, span: slice) -> "Metric":
+        return self._replace(diagonal=self.diagonal[span])
 
 
 class Dense(NamedTuple):
@@ -32,17 +42,14 @@ class Dense(NamedTuple):
     def transposed_times(self, y: Tensor) -> Tensor:
         return torch.mv(self.matrix.T, y)
 
-    def add_gram(self, gram: Tensor, weights: Tensor | None = None) -> None:
-        """Add J·Jᵀ to the float64 `gram`, or J·diag(w)·Jᵀ for each row w of `weights`."""
+    def add_gram(self, gram: Tensor, metric: Metric | None = None) -> None:
+        """Add J·Jᵀ to the float64 `gram`, or J·D·Jᵀ."""
         m, columns = self.matrix.shape
         width = max(_chunk(self.matrix) // max(m, 1), 512)
         for start in range(0, columns, width):
             chunk = slice(start, start + width)
             matrix = (self.matrix if columns <= width else self.matrix[:, chunk]).double()
-            if weights is None:
-                gram.addmm_(matrix, matrix.T)
-            else:
-                gram += (matrix * weights[:, None, chunk]) @ matrix.T
+            gram.addmm_(matrix if metric is None else matrix * metric.diagonal[chunk], matrix.T)
 
 
 class Factored(NamedTuple):
@@ -67,20 +74,25 @@ class Factored(NamedTuple):
         left = (self.left * y.view(-1, 1, 1)).flatten(0, 1)
         return (left.T @ self.right.flatten(0, 1)).view(-1)
 
-    def add_gram(self, gram: Tensor, weights: Tensor | None = None) -> None:
+    def add_gram(self, gram: Tensor, metric: Metric | None = None) -> None:
         m, k, outputs = self.left.shape
         inputs = self.right.shape[2]
         if k == 0:
             return
-        if weights is not None or k * k * (outputs + inputs) >= 2 * outputs * inputs:
+        dear = k * k * (outputs + inputs) >= 2 * outputs * inputs
+        if dear or (metric and not metric.separable):
             height = max(_chunk(gram) // max(m * inputs, 1), 1)
             for top in range(0, outputs, height):
                 part = Factored(self.left[:, :, top : top + height], self.right).dense()
                 span = slice(top * inputs, (top + height) * inputs)
-                Dense(part).add_gram(gram, None if weights is None else weights[:, span])
+                Dense(part).add_gram(gram, metric.within(span) if metric else None)
             return
         # ⟨a ⊗ b, c ⊗ d⟩ = ⟨a, c⟩·⟨b, d⟩
         left, right = (factor.double().contiguous() for factor in self)
+        if metric:
+            weights = metric.diagonal.view(outputs, inputs)
+            down, across = weights[:, 0].double().sqrt(), weights[0].double().sqrt()
+            left, right = left * down, right * (across / across[0].clamp_min(1e-150))
         try:
             _add_by_kernel(gram, left, right)
         except Unfit:
@@ -91,8 +103,9 @@ def _add_by_kernel(gram: Tensor, left: Tensor, right: Tensor) -> None:
     (m, k, outputs), inputs = left.shape, right.shape[2]
     if outputs * inputs > access.LARGEST_WEIGHT:
         raise Unfit
-    operands = (left, left.shape), (right, (m, k, inputs)), (gram, (m, m))
-    places = [address(tensor, torch.float64, shape) for tensor, shape in operands]
+    if right.shape[:2] != (m, k) or gram.shape != (m, m) or not gram.is_contiguous():
+        raise Unfit
+    places = [address(tensor, torch.float64) for tensor in (left, right, gram)]
     kernels_for(gram).gram_add(*places, m, k, outputs, inputs, torch.get_num_threads())
 
 
@@ -135,6 +148,10 @@ def columns_of(block: Block, start: int, stop: int) -> list[Block]:
         return [block]
     if isinstance(block, Dense):
         return [Dense(block.matrix[:, start:stop])]
+    if not block.left.shape[1]:
+        return [
+            Factored(block.left[:, :, :1], block.right.new_zeros(len(block.right), 0, stop - start))
+        ]
     return [
         smaller(Factored(block.left[:, :, rows], block.right[:, :, columns]))
         for rows, columns in rectangles(start, stop, block.right.shape[2])

@@ -1,79 +1,112 @@
-"""The factor route: one backward pass gives every point's gradient of each linear layer."""
+"""The factor route: one backward pass gives every point's gradient of each taped weight."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+from torch.autograd.graph import get_gradient_edge
 
 from psqp_dist.calculus.tape import Site, Tape
 from psqp_dist.constraints.blocks import Block, Dense, Factored, smaller
-from psqp_dist.constraints.independence import is_proved, mismatch, powers_of_two
+from psqp_dist.constraints.memory import require_memory
+from psqp_dist.sharding.layout import as_real
 
-
-def tapeable(modules: Sequence[nn.Module]) -> list[nn.Linear]:
-    return [
-        module
-        for module in modules
-        if isinstance(module, nn.Linear)
-        and type(module).forward is nn.Linear.forward
-        and "forward" not in vars(module)
-    ]
+_DISTINCT = 48
 
 
 class Factors(NamedTuple):
     blocks: dict[int, Block]  # by parameter number
     untaped: list[int]  # the parameters that c also reaches in other ways
-    doubt: Tensor | None  # positive if some point's gradient went through another point's rows
+    doubt: Tensor | None  # true if some point's gradient went through another point's rows
 
 
 def read_factors(tape: Tape, values: Tensor, params: Sequence[Tensor], turn: int) -> Factors:
     """Factors of the Jacobian of `values` (points, k), which were computed under `tape`.
 
-    They are right if, at every layer, row i of the incoming gradient belongs to point i alone.
-    Where the graph does not prove that, a second pass tests it.
+    They are right if, at every operation, row i of the incoming gradient belongs to point i alone.
+    A second pass tests that: weighting the points must scale each one's own rows and no others.
     """
     points, k = values.shape
-    tested = points > 1 and not is_proved(values)
     passes: list[dict[int, Block]] = []
     untaped: set[int] = set()
-    doubts = []
+    doubt = None
     for column in [values] if k == 1 else values.split(1, 1):
         tape.sites, tape.signals, tape.mode = [], [], "record"
         try:
-            grads = _backward(column, params, torch.ones_like(column))
+            grads = _backward(tape, column, params, torch.ones_like(column))
             plain, tape.signals, tape.mode = tape.signals, [], "check"
-            if plain and tested:
-                weights = powers_of_two(points, turn % 8, values.dtype, values.device)
-                _backward(column, params, weights)
-                doubts.append(mismatch(plain, tape.signals, weights))
+            if plain and points > 1:
+                weights = _powers_of_two(points, turn % 8, values.dtype).to(
+                    column, non_blocking=True
+                )
+                _backward(tape, column, params, weights)
+                failed = _mismatch(plain, tape.signals, weights)
+                doubt = failed if doubt is None else doubt | failed
         finally:
             tape.mode = None
         untaped.update(number for number, grad in enumerate(grads) if grad is not None)
-        passes.append(_blocks(tape.sites))
+        passes.append(_blocks(tape, params))
     tape.sites, tape.signals = [], []
     blocks = {
         number: _interleave([found[number] for found in passes])
         for number in passes[0]
         if number not in untaped
     }
-    doubt = sum(doubts[1:], doubts[0]) if doubts else None
     return Factors(blocks, sorted(untaped), doubt)
 
 
-def _backward(values: Tensor, params: Sequence[Tensor], seed: Tensor) -> Sequence[Tensor | None]:
-    return torch.autograd.grad(values, params, seed, retain_graph=True, allow_unused=True)
+def _backward(tape: Tape, values: Tensor, params: Sequence[Tensor], seed: Tensor) -> Any:
+    if not tape.checkpointed:
+        return torch.autograd.grad(values, params, seed, retain_graph=True, allow_unused=True)
+    # A checkpoint must meet the same operations again. Given edges, torch leaves the tape running.
+    edges: Any = [[get_gradient_edge(t) for t in tensors] for tensors in ([values], params)]
+    with tape.running():
+        return torch.autograd.grad(*edges, [seed], retain_graph=True, allow_unused=True)
 
 
-def _blocks(sites: list[Site]) -> dict[int, Block]:
+@lru_cache(maxsize=64)
+def _powers_of_two(points: int, turn: int, dtype: torch.dtype) -> Tensor:
+    """A weight for each point, (points, 1). Past 48 some repeat, in other places each turn.
+
+    Powers of two add no rounding, so the test is sharp.
+    """
+    generator = torch.Generator().manual_seed(turn)
+    codes = torch.randperm(max(points, _DISTINCT), generator=generator, device="cpu")[:points]
+    codes = codes % _DISTINCT
+    return ((1 - 2 * (codes % 2)) * 2.0 ** (codes // 2).double()).to(dtype).unsqueeze(1)
+
+
+def _mismatch(plain: list[Tensor], weighted: list[Tensor], weights: Tensor) -> Tensor:
+    expected, found = (torch.cat([s.flatten(1) for s in each], 1) for each in (plain, weighted))
+    limits = torch.finfo(expected.dtype)
+    error = found.div_(weights).sub_(expected).abs_().amax(1)
+    # The slack covers underflow, and GPU kernels that add in no fixed order.
+    return (error > expected.abs_().amax(1).mul_(64 * limits.eps).add_(limits.tiny**0.5)).any()
+
+
+def _blocks(tape: Tape, params: Sequence[Tensor]) -> dict[int, Block]:
     uses: dict[int, list[Site]] = {}
-    for site in sites:
-        uses.setdefault(site.param, []).append(site)
-    return {number: _block(found) for number, found in uses.items()}
+    for site in tape.sites:
+        uses.setdefault(id(site.weight), []).append(site)
+    computed = [sites for key, sites in uses.items() if key not in tape.numbers]
+    if computed:  # such as a normalized weight: its rows go on to the parameters behind it
+        weights = [sites[0].weight for sites in computed]
+        shape = tape.points, sum(weight.numel() for weight in weights)
+        advice = "Weights that are computed from others have no factors. Use fewer points."
+        require_memory("a constraint Jacobian", shape, weights[0], advice, 3)
+        rows = [_block(sites).dense().view(-1, *sites[0].weight.shape) for sites in computed]
+        grads = torch.autograd.grad(weights, params, rows, True, False, True, True, True)
+        for param, grad in zip(params, grads, strict=True):
+            if grad is not None:
+                site = Site(param, as_real(grad).reshape(tape.points, -1), None)
+                uses.setdefault(id(param), []).append(site)
+    return {tape.numbers[key]: _block(sites) for key, sites in uses.items() if key in tape.numbers}
 
 
 def _block(sites: list[Site]) -> Block:
-    """The sum of one parameter's uses."""
+    """The sum of one weight's uses."""
     rows = [site.left for site in sites if site.right is None]
     if len(rows) < len(sites):
         lefts = [site.left for site in sites if site.right is not None]

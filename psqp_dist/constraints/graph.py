@@ -1,24 +1,35 @@
 """The general route: rows of J by backward passes through whatever graph made c."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from psqp_dist import internals
+from psqp_dist.calculus.recording import reaches
+from psqp_dist.constraints.memory import is_out_of_memory
 from psqp_dist.sharding.layout import as_real, real_size
 
 # Passes are batched while their gradients stay in cache; past that, one at a time is quicker.
-_BATCH_NUMBERS = {"cpu": 2**21, "cuda": 2**27}
+_BATCH_NUMBERS = {True: 2**21, False: 2**27}  # on a CPU and elsewhere
+# A view of a weight follows it, however long ago it was made.
+_VIEWS = (
+    *("TBackward", "Transpose", "Permute", "View", "ReshapeAlias", "Select", "Slice", "AsStrided"),
+    *("Squeeze", "Unsqueeze", "Expand", "Alias", "Unbind", "Split", "Diagonal"),
+)
 
 
 def as_values(result: Any) -> Tensor:
     """What a constraint function returned, as a real tensor."""
     if not isinstance(result, Tensor):
         raise TypeError(f"constraints must return a tensor, not {type(result).__name__}")
-    if result.numel() and not (result.is_floating_point() or result.is_complex()):
-        raise TypeError(f"constraints must be differentiable, but their dtype is {result.dtype}")
-    return as_real(result)
+    with internals.unwatched():
+        if result.numel() and not (result.is_floating_point() or result.is_complex()):
+            raise TypeError(
+                f"constraints must be differentiable, but their dtype is {result.dtype}"
+            )
+        return as_real(result if type(result) is Tensor else result.as_subclass(Tensor))
 
 
 def detached_error() -> ValueError:
@@ -29,22 +40,37 @@ def detached_error() -> ValueError:
     )
 
 
-def survey(values: Tensor) -> int:
-    """The numbers that one backward pass from `values` moves. Refuses a graph that hides some."""
-    numbers, seen, waiting = 0, set(), [values.grad_fn]
+def survey(values: Tensor) -> list[Any]:
+    """The nodes of the graph behind `values`. Refuses a graph that hides some."""
+    seen: dict[Any, None] = {}
+    waiting = [values.grad_fn]
     while waiting:
         node = waiting.pop()
         if node is None or node in seen:
             continue
-        seen.add(node)
+        seen[node] = None
         if node.name() == "CheckpointFunctionBackward":
             raise RuntimeError(
                 "reentrant activation checkpointing hides parameters from the constraint "
                 "Jacobian. Call checkpoint(..., use_reentrant=False)."
             )
-        numbers += sum(torch.Size(meta.shape).numel() for meta in node._input_metadata)
-        waiting.extend(source for source, _ in node.next_functions)
-    return numbers
+        waiting += [source for source, _ in node.next_functions]
+    return list(seen)
+
+
+def made_before(number: int, nodes: Sequence[Any], params: Container[int]) -> list[Any]:
+    """The nodes that seem to have been computed from `params` (ids) before autograd's `number`.
+
+    They only seem so, because a GPU's backward passes run on a thread that has its own numbers.
+    """
+    old = [
+        n for n in nodes if internals.node_number(n) < number and not n.name().startswith(_VIEWS)
+    ]
+    leaves = (
+        {node for node in nodes if id(getattr(node, "variable", None)) in params} if old else ()
+    )
+    known: dict[Any, bool] = {}
+    return [node for node in old if node not in leaves and reaches(node, leaves, known)]
 
 
 class Backward:
@@ -54,11 +80,16 @@ class Backward:
         self._batches = True
 
     def rows(
-        self, values: Tensor, numbers: int, params: Sequence[Tensor], rows: range, out: Tensor
+        self,
+        values: Tensor,
+        nodes: Sequence[Any],
+        params: Sequence[Tensor],
+        rows: range,
+        out: Tensor,
     ) -> None:
-        """Write the gradients of `values[rows]` into the zeros `out`; `numbers` is its survey."""
+        """Write the gradients of `values[rows]` into the zeros `out`; `nodes` is its survey."""
         targets = out.split_with_sizes([real_size(param) for param in params], 1)
-        height = _BATCH_NUMBERS["cpu" if out.is_cpu else "cuda"] // max(numbers, 1)
+        height = _BATCH_NUMBERS[out.is_cpu] // max(sum(map(internals.node_size, nodes)), 1)
         reached = not rows
         done = 0
         while done < len(rows):
@@ -74,8 +105,8 @@ class Backward:
                     allow_unused=True,
                     is_grads_batched=count > 1,
                 )
-            except Exception:
-                if count == 1:
+            except Exception as error:
+                if count == 1 or is_out_of_memory(error):
                     raise
                 self._batches = False  # some operation has no batching rule
                 continue

@@ -1,72 +1,157 @@
 """One rank's columns of J. Its products are that rank's share of the sum over all ranks."""
 
-from collections.abc import Sequence
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from psqp_dist.constraints.blocks import Block, Dense, columns_of
+from psqp_dist.constraints.blocks import Block, Dense, Factored, Metric, columns_of
 
-_SMALL = 2**18  # up to this many entries, one dense product beats a product for each layer
-
-
-def is_small(m: int, columns: int) -> bool:
-    return m * columns <= _SMALL
+_SMALL = {True: 2**18, False: 2**24}  # up to so many entries, one product beats one for each layer
 
 
 class Jacobian:
     """Blocks side by side, in the order of the rank's shard. There is at least one."""
 
     def __init__(self, blocks: Sequence[Block], m: int) -> None:
-        self.m, self._blocks = m, blocks
+        self.m, self.blocks = m, blocks
         self._widths = [block.columns for block in blocks]
-        self._dtype = blocks[0][0].dtype
-        self.small = is_small(m, sum(self._widths))
+        self.edges = list(accumulate(self._widths, initial=0))
+        self._like = blocks[0][0]
+        self.small = m * self.edges[-1] <= _SMALL[self._like.is_cpu]
 
     @cached_property
-    def _whole(self) -> Dense | None:
+    def _whole(self) -> Tensor:
         """A small J as one matrix. G needs it in float64 anyway, and the products gain digits."""
-        return Dense(self.dense().double()) if self.small else None
+        return self.dense().double()
 
     def dense(self) -> Tensor:
-        return torch.cat([block.dense() for block in self._blocks], 1)
+        return torch.cat([block.dense() for block in self.blocks], 1)
 
     def times(self, q: Tensor) -> Tensor:
         """J·q in float64."""
-        if self._whole:
-            return self._whole.times(q.double())
-        parts = zip(self._blocks, q.split_with_sizes(self._widths), strict=True)
+        if self.small:
+            return torch.mv(self._whole, q.double())
+        parts = zip(self.blocks, q.split_with_sizes(self._widths), strict=True)
         return torch.stack([block.times(part) for block, part in parts]).sum(0, dtype=torch.float64)
 
     def transposed_times(self, y: Tensor) -> Tensor:
         """Jᵀ·y in the dtype of J, for a float64 y."""
-        if self._whole:
-            return self._whole.transposed_times(y).to(self._dtype)
-        y = y.to(self._dtype)
-        parts = [block.transposed_times(y) for block in self._blocks]
+        if self.small:
+            return (y @ self._whole).to(self._like.dtype)
+        y = y.to(self._like.dtype)
+        parts = [block.transposed_times(y) for block in self.blocks]
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
-    def gram(self, weights: Tensor | None = None) -> Tensor:
-        """J·Jᵀ in float64, or J·diag(w)·Jᵀ for each row w of `weights`."""
-        stack = () if weights is None else (len(weights),)
-        gram = self._blocks[0][0].new_zeros((*stack, self.m, self.m), dtype=torch.float64)
-        if self._whole:
-            self._whole.add_gram(gram, weights)
-            return gram
-        parts = [None] * len(self._blocks) if weights is None else weights.split(self._widths, 1)
-        for block, part in zip(self._blocks, parts, strict=True):
-            block.add_gram(gram, part)
+    def gram(self, metric: Metric | None = None) -> Tensor:
+        """J·Jᵀ in float64, or J·D·Jᵀ."""
+        if self.small:
+            return (self._whole * metric.diagonal if metric else self._whole) @ self._whole.T
+        gram = self._like.new_zeros((self.m, self.m), dtype=torch.float64)
+        for block, span in zip(self.blocks, self.spans(), strict=True):
+            block.add_gram(gram, metric.within(span) if metric else None)
         return gram
+
+    def spans(self) -> list[slice]:
+        return [slice(*edges) for edges in pairwise(self.edges)]
 
     def within(self, span: slice) -> list[Block]:
         """The blocks that make up some of the columns."""
         found = []
-        for block, end in zip(self._blocks, accumulate(self._widths), strict=True):
-            offset = end - block.columns
-            if offset < span.stop and span.start < end:
-                found += columns_of(
-                    block, max(span.start - offset, 0), min(span.stop, end) - offset
-                )
+        for i in range(bisect_right(self.edges, span.start) - 1, len(self.blocks)):
+            if (offset := self.edges[i]) >= span.stop:
+                break
+            stop = min(span.stop, self.edges[i + 1])
+            found += columns_of(self.blocks[i], max(span.start - offset, 0), stop - offset)
         return found
+
+    def mapped(self, spans: Sequence[slice], change: Callable[[int, Block], Block]) -> "Jacobian":
+        """With `change(i, block)` for the block in span i, which is a whole parameter."""
+        if not spans or not self.m:
+            return self
+        return Jacobian([change(i, *self.within(span)) for i, span in enumerate(spans)], self.m)
+
+
+class _Patched(Jacobian):
+    """Factors, in which a few rows are zero, and those rows as a dense matrix."""
+
+    def __init__(self, factors: Jacobian, rows: Tensor, patch: Jacobian) -> None:
+        super().__init__(factors.blocks, factors.m)
+        self._factors, self._rows, self._patch = factors, rows, patch
+
+    def dense(self) -> Tensor:
+        return self._factors.dense().index_copy_(0, self._rows, self._patch.dense())
+
+    def times(self, q: Tensor) -> Tensor:
+        return self._factors.times(q).index_copy_(0, self._rows, self._patch.times(q))
+
+    def transposed_times(self, y: Tensor) -> Tensor:
+        return self._factors.transposed_times(y).add_(self._patch.transposed_times(y[self._rows]))
+
+    def gram(self, metric: Metric | None = None) -> Tensor:
+        gram = self._factors.gram(metric)
+        cross = gram.new_zeros(self.m, self._patch.m)
+        for block, span in zip(self.blocks, self.spans(), strict=True):
+            patch = torch.cat([part.dense() for part in self._patch.within(span)], 1).double()
+            patch = patch * metric.diagonal[span] if metric else patch
+            precise = type(block)(*(tensor.double() for tensor in block))
+            cross += torch.stack([precise.times(row) for row in patch], 1)
+        gram.index_add_(1, self._rows, cross)
+        cross.index_copy_(0, self._rows, self._patch.gram(metric))
+        return gram.index_add_(0, self._rows, cross.T)
+
+    def mapped(self, spans: Sequence[slice], change: Callable[[int, Block], Block]) -> Jacobian:
+        factors, patch = (part.mapped(spans, change) for part in (self._factors, self._patch))
+        return _Patched(factors, self._rows, patch)
+
+
+def stacked(parts: Sequence[Jacobian]) -> Jacobian:
+    """The rows of `parts`, one after another, at the price of a single part of that height."""
+    parts = [part for part in parts if part.m] or parts[:1]
+    m, columns = sum(part.m for part in parts), parts[0].edges[-1]
+    if len(parts) == 1:
+        return parts[0]
+    like = parts[0].blocks[0][0]
+    if m * columns <= _SMALL[like.is_cpu]:
+        return Jacobian([Dense(torch.cat([part.dense() for part in parts]))], m)
+    dense = [not any(isinstance(block, Factored) for block in part.blocks) for part in parts]
+    if any(dense) and not all(dense):
+        tops = list(pairwise(accumulate((part.m for part in parts), initial=0)))
+        rows = torch.cat(
+            [torch.arange(*t, device=like.device) for t, d in zip(tops, dense, strict=True) if d]
+        )
+        blanks = [
+            Jacobian([zero(like, p.m, columns)], p.m) if d else p
+            for p, d in zip(parts, dense, strict=True)
+        ]
+        return _Patched(
+            stacked(blanks), rows, stacked([p for p, d in zip(parts, dense, strict=True) if d])
+        )
+    edges = sorted({edge for part in parts for edge in part.edges})
+    spans = map(slice, edges, edges[1:])
+    return Jacobian([_joined([part.within(span)[0] for part in parts]) for span in spans], m)
+
+
+def zero(like: Tensor, m: int, columns: int) -> Block:
+    """An empty sum of products is a zero that takes no memory."""
+    return Factored(like.new_zeros(m, 0, 1), like.new_zeros(m, 0, columns))
+
+
+def _joined(blocks: list[Block]) -> Block:
+    """Blocks of the same columns, one below another. Shorter sums of products get zeros."""
+    factored = [block for block in blocks if isinstance(block, Factored)]
+    if len(factored) < len(blocks):
+        return Dense(torch.cat([block.dense() for block in blocks]))
+    longest = max(factored, key=lambda block: block.left.shape[1])
+    sides = [
+        [
+            functional.pad(own, (0, like.shape[2] - own.shape[2], 0, like.shape[1] - own.shape[1]))
+            for own in side
+        ]
+        for like, *side in zip(longest, *factored, strict=True)
+    ]
+    return Factored(*map(torch.cat, sides))

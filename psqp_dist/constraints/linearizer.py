@@ -1,131 +1,195 @@
-"""Gives every rank c and its columns of J, or the same error."""
+"""Evaluates the parts of the constraints, and gives every rank its columns of J."""
 
-from collections.abc import Callable
-from typing import Any
+import warnings
+import zlib
+from collections.abc import Sequence
+from contextlib import nullcontext
+from typing import NamedTuple
 
-import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from psqp_dist.constraints.isolation import Randomness
-from psqp_dist.constraints.jacobian import Jacobian
+from psqp_dist.constraints.blocks import Dense
+from psqp_dist.constraints.conditions import Constraints, Part, RowNames, blaming, parts_of
+from psqp_dist.constraints.isolation import Deployment, Randomness, deployed, modules_behind
+from psqp_dist.constraints.jacobian import Jacobian, stacked
 from psqp_dist.constraints.memory import require_memory
-from psqp_dist.constraints.points import PointConstraints
-from psqp_dist.constraints.routes import GeneralRoute, PointRoutes
-from psqp_dist.constraints.rows import Plan, Rows, blank_rows, spread
-from psqp_dist.projection import Array
+from psqp_dist.constraints.points import Pointwise
+from psqp_dist.constraints.routes import Occasion, PointRoute, Route
+from psqp_dist.constraints.rows import DividedRows, Rows
 from psqp_dist.sharding.layout import Layout, joined
 
-Constraints = Callable[[], Tensor]
+_DEPENDENT = (
+    "its rows are not independent (as with a mean over the points), or do not line up with the "
+    "rows that reach the model"
+)
 
 
-def sum_to_host(layout: Layout, tensors: list[Any]) -> list[Array]:
-    """Sums over the ranks in float64, by one collective and one wait for the device."""
-    if isinstance(tensors[-1], np.ndarray):  # from a TinyJacobian: there is nowhere to go
-        return [np.array(t.numpy() if isinstance(t, Tensor) else t, np.float64) for t in tensors]
-    flat = layout.ranks.sum(joined(tensors, torch.float64)).cpu().numpy()
-    sums, start = [], 0
-    for tensor in tensors:
-        sums.append(flat[start : start + tensor.numel()].reshape(tensor.shape))
-        start += tensor.numel()
-    return sums
+class Linearization(NamedTuple):
+    """One rank's share. The tensors are to be summed over the ranks."""
+
+    jacobian: Jacobian
+    c: Tensor
+    doubts: Tensor  # for each part; after a sum above 0, `reject` it and linearize again
+    names: RowNames
+    route: str
+
+
+class _Evaluated(NamedTuple):
+    part: Part
+    route: Route
+    randomness: Randomness
+    rows: Rows
 
 
 class Linearizer:
-    """Evaluates the constraints on all ranks in step.
-
-    The ranks agree once on a plan of what they will send each other. After that nobody asks
-    whether all is well: a rank with an error, a doubt or another plan sends zeros, and raises a
-    flag inside the sum that the step needs anyway. Only then do they talk again.
-    """
+    """All ranks call it in step, inside `Ranks.together`."""
 
     def __init__(self, constraints: Constraints, layout: Layout) -> None:
-        self._layout = layout
-        self._route = (
-            PointRoutes(constraints, layout)
-            if isinstance(constraints, PointConstraints)
-            else GeneralRoute(constraints, layout)
+        self._constraints, self._layout = constraints, layout
+        self._routes: dict[str, Route] = {}
+        self._last: list[_Evaluated] = []
+        self._models: list[nn.Module] = []
+        self._said: set[str] = set()
+        self._step, self._again = object(), False
+
+    def linearize(self, moves: bool) -> Linearization:
+        """c and J at the present weights. With `moves`, `values` may then be called at others."""
+        if torch.is_inference_mode_enabled():
+            raise RuntimeError("constraints need autograd: use no_grad, not inference_mode")
+        layout, parts = self._layout, parts_of(self._constraints)
+        again, self._again = self._again, False
+        self._step = self._step if again else object()
+        self._models = [module for part in parts for module in modules_behind(part.function)]
+        self._share_statistics()
+        with deployed(self._models, layout.device, layout.params) as deployment:
+            self._last = self._evaluate(parts, deployment, moves, again)
+            while not self._agreed():
+                self._last = self._evaluate(parts, deployment, moves, True)
+            every = [found.rows for found in self._last]
+            m, advice = sum(rows.m for rows in every), "Use fewer constraints."
+            require_memory("the Gram matrix", (m, m), layout.zeros(0).double(), advice, 6)
+            jacobians = []
+            for part, _, _, rows in self._last:
+                with blaming(part.name), torch.no_grad():
+                    jacobians.append(rows.distribute(layout))
+        for caveat in sorted(deployment.caveats.keys() - self._said):
+            self._said.add(caveat)
+            warnings.warn(f"the constraints cannot hold exactly: {caveat}", RuntimeWarning, 2)
+        doubts = [rows.doubt if isinstance(rows, DividedRows) else None for rows in every]
+        routes = [
+            f"{p.name}: {rows.route}" if p.name else rows.route for p, _, _, rows in self._last
+        ]
+        return Linearization(
+            stacked(jacobians) if jacobians else Jacobian([Dense(layout.zeros(0, layout.size))], 0),
+            self._terms([rows.values for rows in every]),
+            self._vector([layout.zeros(1) if doubt is None else doubt for doubt in doubts]),
+            RowNames([part.name for part in parts], [rows.m for rows in every]),
+            "\n".join([*routes, *deployment.caveats]) or "there are no constraints",
         )
-        self._plan: Plan | None = None
-        self._randomness = Randomness(layout.device)
 
-    def linearize(self, summarize: Callable[[Jacobian], list[Tensor]]) -> tuple[Array, list[Array]]:
-        """c, and the sums over the ranks of what `summarize` makes of each one's columns of J.
+    def reject(self, doubts: Sequence[float]) -> None:
+        """Send the parts whose rows failed a test by the general route, with the same draws."""
+        self._again = True
+        for found, doubt in zip(self._last, doubts, strict=True):
+            if doubt:
+                found.route.give_up_speed(_DEPENDENT)
 
-        `summarize` may be called more than once; only its last call counts.
-        """
+    def values(self) -> Tensor:
+        """This rank's term of c, by the routes and random draws of the last linearization."""
+        layout, every = self._layout, []
+        with deployed(self._models, layout.device) as deployment:
+            for part, route, randomness, rows in self._last:
+                with blaming(part.name), randomness.replayed():
+                    every.append(route.values(deployment, isinstance(rows, DividedRows)).detach())
+                    if len(every[-1]) != (size := rows.values.numel()):
+                        raise ValueError(
+                            f"the constraints changed their length from {size} to "
+                            f"{len(every[-1])} within one step"
+                        )
+        return self._terms(every)
+
+    def _terms(self, every: Sequence[Tensor]) -> Tensor:
         layout = self._layout
-        self._randomness = Randomness(layout.device)
-        with self._route.isolated():
-            rows = self._rows()
-            plan = self._plan
-            while True:
-                if plan is None:
-                    rows = self._agree(rows)
-                    plan = self._plan = rows.plan
-                fits = not isinstance(rows, Exception) and rows.plan == plan
-                sent = (
-                    rows if fits and not isinstance(rows, Exception) else blank_rows(plan, layout)
-                )
-                with torch.no_grad():
-                    jacobian = sent.distribute(layout)
-                    c = spread(sent.values, plan, layout)
-                    flag = sent.doubt
-                    if flag is None or sent.error:
-                        flag = c.new_full((), not fits or sent.error is not None)
-                    trouble, c_sum, *sums = sum_to_host(layout, [flag, c, *summarize(jacobian)])
-                if not trouble:
-                    return c_sum, sums
-                plan = None
+        terms = [values.detach().to(layout.device, torch.float64).reshape(-1) for values in every]
+        if layout.ranks.size > 1:
+            terms = [f.rows.term(t, layout.ranks) for f, t in zip(self._last, terms, strict=True)]
+        return self._vector(terms)
 
-    def values(self) -> Array:
-        """c at the present weights, with the random draws of the last linearization."""
-        assert self._plan is not None
-        layout, plan = self._layout, self._plan
-        error = None
-        try:
-            with self._route.isolated(), self._randomness.replayed():
-                values = self._route.values(plan)
-            if not plan.points:
-                self._check_length(len(values))
-            c = spread(values, plan, layout)
-        except Exception as caught:
-            error, c = caught, layout.zeros(plan.m).double()
-        trouble, total = sum_to_host(layout, [c.new_full((), error is not None), c])
-        if trouble:
-            layout.ranks.raise_any(error)
-        return np.asarray(total)
+    def _vector(self, tensors: Sequence[Tensor]) -> Tensor:
+        return (
+            tensors[0].view(-1)
+            if len(tensors) == 1
+            else joined([self._layout.zeros(0), *tensors], torch.float64)
+        )
 
-    def _rows(self) -> Rows | Exception:
-        try:
-            rows = self._route.rows(self._randomness)
-            m = rows.plan.m
-            require_memory("the Gram matrix", m, m, torch.float64, self._layout.device, 6)
-        except Exception as error:
-            return error
-        return rows
+    def _evaluate(
+        self, parts: Sequence[Part], deployment: Deployment, moves: bool, again: bool
+    ) -> list[_Evaluated]:
+        known, self._routes, found = self._routes, {}, []
+        for position, part in enumerate(parts):
+            route = known.get(part.name)
+            if route is None or route.function != part.function:
+                kind = PointRoute if isinstance(part.function, Pointwise) else Route
+                route = kind(part.function, self._layout)
+            self._routes[part.name] = route
+            randomness = (
+                self._last[position].randomness if again else Randomness(self._layout.device)
+            )
+            with blaming(part.name), randomness.replayed() if again else nullcontext():
+                rows = route.rows(Occasion(deployment, randomness, self._step, moves))
+            found.append(_Evaluated(part, route, randomness, rows))
+        return found
 
-    def _agree(self, rows: Rows | Exception) -> Rows:
-        ranks = self._layout.ranks
-        while True:
-            ranks.raise_any(rows if isinstance(rows, Exception) else rows.error)
-            assert not isinstance(rows, Exception)
-            reports = ranks.gather_objects((rows.plan, rows.doubt is not None and bool(rows.doubt)))
-            if any(doubt for _, doubt in reports):
-                self._route.give_up_speed(
-                    "its rows are not independent (BatchNorm in training mode, a mean over the "
-                    "points), or do not line up with the rows that reach the model"
-                )
-            elif len(set(lengths := [plan.m for plan, _ in reports])) > 1:
-                raise ValueError(f"the constraints differ in length between the ranks: {lengths}")
-            elif len({plan for plan, _ in reports}) > 1:
-                self._route.give_up_speed("it uses the model differently on different ranks")
-            else:
-                self._check_length(rows.plan.m)
-                return rows
-            with self._randomness.replayed():
-                rows = self._rows()
+    def _agreed(self) -> bool:
+        """Whether the ranks can exchange their rows. It raises if no other route would help."""
+        layout, ranks = self._layout, self._layout.ranks
+        if ranks.size == 1:
+            return True
+        every = [found.rows for found in self._last]
+        plans = [(rows.sample and rows.sample.count, rows.m, rows.form()) for rows in every]
+        prints = self._vector(
+            [r.sample.fingerprint() if r.sample else layout.zeros(1) for r in every]
+        ).double()
+        checksum = prints.new_full((), zlib.crc32(repr(plans).encode()))
+        table, slack = ranks.compare(torch.stack([checksum, prints.sum()])), 32 * layout.eps + 1e-11
+        if not (table - table[0]).abs().max() > slack:
+            return True
+        reports = ranks.gather_objects(list(zip(plans, prints.tolist(), strict=True)))
+        if len(counts := {len(report) for report in reports}) > 1:
+            raise ValueError(f"the ranks have different numbers of constraints: {sorted(counts)}")
+        agreed = True
+        for found, *report in zip(self._last, *reports, strict=True):
+            points, lengths, forms = zip(*(plan for plan, _ in report), strict=True)
+            marks = [mark for _, mark in report]
+            with blaming(found.part.name):
+                if len(set(points)) > 1 or max(marks) - min(marks) > slack:
+                    raise ValueError(
+                        f"the points differ between the ranks, which have {list(points)} of them. "
+                        "Every rank must pass the same, so draw them from one seed; the ranks "
+                        "divide them."
+                    )
+                if len(set(lengths)) > 1:
+                    raise ValueError(
+                        f"the constraints differ in length between the ranks: {list(lengths)}"
+                    )
+            if any(form != forms[0] for form in forms):
+                found.route.give_up_speed("it uses the model differently on different ranks")
+                agreed = False
+        return agreed
 
-    def _check_length(self, m: int) -> None:
-        if self._plan is not None and m != self._plan.m:
-            raise ValueError(f"the constraints changed their length from {self._plan.m} to {m}")
+    def _share_statistics(self) -> None:
+        """Give all ranks the running statistics of rank 0, as DDP does, to deploy one model."""
+        layout = self._layout
+        if layout.ranks.size == 1:
+            return
+        trained = {id(param) for param in layout.params}
+        roots = [m for m in self._models if any(id(p) in trained for p in m.parameters())]
+        buffers = {b: None for m in roots for name, b in m.named_buffers() if "running_" in name}
+        if buffers:
+            flat = joined(list(buffers), torch.float64)
+            layout.ranks.copy_from_first([flat])
+            for buffer, values in zip(
+                buffers, flat.split([b.numel() for b in buffers]), strict=True
+            ):
+                buffer.copy_(values.view_as(buffer))

@@ -9,22 +9,27 @@ _ALWAYS_FITS = 2**28
 
 
 def require_memory(
-    what: str, rows: int, columns: int, dtype: torch.dtype, device: torch.device, copies: int = 1
+    what: str, shape: tuple[int, int], like: torch.Tensor, advice: str, copies: int = 1
 ) -> None:
-    size = rows * columns * dtype.itemsize
-    if copies * size > _ALWAYS_FITS and copies * size > (free := free_memory(device)):
+    size = shape[0] * shape[1] * like.itemsize
+    if copies * size > _ALWAYS_FITS and copies * size > (free := free_memory(like.device)):
         working = f", {copies} times that to work with," if copies > 1 else ""
         raise MemoryError(
-            f"{what} of {rows:,} × {columns:,} numbers takes {size / 1e9:,.1f} GB{working} and "
-            f"{device} has {free / 1e9:,.1f} GB free. Use fewer constraints, more ranks, or "
-            "PointConstraints on a model of nn.Linear layers, which never forms the Jacobian."
+            f"{what} of {shape[0]:,} × {shape[1]:,} numbers takes {size / 1e9:,.1f} GB{working} "
+            f"and {like.device} has {free / 1e9:,.1f} GB free. {advice}"
         )
 
 
+def is_out_of_memory(error: Exception) -> bool:
+    """Such an error says nothing about the route that met it. The CPU's has no class of its own."""
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or "CPUAllocator" in str(error)
+
+
 def free_memory(device: torch.device) -> int:
-    if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
+    module = torch.get_device_module(device)
+    if hasattr(module, "mem_get_info"):
+        cached = module.memory_reserved(device) - module.memory_allocated(device)
+        return module.mem_get_info(device)[0] + cached
     import psutil
 
     free = int(psutil.virtual_memory().available)

@@ -1,199 +1,227 @@
-"""Chooses how this rank computes its rows, and falls back when a fast route is not right."""
+"""Chooses how this rank computes one part's rows, and falls back when a fast route is not right."""
 
 import logging
-import weakref
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
+from psqp_dist import internals
 from psqp_dist.calculus.tape import Tape
-from psqp_dist.constraints.blocks import Block, Dense
-from psqp_dist.constraints.factors import read_factors, tapeable
-from psqp_dist.constraints.graph import Backward, as_values, detached_error, survey
-from psqp_dist.constraints.isolation import Randomness, isolated
-from psqp_dist.constraints.jacobian import is_small
-from psqp_dist.constraints.memory import require_memory
+from psqp_dist.constraints import audit
+from psqp_dist.constraints.blocks import Block, Dense, Factored
+from psqp_dist.constraints.factors import read_factors
+from psqp_dist.constraints.graph import Backward, as_values, detached_error, made_before, survey
+from psqp_dist.constraints.isolation import Deployment, Randomness
+from psqp_dist.constraints.memory import is_out_of_memory, require_memory
 from psqp_dist.constraints.per_point import per_point_rows
-from psqp_dist.constraints.points import PointConstraints
-from psqp_dist.constraints.rows import AveragedRows, DividedRows, Plan, Rows, kind_of
-from psqp_dist.sharding.layout import Layout, as_real
+from psqp_dist.constraints.points import Pointwise
+from psqp_dist.constraints.rows import AveragedRows, DividedRows, Rows
+from psqp_dist.constraints.samples import Sample
+from psqp_dist.sharding.layout import Layout
 
 logger = logging.getLogger("psqp_dist")
 
 _AUDIT_EVERY = 100
+_EACH_ROW = "a backward pass for each row"
+_ANEW = "Call the model inside the constraint"
 
 
-class GeneralRoute:
+class Occasion(NamedTuple):
+    """What all the parts of one evaluation share."""
+
+    deployment: Deployment
+    randomness: Randomness  # as it was when the part was first evaluated at these weights
+    step: object  # the same until the weights move
+    moves: bool  # the weights will move and c be evaluated again, so it cannot come from earlier
+
+
+class ReusedGraph(ValueError):
+    pass
+
+
+class Route:
     """Any callable: every rank evaluates it, and differentiates each value."""
 
-    def __init__(self, constraints: Callable[[], Tensor], layout: Layout) -> None:
-        self._function, self._layout = constraints, layout
+    def __init__(self, function: Callable[[], Tensor], layout: Layout) -> None:
+        self.function, self._layout = function, layout
+        self._numbers = {id(param): number for number, param in enumerate(layout.params)}
         self._backward = Backward()
-        self._last: weakref.ref[Tensor] | None = None
+        self._slow = "it is a plain callable; for rows that are points, PointConstraints is quicker"
+        self._turn, self._cleared = 0, -_AUDIT_EVERY
 
-    def isolated(self) -> AbstractContextManager[None]:
-        """The context in which to call `values` and `rows`."""
-        return isolated(self._layout.params)
+    def values(self, deployment: Deployment, divided: bool) -> Tensor:
+        with deployment:
+            return as_values(self.function()).reshape(-1)
 
-    def values(self, plan: Plan) -> Tensor:
-        return as_values(self._function()).reshape(-1)
-
-    def rows(self, randomness: Randomness) -> Rows:
-        layout = self._layout
-        result = self._function()
-        values = as_values(result).reshape(-1)
-        m = len(values)
-        if result.grad_fn and self._last and result is self._last():
-            raise ValueError("the constraints returned the same tensor twice; compute them anew")
-        self._last = weakref.ref(result)
-        if m and not values.requires_grad:
+    def rows(self, occasion: Occasion) -> Rows:
+        layout, self._turn = self._layout, self._turn + 1
+        values, nodes, reused = self._fresh(
+            lambda: self.values(occasion.deployment, False), occasion
+        )
+        if len(values) and not values.requires_grad:
             raise detached_error()
-        require_memory("a constraint Jacobian", m, layout.size, layout.dtype, layout.device)
-        return AveragedRows(Plan(m), values, survey(values), self._backward)
+        advice = f"Use fewer constraints or more ranks. It has no factors, because {self._slow}."
+        require_memory("a constraint Jacobian", (len(values), layout.size), layout.zeros(0), advice)
+
+        def fill(rows: range, out: Tensor) -> None:
+            try:
+                self._backward.rows(values, nodes, layout.params, rows, out)
+            except RuntimeError as error:
+                if not reused or is_out_of_memory(error):
+                    raise
+                raise ReusedGraph(
+                    "a constraint reuses an earlier forward pass, whose graph is gone. "
+                    f"{_ANEW}, or give the loss's backward pass retain_graph=True."
+                ) from error
+
+        remark = "; it reuses a forward pass, in whatever mode and precision that had" * reused
+        return AveragedRows(values, f"{_EACH_ROW}, because {self._slow}{remark}", fill)
+
+    def _fresh(
+        self, evaluate: Callable[[], Tensor], occasion: Occasion
+    ) -> tuple[Tensor, list[Any], bool]:
+        """Values that follow the present weights, their graph, and whether it began earlier."""
+        number = internals.next_node_number()
+        nodes = survey(values := evaluate())
+        old = made_before(number, nodes, self._numbers)
+        if any(n.metadata.setdefault(id(self), occasion.step) is not occasion.step for n in old):
+            raise ReusedGraph(
+                f"a constraint uses the same tensor twice, though the weights have moved. {_ANEW}."
+            )
+        if old and occasion.moves and self._turn >= self._cleared + _AUDIT_EVERY:
+            with occasion.randomness.replayed():
+                if not set(old).isdisjoint(survey(evaluate())):
+                    raise ReusedGraph(
+                        "a constraint reuses an earlier forward pass, such as the loss's, but the "
+                        "full normal step and restore() must evaluate it at other weights. "
+                        f"{_ANEW}, or use normal_step='scaled' and retain_graph=True."
+                    )
+            self._cleared = self._turn
+        return values, nodes, bool(old) and not occasion.moves
 
     def give_up_speed(self, reason: str) -> None:
         """Take the general route from now on."""
 
 
-class PointRoutes(GeneralRoute):
-    """Point constraints: factors for linear layers, vmap or backward passes for the rest."""
+class PointRoute(Route):
+    """Points: factors for the operations that have them, vmap or backward passes for the rest."""
 
-    def __init__(self, constraints: PointConstraints, layout: Layout) -> None:
-        super().__init__(constraints, layout)
-        self._constraints = constraints
-        self._numbers = {id(param): number for number, param in enumerate(layout.params)}
-        self._modules: list[torch.nn.Module] = []
-        self._situation: object = None
-        self._reached: object = None
-        self._fast = True
-        self._vmap_modes: list[bool] = []  # those still worth trying, of per_point_rows' by_points
-        self._turn = 0
+    function: Pointwise
 
-    def isolated(self) -> AbstractContextManager[None]:
-        constraints = self._constraints
-        self._modules = list(constraints.model.modules())
-        situation = (constraints.residual, [module.training for module in self._modules])
-        if situation != self._situation:  # train() and eval() change what is independent
-            self._situation, self._turn = situation, 0
-            self._fast, self._vmap_modes = True, [False, True]
-        return super().isolated()
+    def __init__(self, function: Pointwise, layout: Layout) -> None:
+        super().__init__(function, layout)
+        self._residual: object = None
 
-    def values(self, plan: Plan) -> Tensor:
-        if not plan.points:
-            return super().values(plan)
-        return self._constraints._values(self._own(self._constraints._tensors()))
+    def _own(self, sample: Sample) -> slice:
+        """A rank with no points of its own takes the first, to learn the shapes, and sends none."""
+        own = self._layout.ranks.share(sample.count)
+        return own if own.stop > own.start else slice(0, 1)
 
-    def rows(self, randomness: Randomness) -> Rows:
-        tensors = self._constraints._tensors()
-        if not self._fast or not len(tensors[0]):
-            return super().rows(randomness)
-        try:
-            return self._divided_rows(tensors, randomness)
-        except MemoryError:
-            raise
-        except Exception as error:
-            reason = f"{type(error).__name__}: {error}"
-        with randomness.replayed():
-            rows = super().rows(randomness)  # a fault in the residual itself is raised here
-        self.give_up_speed(reason)
+    def values(self, deployment: Deployment, divided: bool) -> Tensor:
+        sample = self.function._sample()
+        tensors = sample.rows(self._own(sample) if divided else None)
+        with deployment:
+            return self.function._values(sample, tensors).reshape(-1)
+
+    def rows(self, occasion: Occasion) -> Rows:
+        if self.function.residual != self._residual:
+            self._residual, self._slow, self._turn = self.function.residual, "", 0
+            self._taping, self._vmap_modes = True, [False, True]  # per_point_rows' by_points
+        sample, rows = self.function._sample(), None
+        if not self._slow and sample.count:
+            try:
+                rows = self._divided_rows(sample, occasion)
+            except Exception as error:
+                if is_out_of_memory(error):
+                    raise
+                with (
+                    occasion.randomness.replayed()
+                ):  # a fault in the residual itself is raised here
+                    rows = super().rows(occasion)
+                    assert isinstance(rows, AveragedRows)
+                    rows.fill(range(1), self._layout.zeros(1, sum(self._layout.param_sizes)))
+                self.give_up_speed(f"the fast route met {type(error).__name__}: {error}")
+                rows.route = f"{_EACH_ROW}, because {self._slow}"
+        rows = rows or super().rows(occasion)
+        rows.sample = sample
         return rows
 
     def give_up_speed(self, reason: str) -> None:
-        if self._fast and self._layout.ranks.rank == 0:
-            logger.warning("PointConstraints takes the slower, general route: %s", reason)
-        self._fast = False
+        if not self._slow and self._layout.ranks.rank == 0:
+            logger.warning("%s takes %s: %s", type(self.function).__name__, _EACH_ROW, reason)
+        self._slow = self._slow or reason
 
-    def _own_points(self, count: int) -> slice:
-        own = self._layout.ranks.share(count)
-        return own if own.stop > own.start else slice(0, 1)
-
-    def _own(self, tensors: Sequence[Tensor]) -> list[Tensor]:
-        if self._layout.ranks.size > 1:
-            tensors = [tensor[self._own_points(len(tensor))] for tensor in tensors]
-        return self._constraints._leaves(tensors)
-
-    def _divided_rows(self, tensors: Sequence[Tensor], randomness: Randomness) -> DividedRows:
-        layout, own = self._layout, self._own(tensors)
-        params, layers = layout.params, tapeable(self._modules)
-        values, doubt = None, None
+    def _divided_rows(self, sample: Sample, occasion: Occasion) -> DividedRows:
+        params, deployment = self._layout.params, occasion.deployment
+        own = sample.rows(self._own(sample) if self._layout.ranks.size > 1 else None)
+        values, doubt, words = None, None, []
         blocks: dict[int, Block] = {}
         rest = list(range(len(params)))
-        if layers or not self._vmap_modes:
-            tape = Tape(self._numbers, len(own[0]))
-            with tape.watching(layers):
-                values = self._constraints._values(own)
-                # Ranks exchange factors, which are shorter than rows.
-                tape.dense = layout.ranks.size == 1 and is_small(values.numel(), layout.size)
-                blocks, rest, doubt = read_factors(tape, values, params, self._turn)
-            if self._reached != (reached := (list(blocks), rest)):
-                survey(values)
-                self._reached = reached
+        if self._taping:
+            tape = Tape(self._numbers, own)
+
+            def taped() -> Tensor:
+                with deployment, tape.running():
+                    return self.function._values(sample, own)
+
+            values, _, _ = self._fresh(taped, occasion)
+            blocks, rest, doubt = read_factors(tape, values, params, self._turn)
+            if rest and not any(isinstance(block, Factored) for block in blocks.values()):
+                self._taping, blocks, rest, doubt = False, {}, list(range(len(params))), None
+            words = ["layer factors"] * bool(blocks) + list(tape.remarks)
         if rest:
-            values, others = self._other_rows(own, values, rest, randomness)
+            values, others, how = self._other_rows(sample, own, rest, occasion)
+            names = {id(param): name for name, param in self.function.model.named_parameters()}
+            listed = [
+                names.get(id(params[number]), "a parameter outside the model") for number in rest
+            ]
+            whose = ", ".join(listed[:3]) + f" and {len(rest) - 3} more" * (len(rest) > 3)
+            words.insert(bool(blocks), f"{how} for {whose}, whose operations have no factors")
             blocks |= others
         if values is None or not blocks:
             raise detached_error()
         if self._turn % _AUDIT_EVERY == 0:
-            with randomness.replayed():
-                failed = self._audit(tensors, values.detach(), blocks)
-            doubt = failed if doubt is None else doubt + failed
+            if occasion.randomness.has_moved():
+                deployment.caveats["the residual draws random numbers, so c is random"] = None
+            with occasion.randomness.replayed():
+                whole, _, _ = self._fresh(lambda: self.values(deployment, False), occasion)
+            plain = whole.view(sample.count, -1)[self._own(sample)]
+            failed = audit.differs(plain, values.detach(), blocks, self._layout, self._turn)
+            doubt = failed if doubt is None else doubt | failed
         self._turn += 1
-        count = len(tensors[0])
-        kinds = tuple(kind_of(blocks.get(number)) for number in range(len(params)))
-        return DividedRows(Plan(count * values.shape[1], count, kinds), values, blocks, doubt)
+        return DividedRows(values.detach(), "; ".join(words), blocks, sample.count, doubt)
 
     def _other_rows(
-        self, own: list[Tensor], values: Tensor | None, rest: list[int], randomness: Randomness
-    ) -> tuple[Tensor, dict[int, Block]]:
-        """Dense rows for the parameters `rest`, with the values if they are not known yet."""
-        constraints, layout = self._constraints, self._layout
+        self, sample: Sample, own: list[Tensor], rest: list[int], occasion: Occasion
+    ) -> tuple[Tensor, dict[int, Block], str]:
+        """The values, dense rows for the parameters `rest`, and how they were found."""
+        layout = self._layout
         wanted = {number: layout.params[number] for number in rest}
         sizes = [layout.param_sizes[number] for number in rest]
-        k = (constraints._values([t[:1] for t in own]) if values is None else values).shape[1]
+
+        def values_at(tensors: Any) -> Tensor:
+            with occasion.deployment:
+                return self.function._values(sample, tensors)
+
+        with occasion.randomness.replayed():
+            height = len(own[0]) * values_at([t[:1] for t in own]).shape[1]
+        advice = "These weights have no factors. Use fewer points or more ranks, or freeze them."
         copies = 2 if layout.ranks.size == 1 else 4
-        height = len(own[0]) * k
         require_memory(
-            "a constraint Jacobian", height, sum(sizes), layout.dtype, layout.device, copies
+            "a constraint Jacobian", (height, sum(sizes)), layout.zeros(0), advice, copies
         )
         while self._vmap_modes:
             try:
-                return per_point_rows(
-                    constraints.model, constraints._values, own, wanted, self._vmap_modes[0]
-                )
-            except Exception:
+                model, by_points = self.function.model, self._vmap_modes[0]
+                return *per_point_rows(model, values_at, own, wanted, by_points), "vmap"
+            except Exception as error:
+                if is_out_of_memory(error):
+                    raise
                 del self._vmap_modes[0]
-        with randomness.replayed():  # an untaped graph, with the same dropout masks
-            values = constraints._values(own)
-        matrix = layout.zeros(height, sum(sizes))
-        flat = values.reshape(-1)
+        with occasion.randomness.replayed():
+            values = values_at(own)
+        matrix, flat = layout.zeros(height, sum(sizes)), values.reshape(-1)
         self._backward.rows(flat, survey(flat), list(wanted.values()), range(height), matrix)
-        parts = matrix.split_with_sizes(sizes, 1)
-        return values, {number: Dense(part) for number, part in zip(rest, parts, strict=True)}
-
-    def _audit(self, tensors: Sequence[Tensor], values: Tensor, blocks: dict[int, Block]) -> Tensor:
-        """Whether c or a random Jᵀ·z differs from plain autograd on all the points at once."""
-        layout = self._layout
-        whole = self._constraints._values(self._constraints._leaves(tensors))
-        survey(whole)
-        plain = whole[self._own_points(len(whole))]
-        generator = torch.Generator().manual_seed(self._turn)
-        z = torch.randn(plain.shape, generator=generator, device="cpu")
-        z = z.to(plain, non_blocking=True)
-        grads = torch.autograd.grad(plain, layout.params, z, allow_unused=True)
-        errors, norms = [], []
-        for number, grad in enumerate(grads):
-            expected = layout.zeros(1) if grad is None else as_real(grad).reshape(-1)
-            block = blocks.get(number)
-            found = 0 if block is None else block.transposed_times(z.reshape(-1).to(block[0].dtype))
-            errors.append((expected - found).norm().double())
-            norms.append(expected.norm().double())
-        error, norm = torch.stack(errors).norm(), torch.stack(norms).norm()
-        tolerance = 3 * layout.eps**0.5
-        with torch.no_grad():
-            # c may be all rounding. Its size is then that of J·x, times the rounding unit.
-            weights = torch.stack([param.norm().double() for param in layout.params]).norm()
-            noise = 16 * layout.eps * norm * weights
-            drift = (values - plain).norm() > tolerance * plain.norm() + noise
-        return (error > tolerance * norm) | drift
+        blocks = map(Dense, matrix.split_with_sizes(sizes, 1))
+        return values, dict(zip(rest, blocks, strict=True)), f"{_EACH_ROW}, as vmap fails,"

@@ -5,9 +5,11 @@ import ctypes
 import torch
 from torch import Tensor, nn
 
+from psqp_dist import internals
 from psqp_dist.native.library import library
 
 LARGEST_WEIGHT = 2**16  # past this a layer leaves the cache, and torch's products are quicker
+PLAIN = (Tensor, nn.Parameter)
 
 
 class Unfit(Exception):
@@ -15,24 +17,18 @@ class Unfit(Exception):
 
 
 def kernels_for(tensor: Tensor) -> ctypes.CDLL:
+    fits = tensor.is_cpu and tensor.dtype in (torch.float32, torch.float64)
     # A dispatch mode follows torch's operations, and would miss what a kernel does.
-    if not tensor.is_cpu or torch._C._len_torch_dispatch_stack() or not (kernels := library()):
+    if not fits or internals.dispatch_modes() or not (kernels := library()):
         raise Unfit
     return kernels
 
 
-def address(tensor: Tensor, dtype: torch.dtype, shape: tuple[int, ...]) -> int:
-    """Where the entries lie, row by row. The caller must keep the tensor alive."""
+def address(tensor: Tensor, dtype: torch.dtype) -> int:
+    """Where the first entry lies. The caller must keep the tensor alive."""
     try:
-        if (
-            type(tensor) in (Tensor, nn.Parameter)
-            and tensor.dtype is dtype
-            and tensor.shape == shape
-            and tensor.is_cpu
-            and tensor.is_contiguous()
-            and not tensor.is_neg()
-            and (place := tensor.data_ptr())
-        ):
+        plain = type(tensor) in PLAIN and tensor.dtype is dtype and tensor.is_cpu
+        if plain and not tensor.is_neg() and (place := tensor.data_ptr()):
             return place
     except RuntimeError:  # it has no plain memory, as under vmap
         pass

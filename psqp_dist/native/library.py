@@ -9,19 +9,14 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-import torch
+from psqp_dist import internals
 
 logger = logging.getLogger("psqp_dist")
 
 _NAME = "psqp_dist.native._kernels"
 _SOURCES = Path(__file__).with_name("csrc")
 # For each function, how many addresses it takes, and then how many integers.
-_ARGUMENTS = {
-    "jets_saved_size": (1, 0),
-    "jets_forward": (5, 0),
-    "jets_backward": (6, 0),
-    "gram_add": (3, 5),
-}
+_ARGUMENTS = {"run": (2, 0), "tanh_each": (2, 3), "gram_add": (3, 5)}
 
 
 @functools.cache
@@ -38,7 +33,7 @@ def _load() -> ctypes.CDLL:
     spec = importlib.util.find_spec(_NAME)
     if spec is None:
         raise OSError("they are not built. Install it again with GCC or Clang at hand.")
-    if platform.machine() == "x86_64" and not torch.cpu._is_avx2_supported():
+    if platform.machine() == "x86_64" and not internals.has_avx2():
         raise OSError("they need a processor with AVX2.")
     kernels = ctypes.CDLL(spec.origin)
     kernels.source_checksum.restype = ctypes.c_int64

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from psqp_dist.optimizers.metric import Metric
+from psqp_dist.constraints.blocks import Metric
+from psqp_dist.optimizers.constrained import Group
 from psqp_dist.optimizers.sqp import AdamFamily
-from psqp_dist.optimizers.step import Group
 
 
 def update_moments(u: Tensor, slots: list[Tensor], k: int, group: Group) -> tuple[Tensor, Tensor]:
@@ -27,7 +27,7 @@ class AdamCon(AdamFamily):
     _slots = ("mean", "square")
     _projects_gradient = False
 
-    def _metric(self, g: Tensor, groups: Metric | None) -> Metric:
+    def _metric(self, g: Tensor, groups: Metric | None, m: int) -> Metric:
         inverse = torch.empty_like(g)
         for segment in self._segments:
             group = self.param_groups[segment.group]

@@ -50,10 +50,8 @@ class Basis:
         return torch.cat(parts) if parts else vector
 
     def enter_rows(self, jacobian: Jacobian) -> Jacobian:
-        if not self.frames or not jacobian.m:
-            return jacobian
-        blocks = [_rotated(jacobian.within(frame.span)[0], frame) for frame in self.frames]
-        return Jacobian(blocks, jacobian.m)
+        spans = [frame.span for frame in self.frames]
+        return jacobian.mapped(spans, lambda number, block: _rotated(block, self.frames[number]))
 
 
 def _rotated(block: Block, frame: Frame) -> Block:

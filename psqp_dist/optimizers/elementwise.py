@@ -1,5 +1,6 @@
 """The base of rules that treat each coordinate on its own, and so can run on any shard."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -8,8 +9,20 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from psqp_dist.constraints.linearizer import Constraints
-from psqp_dist.optimizers.step import Group, NormalStep, ProjectedStep, require
+from psqp_dist.constraints.conditions import Constraints
+from psqp_dist.optimizers.constrained import Group, require
+from psqp_dist.optimizers.step import NormalStep, ProjectedStep
+
+_TORCH_KEYS = {
+    "momentum",
+    "betas",
+    "eps",
+    "nesterov",
+    "dampening",
+    "amsgrad",
+    "centered",
+    "maximize",
+}
 
 
 @dataclass
@@ -48,15 +61,38 @@ class ElementwiseRule(ProjectedStep):
         """Update `slots` by u = −P·g/h at step k, and return the direction to be projected."""
         raise NotImplementedError
 
+    def _check_group(self, group: Group) -> None:
+        super()._check_group(group)
+        decay = group.get("weight_decay", 0)
+        require(0 <= decay < torch.inf, "weight_decay", decay, "at least 0")
+
+    def add_param_group(self, param_group: Group) -> None:
+        super().add_param_group(param_group)
+        known = {*self.defaults, *["momentum"] * ("beta" in self.defaults)}
+        if ignored := sorted(key for key in _TORCH_KEYS - known if param_group.get(key)):
+            warnings.warn(
+                f"{type(self).__name__} ignores a group's {', '.join(ignored)}. Projected wraps a "
+                "torch optimizer that has them.",
+                stacklevel=2,
+            )
+
     def _rule_name(self) -> str:
         return self._name
 
     def _move(self, g: Tensor) -> Tensor:
-        moves = []
+        moves, x = [], None
         for segment in self._segments:
             group, k = self.param_groups[segment.group], segment.steps + 1
             u = (g if len(self._segments) == 1 else g[segment.span]) * (-1 / group["h"])
             moves.append(self._direction(u, segment.slots, k, group) * float(group["lr"]))
+            if decay := group.get("weight_decay"):
+                if x is None:
+                    x = (
+                        self._basis.enter(self._layout.read())
+                        if self._basis
+                        else self._layout.read()
+                    )
+                moves[-1].sub_(x[segment.span], alpha=float(group["lr"]) * decay)
             for state in segment.states:
                 state["step"] = k
         return moves[0] if len(moves) == 1 else torch.cat([g[:0], *moves])

@@ -1,138 +1,133 @@
-"""The constraints linearized at the present weights, and the projections that follow from them."""
+"""The projections that follow from the constraints linearized at the present weights."""
 
-import math
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from psqp_dist.constraints.blocks import Metric
+from psqp_dist.constraints.conditions import RowNames
 from psqp_dist.constraints.jacobian import Jacobian
-from psqp_dist.constraints.linearizer import Linearizer
-from psqp_dist.constraints.tiny import TinyJacobian, is_tiny
+from psqp_dist.constraints.linearizer import Linearization
 from psqp_dist.optimizers.basis import Basis
-from psqp_dist.optimizers.metric import Metric
-from psqp_dist.projection import Array, GramSolver, list_rows
+from psqp_dist.projection import Array, GramSolver
 from psqp_dist.sharding.layout import Layout, joined
+
+_UNTOUCHED = "; the weights and the optimizer's state are unchanged"
 
 
 class BadGradient(FloatingPointError):
     pass
 
 
+class Sums(NamedTuple):
+    """All that the solve needs, on the host and alike on all ranks. D is the inverse metric."""
+
+    doubts: Array
+    c: Array
+    g_squared: Array
+    jg: Array
+    gram: Array
+    jdg: Array
+    weighted_gram: Array  # J·D·Jᵀ
+
+
+def sum_to_host(layout: Layout, tensors: Sequence[Tensor]) -> list[Array]:
+    """Sums over the ranks in float64, by one collective and one wait for the device."""
+    flat = layout.ranks.sum(joined(tensors, torch.float64)).cpu().numpy()
+    sums, start = [], 0
+    for tensor in tensors:
+        sums.append(flat[start : (start := start + tensor.numel())].reshape(tensor.shape))
+    return sums
+
+
+def sum_products(found: Linearization, g: Tensor, metric: Metric | None, layout: Layout) -> Sums:
+    jacobian = found.jacobian
+    terms = [found.doubts, found.c, g.dot(g), jacobian.times(g), jacobian.gram()]
+    if metric is not None:
+        terms += jacobian.times(metric.diagonal * g), jacobian.gram(metric)
+    sums = sum_to_host(layout, terms)
+    return Sums(*sums[:5], *sums[-2:])
+
+
+def require_finite(sums: Sums, names: RowNames, dtype: torch.dtype) -> None:
+    if not sums.g_squared < 1e-3 * torch.finfo(dtype).max:
+        raise BadGradient(f"the gradient holds NaN or infinity, or is too large{_UNTOUCHED}")
+    with_j = sums.gram.diagonal() + sums.weighted_gram.diagonal() + sums.jg
+    for name, values in [("values c hold", sums.c), ("Jacobian J holds", with_j)]:
+        if not (finite := np.isfinite(values)).all():
+            raise FloatingPointError(
+                f"the constraint {name} NaN or infinity in {names(~finite)}{_UNTOUCHED}"
+            )
+
+
 class Geometry:
-    """Vectors here are shards, in the coordinates of `basis`; m-vectors are alike on all ranks.
-
-    Making one is the step's only wait for the device. It raises, on every rank and before
-    anything has changed, if the gradient, c or J is not finite.
-
-    Args:
-        g: The gradient.
-        extras: Scalars to sum over the ranks and bring to the host on the same trip.
-    """
+    """Vectors here are shards, in the coordinates of `basis`; m-vectors are alike on all ranks."""
 
     def __init__(
         self,
-        linearizer: Linearizer,
+        jacobian: Jacobian,
+        sums: Sums,
         layout: Layout,
-        g: Tensor,
         metric: Metric | None,
         basis: Basis | None,
-        extras: list[Tensor],
     ) -> None:
-        self._layout, self._g, self._metric, self._basis = layout, g, metric, basis
-
-        def summarize(jacobian: Jacobian) -> list[Tensor]:
-            jacobian = basis.enter_rows(jacobian) if basis else jacobian
-            jacobian = TinyJacobian(jacobian) if is_tiny(jacobian, layout) else jacobian
-            self._jacobian = jacobian
-            with np.errstate(all="ignore"):  # NaN is reported below
-                sums = [*extras, torch.dot(g, g), jacobian.times(g)]
-                if metric is None:
-                    return [*sums, jacobian.gram()]
-                return [*sums, jacobian.times(metric.diagonal * g), metric.grams(jacobian)]
-
-        self.c, sums = linearizer.linearize(summarize)
-        self.extras = [float(extra) for extra in sums[: len(extras)]]
-        g_squared, self.jg, *rest = sums[len(extras) :]
-        self.g_squared = float(g_squared)
-        self._jdg, grams = (self.jg, rest) if metric is None else rest
-        self._require_finite(grams[0], grams[-1])
-        self.plain = GramSolver(grams[0], layout.eps)
-        self.solver = self.plain if metric is None else GramSolver(grams[1], layout.eps)
-        self._squared_gram = grams[-1]
+        self.jacobian, self.sums, self.c, self.metric = jacobian, sums, sums.c, metric
+        self._layout, self._basis = layout, basis
+        self.plain = GramSolver(sums.gram, layout.eps)
+        self.solver = self.plain if metric is None else GramSolver(sums.weighted_gram, layout.eps)
         self._root = self._upload(self.solver.root)
         # G squares the condition of J. In float32 its float64 has digits to spare for that.
         self._refines = layout.eps < 1e-10
 
-    def _require_finite(self, gram: Array, weighted: Array) -> None:
-        untouched = "; the weights and the optimizer's state are unchanged"
-        if not self.g_squared < 1e-3 * torch.finfo(self._layout.dtype).max:
-            raise BadGradient(f"the gradient holds NaN or infinity, or is too large{untouched}")
-        with_j = gram.diagonal() + weighted.diagonal() + self.jg
-        if math.isfinite(sum(self.c.tolist()) + sum(with_j.tolist())):
-            return
-        for name, values in [
-            ("the constraint values c hold", self.c),
-            ("the constraint Jacobian J holds", with_j),
-        ]:
-            if not (finite := np.isfinite(values)).all():
-                raise FloatingPointError(
-                    f"{name} NaN or infinity in rows {list_rows(~finite)}{untouched}"
-                )
-
-    def _upload(self, values: Array) -> Any:
-        """`values` where the Jacobian keeps its m-vectors."""
-        if isinstance(self._jacobian, TinyJacobian):
-            return values
+    def _upload(self, values: Array) -> Tensor:
         return torch.from_numpy(values).to(self._layout.device, non_blocking=True)
-
-    def _transposed_times(self, y: Array) -> Tensor:
-        return self._jacobian.transposed_times(self._upload(y))
 
     def _lift(self, b: Tensor) -> Tensor:
         """Jᵀ·(J·D·Jᵀ)⁻¹·b, without leaving the device."""
-        return self._jacobian.transposed_times(self._root @ (self._root.T @ b))
+        return self.jacobian.transposed_times(self._root @ (b @ self._root))
 
     def _weighted(self, q: Tensor) -> Tensor:
-        return q if self._metric is None else self._metric.diagonal * q
+        return q if self.metric is None else self.metric.diagonal * q
 
     def _product(self, q: Tensor) -> Tensor:
-        return self._layout.ranks.sum(self._jacobian.times(q))
+        return self._layout.ranks.sum(self.jacobian.times(q))
 
     def leave(self, q: Tensor) -> Tensor:
         """q in the coordinates of the weights."""
         return self._basis.leave(q) if self._basis else q
 
-    def projected_gradient(self) -> tuple[Tensor, Tensor]:
-        """P·g in the metric, and the Euclidean P·g."""
-        projected = self._g - self._transposed_times(self.solver.solve(self._jdg))
+    def project(self, g: Tensor) -> Tensor:
+        """P·g in the metric, for the g that went into the sums."""
+        y = self._upload(self.solver.solve(self.sums.jdg))
+        projected = g - self.jacobian.transposed_times(y)
         if self._refines:
             projected -= self._lift(self._product(self._weighted(projected)))
-        if self._metric is None:
-            return projected, projected
-        return projected, self._g - self._transposed_times(self.plain.solve(self.jg))
+        return projected
 
-    def correct(
-        self, t: Tensor, change: Array, scalars: list[Tensor]
-    ) -> tuple[Tensor, list[Tensor]]:
-        """The d nearest to t with J·d = `change`, and the sums over the ranks of `scalars`."""
-        m, target, jt = len(change), self._upload(change), self._jacobian.times(t)
-        if self._layout.ranks.size > 1:
-            sums = self._layout.ranks.sum(joined([jt, *scalars], torch.float64))
-            jt, scalars = sums[:m], list(sums[m:])
-        d = t + self._weighted(self._lift(target - jt))
+    def correct(self, t: Tensor, change: Array, riders: list[Tensor]) -> tuple[Tensor, Tensor]:
+        """The d nearest to t with J·d = `change`, and the sums over the ranks of `riders`."""
+        m, target = len(change), self._upload(change)
+        sums = self._layout.ranks.sum(joined([self.jacobian.times(t), *riders], torch.float64))
+        d = self._weighted(self._lift(target - sums[:m])).add_(t)
         if self._refines:
             d += self._weighted(self._lift(target - self._product(d)))
-        return d, scalars
+        return d, sums[m:]
+
+    def _normal(self, change: Array) -> Tensor:
+        return self._weighted(
+            self.jacobian.transposed_times(self._upload(self.solver.solve(change)))
+        )
 
     def normal_step(self, change: Array) -> Tensor:
         """The shortest d with J·d = `change`, in the coordinates of the weights."""
-        return self.leave(self._weighted(self._transposed_times(self.solver.solve(change))))
+        return self.leave(self._normal(change))
 
-    def normal_length(self, change: Array) -> float:
-        """The Euclidean length of that step."""
-        if self._metric is None:
-            return self.solver.length(change)
-        y = self.solver.solve(change)
-        return float(np.sqrt(abs(y @ self._squared_gram @ y)))
+    def is_within(self, change: Array, squared: Tensor | float) -> bool:
+        """Whether that step's squared Euclidean length is at most `squared`."""
+        if self.metric is None:
+            return self.solver.length(change) ** 2 <= float(squared)
+        step = self._normal(change)
+        return bool(self._layout.ranks.sum(step.dot(step).double()) <= squared)

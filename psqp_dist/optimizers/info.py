@@ -1,5 +1,8 @@
 """What the last step saw."""
 
+import math
+from dataclasses import dataclass
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,21 +10,21 @@ from torch import Tensor
 from psqp_dist.projection import Array, GramSolver
 
 
+@dataclass(repr=False, eq=False)
 class StepInfo:
-    """Measured at the weights from which the step started. Reading it needs no other rank."""
+    """Measured at the weights from which the step started. Reading it needs no other rank.
 
-    def __init__(
-        self,
-        c: Array,
-        change: Array,
-        rhs: Array,
-        solver: GramSolver,
-        stationarity: Tensor,
-        like: Tensor,
-    ) -> None:
-        self._c, self._rhs, self._solver, self._squared = c, rhs, solver, stationarity
-        self._wanted_change = change
-        self._dtype, self._device = like.dtype, like.device
+    Attributes:
+        route: How each part's J was found, and why not faster: a line for each.
+    """
+
+    route: str
+    _c: Array
+    _aim: Array  # for J·Δx
+    _rhs: Array
+    _solver: GramSolver
+    _projected: Tensor  # ‖p‖² for a p with P·p = P·g, and then J·p unless that is 0
+    _dtype: torch.dtype
 
     @property
     def violation(self) -> float:
@@ -31,12 +34,15 @@ class StepInfo:
     @property
     def stationarity(self) -> float:
         """‖P·g‖."""
-        return float(self._squared.sqrt())
+        numbers = self._projected.cpu().numpy()
+        normal = self._solver.length(numbers[1:]) if len(numbers) > 1 else 0.0
+        return math.sqrt(max(numbers[0] - normal**2, 0.0))
 
     @property
     def multipliers(self) -> Tensor:
         """The y of the SQP system, one for each constraint. At a solution g + Jᵀ·y ≈ 0."""
-        return torch.from_numpy(self._solver.solve(self._rhs)).to(self._device, self._dtype)
+        y = torch.from_numpy(self._solver.solve(self._rhs))
+        return y.to(self._projected.device, self._dtype)
 
     @property
     def rank(self) -> int:
@@ -50,10 +56,10 @@ class StepInfo:
 
     def _change(self) -> Tensor:
         """The J·Δx that the step aimed at, less what the rank of J put out of reach."""
-        return torch.from_numpy(self._solver.reachable(self._wanted_change, np.inf))
+        return torch.from_numpy(self._solver.reachable(self._aim, np.inf))
 
     def __repr__(self) -> str:
         return (
             f"StepInfo(violation={self.violation:.3g}, stationarity={self.stationarity:.3g}, "
-            f"rank={self.rank}, condition={self.condition:.3g})"
+            f"rank={self.rank}, condition={self.condition:.3g}, route={self.route!r})"
         )

@@ -8,8 +8,9 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.optim import Optimizer
 
-from psqp_dist.constraints.linearizer import Constraints
-from psqp_dist.optimizers.step import Group, NormalStep, ProjectedStep
+from psqp_dist.constraints.conditions import Constraints
+from psqp_dist.optimizers.constrained import Group
+from psqp_dist.optimizers.step import NormalStep, ProjectedStep
 from psqp_dist.sharding.layout import as_real, real_size
 
 

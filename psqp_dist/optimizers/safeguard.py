@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from psqp_dist.constraints.linearizer import Linearizer, sum_to_host
-from psqp_dist.optimizers.geometry import Geometry
+from psqp_dist.constraints.linearizer import Linearizer
+from psqp_dist.optimizers.geometry import Geometry, sum_to_host
 from psqp_dist.projection import Array
 from psqp_dist.sharding.layout import Layout
 
@@ -30,18 +30,18 @@ def decide(
     layout: Layout,
     rho: float,
     radius: float,
-    free: float,
+    free: Tensor | float,
 ) -> Decision:
     """The Newton step for ρ·c if it does what J predicts, else a damped step that does.
 
     Damping shortens the step in J's weak directions first, so the strong ones are still solved.
 
     Args:
-        free: A step up to this long is taken on trust. The optimizer passes the length of its
+        free: A step up to this squared length is taken on trust. The optimizer passes that of its
             last tangential step, which the user's learning rate has already called safe.
     """
     wanted, solver = -rho * geometry.c, geometry.solver
-    if geometry.normal_length(wanted) <= free:
+    if geometry.is_within(wanted, free):
         return Decision(wanted, math.inf)
     full = solver.length(wanted)
     length = min(full, radius)
@@ -49,7 +49,7 @@ def decide(
     try:
         for attempt in range(_TRIALS):
             change = wanted if length == full else solver.reachable(wanted, length)
-            if geometry.normal_length(change) <= free or trials.confirm(change):
+            if geometry.is_within(change, free) or trials.confirm(change):
                 return Decision(change, length if attempt else max(radius, _RESIZE * length))
             length /= _RESIZE
         return Decision(0 * wanted, length)
@@ -62,7 +62,7 @@ class _Trials:
 
     def __init__(self, geometry: Geometry, linearizer: Linearizer, layout: Layout) -> None:
         self._geometry, self._linearizer, self._layout = geometry, linearizer, layout
-        self._x = layout.read()
+        self._x, self._kept = layout.read(), layout.snapshot()
         (squared,) = sum_to_host(layout, [self._x.dot(self._x)])
         self._rounding = self._slack = 4 * layout.eps * math.sqrt(squared)
         self._samples = 0
@@ -74,7 +74,7 @@ class _Trials:
 
     def _at(self, step: Tensor | float) -> Array:
         self._layout.write(self._x + step)
-        return self._linearizer.values()
+        return sum_to_host(self._layout, [self._linearizer.values()])[0]
 
     def confirm(self, change: Array) -> bool:
         """Whether the violation falls as predicted, give or take half of the fall.
@@ -102,4 +102,4 @@ class _Trials:
         return True
 
     def undo(self) -> None:
-        self._layout.write(self._x)
+        self._layout.recall(self._kept)

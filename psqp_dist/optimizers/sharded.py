@@ -38,6 +38,7 @@ class ShardedOptimizer(Optimizer):
     """`state[p]` holds only this rank's part of p. Subclasses allocate it in `_install`."""
 
     _whole_parameters: ClassVar[bool] = False  # whether the rule needs whole matrices
+    _derived: ClassVar[tuple[str, ...]] = ("step",)  # not pickled; a scheduler patches `step`
 
     def __init__(
         self, params: ParamsT, defaults: dict[str, Any], process_group: "dist.ProcessGroup | None"
@@ -81,6 +82,7 @@ class ShardedOptimizer(Optimizer):
                 for source in (range(ranks.size) if any(ranks.gather_objects(bool(held))) else ())
             )
             self._adopt(assemble(shards, wanted))
+            self._scalars = {name: float(value) for name, value in self._scalars.items()}
             self._signature = signature
         if self._layout.ranks.size > 1 and len(self._synchronized) < len(self._sizes):
             new = [p for i, p in enumerate(self._params()) if i not in self._synchronized]
@@ -93,7 +95,7 @@ class ShardedOptimizer(Optimizer):
         indices = [i for i, param in enumerate(params) if param.requires_grad and param.numel()]
         trainable = [params[index] for index in indices]
         _check_parameters(trainable)
-        ranks = Ranks(self._process_group)
+        ranks = Ranks(trainable[0].device, self._process_group)
         self._layout = self._engine.layout(trainable, ranks, self._whole_parameters)
         self._indices, self._sizes = indices, [real_size(param) for param in params]
         groups = [number for number, g in enumerate(self.param_groups) for _ in g["params"]]
@@ -182,8 +184,10 @@ class ShardedOptimizer(Optimizer):
             )
 
     def __getstate__(self) -> dict[str, Any]:
-        # torch keeps only the groups and the state; a scheduler patches `step` on the instance.
-        return {name: value for name, value in vars(self).items() if name != "step"}
+        # torch keeps only the groups and the state. Pickle also parts tensors that share memory,
+        # so the copy lays itself out anew before its first step.
+        kept = {name: value for name, value in vars(self).items() if name not in self._derived}
+        return kept | {"_signature": None}
 
 
 def _check_parameters(params: Sequence[Tensor]) -> None:

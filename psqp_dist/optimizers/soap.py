@@ -8,16 +8,20 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from psqp_dist.constraints.linearizer import Constraints
+from psqp_dist.constraints.blocks import Metric
+from psqp_dist.constraints.conditions import Constraints
 from psqp_dist.optimizers.baselines import update_moments
 from psqp_dist.optimizers.basis import Basis, Frame, sandwich
+from psqp_dist.optimizers.constrained import Group, require
 from psqp_dist.optimizers.elementwise import ElementwiseRule, check_adam_group
 from psqp_dist.optimizers.geometry import Geometry
-from psqp_dist.optimizers.metric import Metric
-from psqp_dist.optimizers.step import Group, NormalStep, require
+from psqp_dist.optimizers.step import NormalStep
 
 _LARGEST_SIDE = 1024  # a longer side of a matrix keeps its coordinates
 _FLOOR = 1e-2  # of the metric, relative to a typical gradient entry
+# J·D·Jᵀ takes m²·n operations. For more constraints D is made an outer product on each matrix,
+# whose G comes from the layer factors as the plain one does.
+_EXACT_UP_TO = 128
 _SIDES = ("left", "right")
 
 
@@ -46,13 +50,14 @@ class SQPSoap(ElementwiseRule):
         betas: tuple[float, float] = (0.95, 0.99),
         eps: float = 1e-8,
         renew_every: int = 10,
+        weight_decay: float = 0.0,
         rho: float = 1.0,
         h: float = 1.0,
         normal_step: NormalStep = "scaled",
         process_group: "dist.ProcessGroup | None" = None,
     ) -> None:
         defaults = {"lr": lr, "betas": betas, "eps": eps, "renew_every": renew_every}
-        defaults |= {"rho": rho, "h": h}
+        defaults |= {"weight_decay": weight_decay, "rho": rho, "h": h}
         super().__init__(params, constraints, defaults, normal_step, process_group)
 
     def _check_group(self, group: Group) -> None:
@@ -78,7 +83,7 @@ class SQPSoap(ElementwiseRule):
             self._owned.append((state, self._group_numbers[piece.param]))
         self._basis = Basis(frames)
 
-    def _metric(self, g: Tensor, groups: Metric | None) -> Metric | None:
+    def _metric(self, g: Tensor, groups: Metric | None, m: int) -> Metric | None:
         # The floor keeps directions that the loss ignores from seeming free at any length.
         typical = self._scalars.get("typical_square", 0.0)
         if not typical:
@@ -89,7 +94,11 @@ class SQPSoap(ElementwiseRule):
             unbias = group["h"] ** 2 / (1 - group["betas"][1] ** max(segment.steps, 1))
             relative = segment.slots[1] * (unbias / typical)
             torch.rsqrt(relative.add_(_FLOOR**2), out=inverse[segment.span])
-        return Metric(inverse if groups is None else inverse.mul_(groups.diagonal))
+        separable = m > _EXACT_UP_TO
+        for matrix in self._basis.matrices(inverse) if separable else ():
+            logs = matrix.log()  # each entry is matched as nearly as can be, relative to its size
+            torch.exp(logs.mean(1, True) + logs.mean(0) - logs.mean(), out=matrix)
+        return Metric(inverse if groups is None else inverse.mul_(groups.diagonal), separable)
 
     def _move(self, g: Tensor) -> Tensor:
         for matrix, (state, number) in zip(self._basis.matrices(g), self._owned, strict=True):
@@ -105,7 +114,7 @@ class SQPSoap(ElementwiseRule):
         return mean.div_(square.sqrt_().add_(group["eps"]))
 
     def _finish(self, geometry: Geometry) -> None:
-        square = geometry.g_squared / sum(self._layout.param_sizes)
+        square = float(geometry.sums.g_squared) / sum(self._layout.param_sizes)
         typical, beta = self._scalars.get("typical_square") or square, self.defaults["betas"][1]
         self._scalars["typical_square"] = beta * typical + (1 - beta) * square
         for frame, (state, number) in zip(self._basis.frames, self._owned, strict=True):

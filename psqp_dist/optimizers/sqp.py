@@ -10,9 +10,10 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from psqp_dist.constraints.linearizer import Constraints
+from psqp_dist.constraints.conditions import Constraints
+from psqp_dist.optimizers.constrained import Group, require
 from psqp_dist.optimizers.elementwise import ElementwiseRule, check_adam_group
-from psqp_dist.optimizers.step import Group, NormalStep, require
+from psqp_dist.optimizers.step import NormalStep
 
 
 class SQP(ElementwiseRule):
@@ -20,8 +21,10 @@ class SQP(ElementwiseRule):
 
     Args:
         params: Parameters or parameter groups, as for any `torch.optim` optimizer.
-        constraints: `PointConstraints`, or any callable that returns the values c.
+        constraints: `PointConstraints`, any callable that returns the values c, or a list or a
+            dict of those.
         lr: The step size α, in (0, 1].
+        weight_decay: Decoupled, as in AdamW: the move gains −α·weight_decay·x, and is projected.
         rho: The share ρ of the violation that the normal step aims to remove, in (0, 1].
         h: The gradient is divided by it.
         normal_step: "scaled" multiplies v by α, as published. "full" takes all of v, under a
@@ -37,12 +40,13 @@ class SQP(ElementwiseRule):
         constraints: Constraints,
         lr: float = 1e-3,
         *,
+        weight_decay: float = 0.0,
         rho: float = 1.0,
         h: float = 1.0,
         normal_step: NormalStep = "scaled",
         process_group: "dist.ProcessGroup | None" = None,
     ) -> None:
-        defaults = {"lr": lr, "rho": rho, "h": h}
+        defaults = {"lr": lr, "weight_decay": weight_decay, "rho": rho, "h": h}
         super().__init__(params, constraints, defaults, normal_step, process_group)
 
     def _direction(self, u: Tensor, slots: list[Tensor], k: int, group: Group) -> Tensor:
@@ -50,7 +54,10 @@ class SQP(ElementwiseRule):
 
 
 class SQPHeavyBall(ElementwiseRule):
-    """Projected heavy-ball: r ← β·r + u, d = v + P·r. Other arguments are those of `SQP`."""
+    """Projected heavy-ball: r ← β·r + u, d = v + P·r. Other arguments are those of `SQP`.
+
+    A group's "momentum", which torch's cyclic schedulers set, takes the place of its "beta".
+    """
 
     _name = "sqp-heavy-ball"
     _slots = ("r",)
@@ -62,21 +69,30 @@ class SQPHeavyBall(ElementwiseRule):
         lr: float = 1e-3,
         *,
         beta: float = 0.9,
+        weight_decay: float = 0.0,
         rho: float = 1.0,
         h: float = 1.0,
         normal_step: NormalStep = "scaled",
         process_group: "dist.ProcessGroup | None" = None,
     ) -> None:
-        defaults = {"lr": lr, "beta": beta, "rho": rho, "h": h}
+        defaults = {"lr": lr, "beta": beta, "weight_decay": weight_decay, "rho": rho, "h": h}
         super().__init__(params, constraints, defaults, normal_step, process_group)
+        self.defaults["momentum"] = beta  # where OneCycleLR and CyclicLR look for it
+
+    def add_param_group(self, param_group: Group) -> None:
+        given = isinstance(param_group, dict) and "momentum" in param_group
+        super().add_param_group(param_group)
+        if not given:
+            param_group.pop("momentum", None)
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
-        require(0 <= group["beta"] < 1, "beta", group["beta"], "in [0, 1)")
+        for name in {"beta", "momentum"} & group.keys():
+            require(0 <= group[name] < 1, name, group[name], "in [0, 1)")
 
     def _direction(self, u: Tensor, slots: list[Tensor], k: int, group: Group) -> Tensor:
         (r,) = slots
-        return r.mul_(group["beta"]).add_(u)
+        return r.mul_(group.get("momentum", group["beta"])).add_(u)
 
 
 class AdamFamily(ElementwiseRule):
@@ -90,12 +106,20 @@ class AdamFamily(ElementwiseRule):
         *,
         betas: tuple[float, float] = (0.9, 0.999),
         eps: float = 1e-7,
+        weight_decay: float = 0.0,
         rho: float = 1.0,
         h: float = 1.0,
         normal_step: NormalStep = "scaled",
         process_group: "dist.ProcessGroup | None" = None,
     ) -> None:
-        defaults = {"lr": lr, "betas": betas, "eps": eps, "rho": rho, "h": h}
+        defaults = {
+            "lr": lr,
+            "betas": betas,
+            "eps": eps,
+            "weight_decay": weight_decay,
+            "rho": rho,
+            "h": h,
+        }
         super().__init__(params, constraints, defaults, normal_step, process_group)
 
     def _check_group(self, group: Group) -> None:

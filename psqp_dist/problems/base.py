@@ -10,13 +10,13 @@ import torch
 from pydantic import BaseModel, ConfigDict, Field
 from torch import Tensor, nn
 
-from psqp_dist.constraints.linearizer import Constraints
-from psqp_dist.constraints.points import Points
+from psqp_dist.constraints.conditions import Constraints
 from psqp_dist.errors import UserError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+Points = Tensor | tuple[Tensor, ...]
 Split = Literal["validation", "test"]
 
 
@@ -77,7 +77,7 @@ class Problem(ABC):
 
     @abstractmethod
     def constraints(self, model: nn.Module) -> Constraints:
-        """`PointConstraints`, or any callable that returns c."""
+        """`PointConstraints`, any callable that returns c, or a list or a dict of those."""
 
     @abstractmethod
     def held_out(self, split: Split) -> tuple[Tensor, Tensor]:

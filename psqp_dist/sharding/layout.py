@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
 
+from psqp_dist import internals
 from psqp_dist.sharding.ranks import Ranks, share
 
 
@@ -40,7 +40,7 @@ def real_size(tensor: Tensor) -> int:
 
 def joined(tensors: Sequence[Tensor], dtype: torch.dtype) -> Tensor:
     """A new vector with all their entries."""
-    flat: Tensor = _flatten_dense_tensors(tensors)  # of one tensor, it is a view
+    flat: Tensor = internals.joined(tensors)  # of one tensor, it is a view
     return flat if flat.dtype is dtype and len(tensors) > 1 else flat.to(dtype, copy=True)
 
 
@@ -116,14 +116,21 @@ class Layout:
         """A copy of this rank's shard of the weights."""
         return self.cut(self.params, self.ranks.rank)
 
+    def snapshot(self) -> list[Tensor]:
+        """A copy of the weights, which `recall` puts back without the help of any other rank."""
+        return [param.detach().clone() for param in self.params]
+
+    def recall(self, snapshot: list[Tensor]) -> None:
+        internals.copy_each(self.params, snapshot)
+
     def write(self, shard: Tensor) -> None:
         """Set the weights on every rank from the owners' shards."""
-        torch._foreach_copy_(*self._paired(self.ranks.gather(shard, self.shard_sizes)))
+        internals.copy_each(*self._paired(self.ranks.gather(shard, self.shard_sizes)))
 
     def move(self, change: Tensor) -> None:
         """Add the owners' shards of `change` to the weights."""
         if self.ranks.size == 1:
-            torch._foreach_add_(*self._paired(change))
+            internals.add_each(*self._paired(change))
         else:  # sending the weights, and not the change, keeps the ranks from ever drifting apart
             self.write(self.read().add_(change))
 
@@ -133,4 +140,4 @@ class Layout:
             parts = flat.split_with_sizes(self._piece_sizes)
             flat = torch.cat([parts[index] for index in self._order])
         targets = [as_real(param) for param in self.params] if self._complex else self.params
-        return targets, _unflatten_dense_tensors(flat, targets)
+        return targets, internals.parted(flat, targets)

@@ -1,7 +1,15 @@
-"""The collectives. With one process each of them is the identity."""
+"""The collectives. With one process each of them is the identity.
 
-import os
+Every collective begins with a roll call: a short message, always of one size, that says whether the
+rank is well. A rank that fails inside `together` answers the next roll call with its error,
+whichever collective the others have reached. So all raise it, and the group stays usable.
+"""
+
+import atexit
+import functools
 import pickle
+import sys
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -10,13 +18,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from psqp_dist.sharding import gloo
-
 T = TypeVar("T")
 
-# Up to this many numbers for all ranks together, gloo's time goes to its rounds of messages. An
-# all-to-all has one round, and takes half as long as an all-reduce.
-_ONE_ROUND = 2**15
+_ROOM = 255  # numbers that can ride in a roll call
+_SHARED = "raised_on_all_ranks"  # an attribute of such errors
 
 
 def is_distributed() -> bool:
@@ -29,48 +34,87 @@ def share(count: int, rank: int, size: int) -> slice:
 
 
 class Ranks:
-    """The processes of a group: the default one, or this process alone if there is none."""
+    """The processes of a group: the default one, or this process alone if there is none.
 
-    def __init__(self, group: "dist.ProcessGroup | None" = None) -> None:
-        self.group = group
+    Args:
+        device: Where the work is. Messages go from there, as NCCL takes no others.
+    """
+
+    def __init__(self, device: torch.device, group: "dist.ProcessGroup | None" = None) -> None:
+        self.device, self.group = device, group
         self.rank = dist.get_rank(group) if is_distributed() else 0
         self.size = dist.get_world_size(group) if is_distributed() else 1
         if self.rank < 0:
             raise ValueError("this process is not a member of process_group")
         if is_distributed():
-            gloo.pause_at_exit()
-        # Where ranks share a core, a polling one would hold up the one that it waits for.
-        self._polls = hasattr(os, "sched_yield") and self.size <= (os.cpu_count() or 1)
-        if self._polls and self.size > 1:
-            gloo.calm_socket_threads()
+            _pause_at_exit()
+            # A framework may move the model to its GPU only after the optimizer is made.
+            if device.type == "cpu" and "cpu:" not in dist.get_backend_config(group):
+                kind = dist.get_backend_config(group).partition(":")[0]
+                self.device = torch.device(kind, torch.get_device_module(kind).current_device())
 
     def share(self, count: int) -> slice:
         return share(count, self.rank, self.size)
 
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """If the block fails on one rank, it fails on all. Its collectives must be this class's."""
+        earlier = sys.exception()
+        try:
+            yield
+        except Exception as error:
+            if self.size > 1 and not _is_shared(error, earlier):
+                self._roll_call(error=error)
+                vars(error)[_SHARED] = True
+            raise
+        if self.size > 1:
+            self._roll_call()
+
+    def _roll_call(self, numbers: Tensor | None = None, error: Exception | None = None) -> Tensor:
+        """Every rank's `numbers`, as float64 rows on the host."""
+        size = 0 if numbers is None else numbers.numel()
+        sent = torch.zeros(self.size, _ROOM + 1, dtype=torch.float64, device=self.device)
+        if numbers is not None:
+            sent[:, :size] = numbers.reshape(-1).to(self.device, non_blocking=True)
+        if error is not None:
+            sent[:, -1] = 1
+        received = torch.empty_like(sent)
+        dist.all_to_all_single(received, sent, group=self.group)  # one round, where others take two
+        received = received.cpu()
+        if received[:, -1].any():
+            errors: list[Any] = [None] * self.size
+            dist.all_gather_object(errors, _portable(error), group=self.group)
+            if error is None:
+                rank, error = next((r, e) for r, e in enumerate(errors) if e is not None)
+                assert error is not None
+                error.add_note(f"(raised on rank {rank})")
+                vars(error)[_SHARED] = True
+                raise error
+        return received[:, :size]
+
+    def compare(self, numbers: Tensor) -> Tensor:
+        """A row on the host with each rank's few `numbers`."""
+        return self._roll_call(numbers) if self.size > 1 else numbers.cpu()[None]
+
     def sum(self, tensor: Tensor) -> Tensor:
-        """Overwrite `tensor` with its sum over the ranks."""
+        """The sum over the ranks. It may overwrite `tensor`."""
         if self.size == 1:
             return tensor
-        if tensor.is_cpu and tensor.numel() * self.size <= _ONE_ROUND:
-            terms = self.exchange([tensor] * self.size, [tensor.numel()] * self.size)
-            first, *others = terms.view(self.size, *tensor.shape)
-            return tensor.copy_(sum(others, first))  # in one order, so all ranks round alike
-        dist.all_reduce(tensor, group=self.group)
-        return tensor
+        if tensor.numel() <= _ROOM:
+            return self._roll_call(tensor).sum(0).view(tensor.shape).to(tensor, non_blocking=True)
+        message = tensor.to(self.device).contiguous()
+        self._roll_call()
+        dist.all_reduce(message, group=self.group)
+        return message.to(tensor.device)
 
     def exchange(self, outgoing: Sequence[Tensor], incoming: Sequence[int]) -> Tensor:
         """Send `outgoing[r]` to rank r; return the `incoming[r]` numbers from each, end to end."""
         if self.size == 1:
             return outgoing[0].reshape(-1)
         sent = torch.cat([part.reshape(-1) for part in outgoing])
-        received = sent.new_empty(sum(incoming))
-        sizes = [part.numel() for part in outgoing]
-        work = dist.all_to_all_single(
-            received, sent, list(incoming), sizes, group=self.group, async_op=True
-        )
-        if self._polls and sent.is_cpu and len(sent) <= _ONE_ROUND:
-            gloo.poll(work)
-        work.wait()
+        received, sizes = sent.new_empty(sum(incoming)), [part.numel() for part in outgoing]
+        self._roll_call()
+        dist.all_to_all_single(received, sent, list(incoming), sizes, group=self.group)
         return received
 
     def scatter_mean(self, outgoing: Sequence[Tensor]) -> Tensor:
@@ -83,24 +127,14 @@ class Ranks:
 
     def gather(self, shard: Tensor, sizes: Sequence[int]) -> Tensor:
         """Every rank's vector, end to end, given their lengths."""
-        if self.size == 1:
-            return shard
-        if shard.is_cpu and sum(sizes) <= _ONE_ROUND:
-            return self.exchange([shard] * self.size, sizes)
-        padded = torch.nn.functional.pad(shard, (0, max(sizes) - len(shard)))
-        received = [torch.empty_like(padded) for _ in sizes]
-        dist.all_gather(received, padded, group=self.group)
-        return torch.cat([part[:size] for part, size in zip(received, sizes, strict=True)])
+        return self.exchange([shard] * self.size, sizes)
 
     def copy_from_first(self, tensors: Sequence[Tensor]) -> None:
         """Overwrite `tensors` with rank 0's."""
-        if self.size == 1:
-            return
-        for tensor in tensors:
-            # A framework may move the model to its GPU only after the optimizer is made.
-            needs_gpu = not tensor.is_cuda and dist.get_backend(self.group) == "nccl"
-            message = (tensor.detach().cuda() if needs_gpu else tensor.detach()).contiguous()
+        for tensor in tensors if self.size > 1 else ():
+            message = tensor.detach().to(self.device).contiguous()
             real = torch.view_as_real(message) if message.is_complex() else message
+            self._roll_call()
             dist.broadcast(real, group=self.group, group_src=0)
             tensor.detach().copy_(message)
 
@@ -108,34 +142,25 @@ class Ranks:
         if self.size == 1:
             return [value]
         values: list[Any] = [None] * self.size
-        dist.all_gather_object(values, value, group=self.group)
-        return values
+        pickled = pickle.dumps(value)  # before the roll call, since it may fail
+        self._roll_call()
+        dist.all_gather_object(values, pickled, group=self.group)
+        return list(map(pickle.loads, values))
 
     def broadcast_object(self, value: T, source: int = 0) -> T:
-        box = [value]
-        if self.size > 1:
-            dist.broadcast_object_list(box, group=self.group, group_src=source)
-        return box[0]
+        if self.size == 1:
+            return value
+        box = [pickle.dumps(value) if self.rank == source else b""]
+        self._roll_call()
+        dist.broadcast_object_list(box, group=self.group, group_src=source)
+        return value if self.rank == source else pickle.loads(box[0])
 
-    def raise_any(self, error: Exception | None) -> None:
-        """If any rank passes an error, raise it on all of them."""
-        errors = self.gather_objects(_portable(error) if self.size > 1 else error)
-        if error is not None:
-            raise error
-        for rank, other in enumerate(errors):
-            if other is not None:
-                other.add_note(f"(raised on rank {rank})")
-                raise other
 
-    @contextmanager
-    def together(self) -> Iterator[None]:
-        """Run a block that holds no collective; if it fails on one rank, it fails on all."""
-        try:
-            yield
-        except Exception as error:
-            self.raise_any(error)
-        else:
-            self.raise_any(None)
+def _is_shared(error: BaseException | None, earlier: BaseException | None) -> bool:
+    """Whether all ranks are raising `error`, or one since `earlier` that it takes the place of."""
+    if error is None or error is earlier:
+        return False
+    return _SHARED in vars(error) or _is_shared(error.__context__, earlier)
 
 
 def _portable(error: Exception | None) -> Exception | None:
@@ -145,3 +170,14 @@ def _portable(error: Exception | None) -> Exception | None:
     except Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
     return error
+
+
+@functools.cache
+def _pause_at_exit() -> None:
+    """Give up the GIL for a moment before the interpreter shuts down.
+
+    A gloo thread frees a collective's tensors after the caller has moved on, and needs the GIL for
+    that. If it is still waiting at shutdown, the process aborts. `destroy_process_group` does not
+    end those threads while anything, such as DDP or a module of torch itself, refers to the group.
+    """
+    atexit.register(time.sleep, 0.1)

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from psqp_dist.constraints.graph import as_values
-from psqp_dist.constraints.isolation import Randomness, isolated
+from psqp_dist.constraints.conditions import values_of
+from psqp_dist.constraints.isolation import Randomness, deployed
 from psqp_dist.errors import UserError
 from psqp_dist.sharding.layout import as_real
 from psqp_dist.training.session import Session
@@ -22,13 +22,13 @@ class Checker:
             print("debug: the constraints change from call to call, so J cannot be checked")
 
     def _values(self, randomness: Randomness) -> Tensor:
-        with isolated(self._layout.params), randomness.replayed():
-            return as_values(self._session.constraints()).detach().reshape(-1).double()
+        with randomness.replayed():
+            return values_of(self._session.constraints, self._layout.device).detach()
 
     def _jacobian(self, randomness: Randomness) -> tuple[Tensor, Tensor]:
         params = self._layout.params
-        with isolated(params), randomness.replayed():
-            c = as_values(self._session.constraints()).reshape(-1)
+        with deployed([], self._layout.device, params), randomness.replayed():
+            c = values_of(self._session.constraints, self._layout.device)
             jacobian = self._layout.zeros(len(c), self._layout.size).double()
             for row, value in zip(jacobian, c, strict=True):
                 grads = torch.autograd.grad(

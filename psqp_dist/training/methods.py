@@ -3,9 +3,9 @@
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from psqp_dist.constraints.linearizer import Constraints
+from psqp_dist.constraints.conditions import Constraints
 from psqp_dist.optimizers.baselines import Adam, AdamCon
 from psqp_dist.optimizers.projected import Projected
 from psqp_dist.optimizers.soap import SQPSoap
@@ -32,10 +32,6 @@ _METHODS: dict[str, tuple[Any, dict[str, str]]] = {
 }
 
 
-def _no_constraints() -> Tensor:
-    return torch.empty(0)
-
-
 def make_optimizer(
     config: OptimizerConfig, model: nn.Module, constraints: Constraints
 ) -> ProjectedStep:
@@ -43,7 +39,7 @@ def make_optimizer(
     own = {name: value for key, name in keys.items() if (value := getattr(config, key)) is not None}
     shared: dict[str, Any] = {"rho": config.rho, "h": config.h, "normal_step": config.normal_step}
     if config.name in UNCONSTRAINED:
-        constraints = _no_constraints
+        constraints = []
     if issubclass(rule, ProjectedStep):
         return rule(model.parameters(), constraints, config.lr, **own, **shared)
     return Projected(rule(model.parameters(), config.lr, **own), constraints, **shared)

@@ -40,7 +40,7 @@ class Run:
     def __init__(
         self, config: Config[Any], out: Path, device: torch.device, mode: Mode, debug: bool = False
     ) -> None:
-        self.config, self.out, self.ranks = config, out, Ranks()
+        self.config, self.out, self.ranks = config, out, Ranks(device)
         self.stop, self._signal = StopRequest(), 0
         # A config that cannot start must not cost the folder's old content.
         self.session = Session(config, device)
@@ -79,7 +79,7 @@ class Run:
     def advance(self, until: int, report: Callable[[dict[str, float]], None] | None = None) -> None:
         """Train up to step `until`, and leave a checkpoint there."""
         session, every = self.session, self.config.checkpoint_every
-        with self._explained():
+        with self._explained(), self.ranks.together():
             while session.step < until:
                 row = self._step()
                 if row and report:
@@ -96,12 +96,8 @@ class Run:
         unconstrained = logged and self.config.optimizer.name in UNCONSTRAINED
         violation = session.violation() if unconstrained else None
         start = time.perf_counter()
-        error = None
-        try:
-            loss = session.backward()
-        except Exception as caught:
-            error = caught
-        self._share_news(error)
+        loss = session.backward()
+        self._share_signals()
         self._update()
         self._times.append(time.perf_counter() - start)
         session.seconds += self._times[-1]
@@ -116,21 +112,15 @@ class Run:
             "stationarity": info.stationarity,
             "lr": session.optimizer.param_groups[0]["lr"],
         }
-        with self.ranks.together():
-            if self._folder:
-                self._folder.log(row)
+        if self._folder:
+            self._folder.log(row)
         return row
 
-    def _share_news(self, error: Exception | None) -> None:
-        """Raise any rank's error on all of them, and note any rank's signal. One collective."""
-        signal = self.stop.signal
-        news = [error is not None, signal > 0, signal]
-        failed, signalled, total = (
-            self.ranks.sum(torch.tensor(news)).tolist() if self.ranks.size > 1 else news
-        )
-        if failed:
-            self.ranks.raise_any(error)
-        self._signal = total // signalled if signalled else 0
+    def _share_signals(self) -> None:
+        """Note any rank's signal. As a collective it also raises any rank's error."""
+        self._signal = self.stop.signal
+        if self.ranks.size > 1:
+            self._signal = int(self.ranks.compare(torch.tensor([self._signal])).max())
 
     def _save(self) -> None:
         session = self.session

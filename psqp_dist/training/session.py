@@ -7,8 +7,8 @@ from typing import Any, SupportsFloat
 import torch
 from torch import Tensor, nn
 
-from psqp_dist.constraints.graph import as_values
-from psqp_dist.constraints.isolation import isolated
+from psqp_dist.constraints.conditions import values_of
+from psqp_dist.constraints.isolation import deployed
 from psqp_dist.errors import UserError
 from psqp_dist.problems.base import Problem, Split
 from psqp_dist.problems.lookup import problem_class
@@ -37,7 +37,7 @@ def build(config: Config[Any], device: torch.device) -> tuple[Problem, nn.Module
 
 class Session:
     def __init__(self, config: Config[Any], device: torch.device) -> None:
-        self.config, self.device, self.ranks = config, device, Ranks()
+        self.config, self.device, self.ranks = config, device, Ranks(device)
         with self.ranks.together():
             self.problem, self.model = build(config, device)
             self.constraints = self.problem.constraints(self.model)
@@ -77,14 +77,14 @@ class Session:
 
     def violation(self) -> float:
         """max |c| at the present weights."""
-        with self.whole_weights(), self.ranks.together(), isolated(list(self.model.parameters())):
-            c = as_values(self.constraints()).detach()
+        with self.whole_weights(), self.ranks.together():
+            c = values_of(self.constraints, self.device).detach()
         return float(self.mean(c).abs().max()) if c.numel() else 0.0
 
     def loss(self) -> float:
         """The objective over all its points, leaving the batches to come as they were."""
         state = self.objective.rng.bit_generator.state
-        with self.whole_weights(), self.ranks.together(), isolated(list(self.model.parameters())):
+        with self.whole_weights(), self.ranks.together(), deployed([self.model], self.device):
             passes = self.objective.passes(whole=True)
             total = math.fsum(float(total_loss(self.model, chunks).detach()) for chunks in passes)
         self.objective.rng.bit_generator.state = state

@@ -3,11 +3,10 @@ import torch
 from torch import nn
 
 import psqp_dist as psqp
-from psqp_dist.calculus import inputs
-from psqp_dist.calculus.tracing import trace
+from psqp_dist.calculus import jets
 from psqp_dist.native import access
 from tests.reference import gradient, nested_derivative
-from tests.support import mlp, points
+from tests.support import mlp, obstacles, points
 
 ORDERS = [(0,), (2,), (0, 0), (0, 2), (1, 1)]
 
@@ -66,8 +65,6 @@ FAST = {
     ),
     "replaced forward": lambda: changed(lambda net: setattr(net[1], "forward", torch.sin)),
     "shadowed bias": lambda: changed(lambda net: vars(net[0]).update(bias=None)),
-}
-GENERAL = {
     "skip connection": lambda: Handwritten(lambda self, h: h + self.second(h).tanh()),
     "trainable gain": lambda: Handwritten(lambda self, h: torch.tanh(self.gain * h)),
     "tanh GELU": lambda: mlp(3, 8, 2, activation=lambda: nn.GELU("tanh")),
@@ -92,11 +89,11 @@ def route(request, monkeypatch):
         monkeypatch.setattr(access, "LARGEST_WEIGHT", 0)
 
 
-@pytest.mark.parametrize("name", FAST | GENERAL)
+@pytest.mark.parametrize("name", FAST)
 def test_values_and_gradients_equal_nested_autograd(name):
-    model = (FAST | GENERAL)[name]()
-    assert (trace(model, torch.float64) is not None) == (name in FAST)
-    assert_matches_autograd(model, points(5, 3), ORDERS)
+    with obstacles() as met:
+        assert_matches_autograd(FAST[name](), points(5, 3), ORDERS)
+    assert not met
 
 
 @pytest.mark.parametrize("moment", ["forward_hook", "forward_pre_hook"])
@@ -184,8 +181,8 @@ def test_a_loss_that_is_kept_holds_no_activations():
 
 
 def test_chunks_and_recomputation_change_nothing(monkeypatch):
-    monkeypatch.setitem(inputs._CHUNK_BYTES, "cpu", 1)
-    monkeypatch.setitem(inputs._KEPT_CHUNKS, "cpu", 1)
+    monkeypatch.setitem(jets._CHUNK_BYTES, True, 1)
+    monkeypatch.setitem(jets._KEPT_CHUNKS, True, 1)
     assert_matches_autograd(mlp(3, 8, 8, 2), points(700, 3), ORDERS)
 
 
@@ -194,17 +191,17 @@ def test_large_float32_batches():
     assert_matches_autograd(model, points(1500, 3, dtype=torch.float32), ORDERS, 2e-5)
 
 
-def test_saved_memory_is_bounded(monkeypatch):
-    monkeypatch.setitem(inputs._KEPT_CHUNKS, "cpu", 1)
-    model, sizes = mlp(3, 64, 64, 1), []
+def test_a_large_batch_saves_little_more_than_the_models_own_activations(monkeypatch):
+    monkeypatch.setitem(jets._KEPT_CHUNKS, True, 1)
+    model, storages = mlp(3, 64, 64, 1), {}
 
     def note(tensor):
-        sizes.append(tensor.numel() * (not isinstance(tensor, nn.Parameter)))
+        storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
         return tensor
 
     with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
-        psqp.derivatives(model, points(50_000, 3), [0])
-    assert sum(sizes) < 50_000 * 64 / 2
+        psqp.derivatives(model, points(50_000, 3), ORDERS)
+    assert sum(storages.values()) < 2.5 * 50_000 * 64 * 8  # all five derivatives would take 7
 
 
 @pytest.mark.parametrize("name", ["Tanh", "GELU", "shared layer"])
@@ -222,7 +219,7 @@ def test_results_can_be_differentiated_again(name):
 
 @pytest.mark.parametrize("name", ["Tanh", "skip connection"])
 def test_no_grad_and_no_points(name):
-    model, x = (FAST | GENERAL)[name](), points(4, 3)
+    model, x = FAST[name](), points(4, 3)
     with torch.no_grad():
         _, slope = psqp.derivatives(model, x, [-1])
     assert not slope.requires_grad

@@ -169,4 +169,4 @@ def check(case):
         lambda model: psqp.PointConstraints(model, case.residual, x),
         plain=lambda model: lambda: case.residual(model, x.clone().requires_grad_()),
     )
-    return optimizer._linearizer._route._fast
+    return not optimizer.info.route.startswith("a backward pass for each row, because")

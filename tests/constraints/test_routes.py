@@ -6,7 +6,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import psqp_dist as psqp
-from psqp_dist.constraints import blocks, jacobian, memory, tiny
+from psqp_dist.constraints import blocks, jacobian, memory
 from psqp_dist.native import access
 from tests.constraints.cases import CASES, Net, NumpySine, check, scale
 from tests.reference import Reference, flat, linearize
@@ -23,16 +23,14 @@ from tests.support import (
 )
 
 
-@pytest.mark.parametrize("size", ["tiny", "small", "large", "wide"])
+@pytest.mark.parametrize("size", ["small", "large", "wide"])
 @pytest.mark.parametrize("name", CASES)
 def test_every_route_gives_the_reference_step(name, size, monkeypatch):
     if size == "wide":  # the jets are torch operations, as on a GPU
         monkeypatch.setattr(access, "LARGEST_WEIGHT", 0)
-    if size == "small":  # J is one matrix, but no longer in NumPy
-        monkeypatch.setattr(tiny, "_TINY", 0)
     if size in ("large", "wide"):  # factors stay factors, and products go in chunks
-        monkeypatch.setattr(jacobian, "_SMALL", 0)
-        monkeypatch.setitem(blocks._CHUNK, "cpu", 64)
+        monkeypatch.setitem(jacobian._SMALL, True, 0)
+        monkeypatch.setitem(blocks._CHUNK, True, 64)
     fast = check(CASES[name])
     assert CASES[name].fast in (fast, None)
 
@@ -40,8 +38,8 @@ def test_every_route_gives_the_reference_step(name, size, monkeypatch):
 @pytest.mark.parametrize("name", ["sqp-adam", "adam-con"])
 @pytest.mark.parametrize("residual", [jet_residual, tutorial_residual])
 def test_many_rows_from_factors(name, residual, monkeypatch):
-    monkeypatch.setattr(jacobian, "_SMALL", 0)
-    monkeypatch.setitem(blocks._CHUNK, "cpu", 64)
+    monkeypatch.setitem(jacobian._SMALL, True, 0)
+    monkeypatch.setitem(blocks._CHUNK, True, 64)
     model, x = mlp(2, 40, 40, 1), points(60)
     with torch.no_grad():
         model[0].weight *= 4
@@ -109,7 +107,7 @@ def test_batch_norm_gets_the_right_step_and_keeps_its_statistics(pointwise):
 
 
 @pytest.mark.parametrize("extras", [{}, {"scale": scale}])
-def test_dropout_gives_c_and_j_the_same_masks(extras):
+def test_dropout_stays_out_of_c_and_j(extras):
     model = Net(
         lambda net, h: net.drop(net.inner(h)) * getattr(net, "scale", 1), drop=nn.Dropout, **extras
     )

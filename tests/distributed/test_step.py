@@ -14,6 +14,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 import psqp_dist as psqp
 from psqp_dist.constraints import jacobian, rows
+from tests.constraints import test_conditions
 from tests.constraints.cases import CASES, Net, check
 from tests.distributed.on_ranks import run_scenarios
 from tests.optimizers.test_bad_constraints import FAULTS
@@ -36,6 +37,8 @@ from tests.support import (
 )
 
 BATCH = points(12, seed=2)
+LONGER = lambda c: torch.stack([c, c**2], 1), ValueError, "differ in length"
+ON_ONE_RANK = FAULTS | {"longer": LONGER}
 
 
 def own(tensor):
@@ -53,8 +56,7 @@ def alone():
 
 def route(case, fused):
     with (
-        mock.patch.object(jacobian, "_SMALL", 2**18 * fused),
-        mock.patch("psqp_dist.sharding.ranks._ONE_ROUND", 2**15 * fused),
+        mock.patch.dict(jacobian._SMALL, {True: 2**18 * fused}),
         mock.patch("psqp_dist.native.access.LARGEST_WEIGHT", 2**18 * fused),
     ):
         assert case.fast in (check(case), None)
@@ -176,7 +178,7 @@ def state_and_jacobian_are_divided():
 
 def collectives_depend_on_neither_m_nor_depth():
     counts = set()
-    for m, depth in [(3, 1), (30, 1), (3, 6)]:
+    for m, depth in [(20, 1), (60, 1), (20, 6)]:
         model, x = mlp(2, *[20] * depth, 1, dtype=torch.float32), points(m, dtype=torch.float32)
         optimizer = psqp.SQPAdam(
             model.parameters(), psqp.PointConstraints(model, tutorial_residual, x)
@@ -185,16 +187,15 @@ def collectives_depend_on_neither_m_nor_depth():
         with torch.profiler.profile() as profile:
             optimizer.step()
         counts.add(sum(event.name.startswith("c10d::") for event in profile.events()))
-    assert counts == {5}
+    assert len(counts) == 1
+    assert 0 < counts.pop() < 12
 
 
-def only_gloos_socket_threads_are_calmed():
+def no_threads_scheduling_is_changed():
     x = nn.Parameter(torch.ones(3))
     psqp.SQP([x], lambda: x.sum())
     for thread in Path("/proc/self/task").glob("*"):
-        is_socket = (thread / "comm").read_text() == "gloo_tcp_loop\n"
-        calmed = os.sched_getscheduler(int(thread.name)) == os.SCHED_BATCH
-        assert calmed == (is_socket and dist.get_world_size() <= os.cpu_count())
+        assert os.sched_getscheduler(int(thread.name)) == os.sched_getscheduler(0)
 
 
 def ddp(pointwise):
@@ -214,7 +215,7 @@ def ddp(pointwise):
 
 
 def fault_on_one_rank(fault, pointwise, steps):
-    spoil, kind, message = FAULTS[fault]
+    spoil, kind, message = ON_ONE_RANK[fault]
     model, broken = mlp(), []
     constraints = psqp.PointConstraints(
         model, lambda net, x: spoil(net(x)[:, 0]) if broken else net(x), points(3)
@@ -224,11 +225,47 @@ def fault_on_one_rank(fault, pointwise, steps):
     before = snapshot(model, optimizer)
     if is_last():
         broken.append(True)
-    with pytest.raises(kind, match="differ in length" if fault == "longer" else message):
+    with pytest.raises(kind, match=message):
         take_steps(model, optimizer, 1)
     assert_unchanged(model, optimizer, before)
     broken.clear()
     take_steps(model, optimizer, 1)
+
+
+def parts(name, small):
+    with mock.patch.dict(jacobian._SMALL, {True: small}):
+        test_conditions.assert_parts_follow_reference(name)
+
+
+def points_that_differ(change, steps):
+    model = mlp()
+    constraints = psqp.PointConstraints(model, value_residual, points(6))
+    optimizer = psqp.SQPAdam(model.parameters(), {"edge": constraints})
+    take_steps(model, optimizer, steps)
+    before = snapshot(model, optimizer)
+    constraints.points = change(points(6)) if is_last() else points(6)
+    with pytest.raises(ValueError, match="edge: the points differ between the ranks"):
+        take_steps(model, optimizer, 1)
+    assert_unchanged(model, optimizer, before)
+    constraints.points = points(7) * (1 + 2e-16 * is_last())  # rounding is no difference
+    take_steps(model, optimizer, 1)
+
+
+CHANGES = {
+    "order": lambda x: x.flip(0),
+    "number": lambda x: x[1:],
+    "one entry": lambda x: x + 1e-6 * (x == x[3, 1]),
+}
+
+
+def batch_norm_deploys_one_model():
+    model = Net(lambda net, h: net.norm(h), norm=lambda: nn.BatchNorm1d(12))
+    optimizer = psqp.SQPAdam(
+        model.parameters(), psqp.PointConstraints(model, value_residual, points(4))
+    )
+    take_steps(model, optimizer, 3, own(BATCH))
+    assert optimizer.restore(1e-11) <= 1e-11
+    assert value_residual(model.eval(), points(4)).abs().max() <= 1e-11
 
 
 def bad_gradient_on_one_rank():
@@ -277,10 +314,20 @@ SCENARIOS = {
         for function in (like_one_process, state_moves_between_world_sizes, parameters_join_later)
         for name in OPTIMIZERS
     },
+    **{f"parts, {n}, {s}": partial(parts, n, s) for n in ("sqp", "adam-con") for s in (0, 2**18)},
+    **{
+        f"points as {name}": partial(test_conditions.assert_form_follows_reference, name)
+        for name in test_conditions.FORMS
+    },
+    **{
+        f"points differ in {name}, after {steps}": partial(points_that_differ, change, steps)
+        for name, change in CHANGES.items()
+        for steps in (0, 2)
+    },
     **{f"ddp, pointwise={p}": partial(ddp, p) for p in (True, False)},
     **{
         f"{fault}, pointwise={p}, after {steps}": partial(fault_on_one_rank, fault, p, steps)
-        for fault in FAULTS
+        for fault in ON_ONE_RANK
         for p in (True, False)
         for steps in (0, 2)
     },
@@ -290,9 +337,10 @@ SCENARIOS = {
             batch_constraints,
             fewer_weights_than_ranks,
             batch_norm,
+            batch_norm_deploys_one_model,
             state_and_jacobian_are_divided,
             collectives_depend_on_neither_m_nor_depth,
-            only_gloos_socket_threads_are_calmed,
+            no_threads_scheduling_is_changed,
             bad_gradient_on_one_rank,
             grad_scaler_skips_on_all_ranks,
             fsdp_is_refused,

@@ -13,10 +13,11 @@ import psqp_dist as psqp
 from psqp_dist.calculus import eager
 from psqp_dist.constraints import blocks, jacobian
 from psqp_dist.native.library import library
+from psqp_dist.native.tanh import tanh
 from psqp_dist.problems.mlp import Affine
 from tests.calculus.test_derivatives import ORDERS, assert_matches_autograd
-from tests.reference import flat, gradient, linearize
-from tests.support import mlp, points
+from tests.reference import flat, gradient, linearize, nested_derivative
+from tests.support import linearized, mlp, obstacles, points
 
 ACTIVATIONS = [nn.Tanh, nn.Tanh, nn.Sigmoid, nn.SiLU, nn.GELU, nn.Softplus]
 WIDTHS = [1, 2, 3, 5, 8, 9, 16, 17, 33]
@@ -29,8 +30,8 @@ def _built():
 
 @pytest.fixture
 def eager_passes():
-    with mock.patch.object(eager, "forward", wraps=eager.forward) as forward:
-        yield forward
+    with mock.patch.object(eager, "_outer", wraps=eager._outer) as outer:
+        yield outer
 
 
 @pytest.fixture(params=[1, 3])
@@ -53,7 +54,8 @@ def random_case(seed):
         if isinstance(layer, nn.Linear) and rng.random() < 0.2:
             layer.bias = None
     orders = [
-        tuple(rng.choices(range(inputs), k=rng.choice([1, 2]))) for _ in range(rng.randrange(5))
+        tuple(rng.choices(range(inputs), k=rng.choice([1, 2, 2, 3 - (outputs > 2)])))
+        for _ in range(rng.randrange(5))
     ]
     return rng, model.double(), inputs, orders
 
@@ -61,7 +63,9 @@ def random_case(seed):
 @pytest.mark.parametrize("seed", range(40))
 def test_jets_of_random_networks(seed, threads, eager_passes):
     rng, model, inputs, orders = random_case(seed)
-    assert_matches_autograd(model, points(rng.choice([1, 5, 24, 25, 47, 301]), inputs), orders)
+    with obstacles() as met:
+        assert_matches_autograd(model, points(rng.choice([1, 5, 16, 17, 47, 301]), inputs), orders)
+    assert not met
     assert not eager_passes.called
 
 
@@ -69,36 +73,30 @@ def test_jets_of_random_networks(seed, threads, eager_passes):
 @pytest.mark.parametrize("seed", range(20))
 def test_jacobians_of_random_networks(seed, form, threads, monkeypatch):
     rng, model, inputs, orders = random_case(seed)
-    monkeypatch.setattr(jacobian, "_SMALL", 2**30 * (form == "rows"))
+    monkeypatch.setitem(jacobian._SMALL, True, 2**30 * (form == "rows"))
 
-    def residual(net, x):
-        return sum(value.sin() for value in psqp.derivatives(net, x, orders))[:, :2]
+    def residual(net, x, derivatives=psqp.derivatives):
+        return sum(value.sin() for value in derivatives(net, x, orders))[:, :2]
+
+    def nested(net, x, orders):
+        return [nested_derivative(lambda y: net(y)[:, :2], x, order) for order in [(), *orders]]
 
     constraints = psqp.PointConstraints(
-        model, residual, points(rng.choice([1, 7, 26, 200]), inputs)
+        model, residual, points(rng.choice([1, 7, 26, 130 if len(orders) < 2 else 17]), inputs)
     )
-    found = []
-
-    def keep(whole):
-        found.append(whole.dense())
-        return [whole.gram()]
-
-    linearizer = psqp.SQP(model.parameters(), constraints)._linearizer
-    _, (gram,) = linearizer.linearize(keep)
-    assert linearizer._route._fast
-    monkeypatch.setattr("psqp_dist.calculus.inputs._by_jets", lambda *arguments: None)
-    _, expected = linearize(constraints, list(model.parameters()))
-    torch.testing.assert_close(found, [expected], rtol=1e-11, atol=1e-11)
-    torch.testing.assert_close(
-        torch.from_numpy(gram), expected @ expected.T, rtol=1e-11, atol=1e-11
-    )
+    found = linearized(constraints, model.parameters())
+    assert (found.route, found.doubts.tolist()) == ("layer factors", [0])
+    x, params = constraints.points.requires_grad_(), list(model.parameters())
+    _, rows = linearize(lambda: residual(model, x, nested), params)
+    ours = [found.jacobian.dense(), found.jacobian.gram()]
+    torch.testing.assert_close(ours, [rows, rows @ rows.T], rtol=1e-11, atol=1e-11)
 
 
 @pytest.mark.parametrize("m", [1, 15, 16, 17, 41, 200])
 @pytest.mark.parametrize(("k", "outputs", "inputs"), [(1, 7, 5), (3, 33, 18), (5, 40, 41)])
 @pytest.mark.parametrize("add", [blocks._add_by_kernel, blocks._add_by_bands])
 def test_gram_from_factors(m, k, outputs, inputs, add, threads, monkeypatch):
-    monkeypatch.setitem(blocks._CHUNK, "cpu", 64)
+    monkeypatch.setitem(blocks._CHUNK, True, 64)
     left, right = (points(m * k, size, seed=size).view(m, k, size) for size in (outputs, inputs))
     rows, gram = blocks.Factored(left, right).dense(), torch.ones(m, m, dtype=torch.float64)
     add(gram, left, right)
@@ -112,26 +110,26 @@ def identity(dtype, activation):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("activation", [nn.Tanh(), nn.Softplus(threshold=1000)])
-def test_our_own_formulas_are_right_to_rounding(dtype, activation, eager_passes):
+def test_our_own_tanh_is_right_to_rounding(dtype, threads):
     sizes = torch.cat([torch.logspace(-30, 0, 20_000), torch.linspace(0, 80, 100_000)])
-    x = torch.cat([sizes, -sizes]).to(dtype)[:, None]
-    (found,) = psqp.derivatives(identity(dtype, activation), x, [])
-    tolerance = 3 * torch.finfo(dtype).eps
-    torch.testing.assert_close(found.double(), activation(x.double()), rtol=tolerance, atol=0)
-    assert not eager_passes.called
+    x = torch.cat([sizes, -sizes, torch.tensor([math.inf, -math.inf, math.nan])]).to(dtype)
+    limits = {"rtol": 3 * torch.finfo(dtype).eps, "atol": 0, "equal_nan": True}
+    torch.testing.assert_close(tanh(x).double(), x.double().tanh(), **limits)
+
+
+def test_our_own_tanh_has_torchs_derivatives(monkeypatch):
+    monkeypatch.setattr("psqp_dist.native.tanh._LEAST", 0)
+    assert torch.autograd.gradgradcheck(tanh, points(3).requires_grad_())
+    assert torch.autograd.gradcheck(tanh, points(3).requires_grad_())
 
 
 @pytest.mark.parametrize("inputs", [7, 8, 67])
 @pytest.mark.parametrize("outputs", [1, 4])
-def test_a_narrow_layers_sum_is_rounded_once(inputs, outputs, eager_passes):
-    model = nn.Sequential(nn.Linear(inputs, outputs, bias=False))
-    x = points(500, inputs).float()
-    (found,) = psqp.derivatives(model, x, [])
-    exact = x.double() @ model[0].weight.double().T
-    tolerance = torch.finfo(x.dtype).eps
-    torch.testing.assert_close(found.double(), exact, rtol=tolerance, atol=1e-14)
-    assert not eager_passes.called
+def test_a_narrow_layers_sum_is_rounded_once(inputs, outputs):
+    layer, slopes = nn.Linear(inputs, outputs, bias=False), points(500, inputs).float()
+    _, found = psqp.derivatives(lambda x: layer(x * slopes), points(500, 1).float(), [0])
+    exact = slopes.double() @ layer.weight.double().T
+    torch.testing.assert_close(found.double(), exact, rtol=torch.finfo(found.dtype).eps, atol=1e-14)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -142,11 +140,6 @@ def test_nan_and_large_inputs_stay_in_their_rows(dtype, activation):
     u, u_x = psqp.derivatives(model, x, [0])
     (slope,) = torch.autograd.grad(model(x.requires_grad_()).sum(), x)
     torch.testing.assert_close([u, u_x], [model(x), slope], equal_nan=True)
-
-
-def test_tanh_of_infinity():
-    x = torch.tensor([[math.inf], [-math.inf]])
-    assert psqp.derivatives(identity(x.dtype, nn.Tanh()), x, [])[0].tolist() == [[1], [-1]]
 
 
 def test_strided_points_and_weights():

@@ -22,14 +22,14 @@ def not_built(monkeypatch, folder):
 
 def out_of_date(monkeypatch, folder):
     sources = shutil.copytree(library._SOURCES, folder / "csrc")
-    (sources / "jets.h").write_text("// newer")
+    (sources / "machine.h").write_text("// newer")
     monkeypatch.setattr(library, "_SOURCES", sources)
     return "built from other sources"
 
 
 def old_processor(monkeypatch, folder):
     monkeypatch.setattr("platform.machine", lambda: "x86_64")
-    monkeypatch.setattr("torch.cpu._is_avx2_supported", lambda: False)
+    monkeypatch.setattr("psqp_dist.internals.has_avx2", lambda: False)
     return "AVX2"
 
 

@@ -1,5 +1,6 @@
 """Each case gives the right step, or an error that names the cause and changes nothing."""
 
+import re
 import warnings
 
 import pytest
@@ -19,28 +20,29 @@ WIDE = points(70, 90)
     ("matrix", "target", "rank", "message"),
     [
         (ROWS[[0, 1, 2, 0]], [1, 2, 3, 5], 3, r"rows \[0, 3\] contradict"),
-        (ROWS[[0, 1, 1, 2]], [1, 2, 2, 3], 3, r"rows \[1, 2\] are linearly dependent"),
+        (ROWS[[0, 1, 1, 2]], [1, 2, 2, 3], 3, None),
         (torch.cat([ROWS, 0 * ROWS[:1]]), [1, 2, 3, 4], 3, r"rows \[3\] have a zero gradient"),
         (0 * ROWS, [1, 2, 3], 0, "zero gradient"),
         (nn.functional.normalize(points(9, 6)), range(9), 6, "rank 6 of 9"),
-        (torch.cat([WIDE, WIDE[:1]]), [*range(70), 0], 70, r"rows \[0, 70\] are linearly"),
+        (torch.cat([WIDE, WIDE[:1]]), [*range(70), 0], 70, None),
         (ROWS * SCALES, SCALES[:, 0], 3, "badly scaled"),
     ],
 )
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_defective_rows_give_the_least_squares_step_and_one_warning(
+def test_defective_rows_give_the_least_squares_step_and_a_warning_if_unmet(
     matrix, target, rank, message, dtype
 ):
     target = torch.as_tensor(target).double()
     x = nn.Parameter(torch.zeros(matrix.shape[1], dtype=dtype))
     optimizer = psqp.SQP([x], lambda: matrix.to(dtype) @ x - target.to(dtype), 1.0)
-    with pytest.warns(RuntimeWarning, match=message) as caught:
+    with warnings.catch_warnings(record=True, action="always") as caught:
         optimizer.step()
-    rows = 1 / SCALES if "scaled" in message else torch.ones(len(matrix), 1).double()
+    assert [bool(re.search(message, str(w.message))) for w in caught] == [True] * bool(message)
+    rows = 1 / SCALES if message == "badly scaled" else torch.ones(len(matrix), 1).double()
     expected = torch.linalg.pinv(rows * matrix) @ (rows[:, 0] * target)
     tolerance = 1e3 * torch.finfo(dtype).eps
     torch.testing.assert_close(flat([x]), expected, rtol=tolerance, atol=tolerance)
-    assert (len(caught), optimizer.info.rank) == (1, rank)
+    assert optimizer.info.rank == rank
     with warnings.catch_warnings(action="error"):
         optimizer.step()
 
@@ -68,7 +70,6 @@ FAULTS = {
     "another graph": (lambda c: c.detach().requires_grad_() * 2, ValueError, "detached"),
     "no tensor": (lambda c: c.tolist(), TypeError, "must return a tensor, not list"),
     "a comparison": (lambda c: c > 0, TypeError, "differentiable"),
-    "longer": (lambda c: torch.stack([c, c**2], 1), ValueError, "length from 3 to 6"),
     "raises": (lambda c: {}["missing"], KeyError, "missing"),
 }
 
@@ -128,3 +129,50 @@ def test_a_residual_without_a_row_for_each_point_is_refused():
     constraints = psqp.PointConstraints(model, lambda net, x: net(x).mean(), points(4))
     with pytest.raises(ValueError, match="one row for each of the 4 points"):
         psqp.SQP(model.parameters(), constraints).step()
+
+
+def boundary(waves):
+    """Fifty values along three sides of a square."""
+    line = torch.linspace(-1, 1, 26)[:, None]
+    sides = [torch.cat([line, 0 * line], 1)]
+    sides += [torch.cat([0 * line[14:] + end, line[14:]], 1) for end in (-1, 1)]
+    x = torch.cat(sides)
+    return x, -torch.sin(waves * torch.pi * x[:, :1])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["sqp-adam", "sqp-soap"])
+@pytest.mark.parametrize("normal_step", ["scaled", "full"])
+@pytest.mark.parametrize(("dtype", "waves"), [(torch.float32, 1), (torch.float64, 3)])
+def test_ordinary_boundary_points_raise_no_warning(name, normal_step, dtype, waves):
+    model = mlp(2, 32, 32, 1, dtype=dtype)
+    constraints = psqp.PointConstraints(model, lambda net, p: net(p[0]) - p[1], boundary(waves))
+    optimizer = OPTIMIZERS[name](model.parameters(), constraints, 1e-3, normal_step=normal_step)
+    take_steps(model, optimizer, 1)
+    assert optimizer.info.rank < 50
+    take_steps(model, optimizer, 60)
+
+
+def test_a_contradiction_among_them_is_named_at_once():
+    model = mlp(2, 32, 32, 1)
+    x, y = boundary(1)
+    constraints = {
+        "sides": psqp.PointConstraints(model, lambda net, p: net(p[0]) - p[1], (x, y)),
+        "corner": psqp.PointConstraints(model, lambda net, x: net(x) - 0.5, x[:1]),
+    }
+    with pytest.warns(RuntimeWarning, match=r"rows \[0\] of sides and rows \[0\] of corner contra"):
+        psqp.SQP(model.parameters(), constraints).step()
+
+
+@pytest.mark.parametrize("by", ["restore", "steps"])
+def test_rows_that_stay_out_of_reach_are_named(by, monkeypatch):
+    monkeypatch.setattr("psqp_dist.optimizers.defects._PATIENCE", 5)
+    x, matrix = (
+        nn.Parameter(torch.zeros(30).double()),
+        torch.vander(torch.linspace(0, 1, 30).double()),
+    )
+    optimizer = psqp.SQP([x], lambda: matrix @ x - points(30)[:, 0])
+    with warnings.catch_warnings(action="error"):
+        optimizer.step()
+    with pytest.warns(RuntimeWarning, match="not all constraints can be met"):
+        optimizer.restore(1e-6) if by == "restore" else [optimizer.step() for _ in range(9)]

@@ -52,8 +52,8 @@ def warmed_up(residual, m, device="cpu"):
 @RESIDUALS
 @pytest.mark.filterwarnings("ignore:the constraint Jacobian")
 def test_one_wait_for_the_device_and_no_loop_over_constraints(residual, monkeypatch):
-    monkeypatch.setitem(blocks._CHUNK, "cpu", blocks._CHUNK["cuda"])
-    monkeypatch.setattr(jacobian, "_SMALL", 0)
+    monkeypatch.setitem(blocks._CHUNK, True, blocks._CHUNK[False])
+    monkeypatch.setitem(jacobian._SMALL, True, 0)
     monkeypatch.setattr(access, "LARGEST_WEIGHT", 0)
     counts = []
     for m in (4, 40):

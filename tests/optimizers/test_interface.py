@@ -2,12 +2,14 @@
 
 import copy
 import io
+import pickle
 
 import pytest
 import torch
 from torch import nn
 
 import psqp_dist as psqp
+from psqp_dist.constraints import jacobian as jacobian_module
 from tests.reference import Reference, flat, linearize
 from tests.support import (
     OPTIMIZERS,
@@ -215,6 +217,7 @@ def test_a_model_that_is_cast_later_keeps_its_momentum():
         {"betas": (0.9, 0.9)},
         {"betas": (-0.1, 0.9)},
         {"eps": 0.0},
+        {"weight_decay": -1.0},
         {"normal_step": "whole"},
     ],
 )
@@ -237,3 +240,87 @@ def test_half_precision_weights_are_refused():
     for attempt in (optimizer.step, lambda: make("sqp", model)):
         with pytest.raises(TypeError, match="bfloat16 weights"):
             attempt()
+
+
+@every_optimizer
+def test_a_pickled_optimizer_trains_on_and_saves_its_state(name):
+    model = mlp()
+    optimizer = make(name, model, normal_step="full")
+    torch.optim.lr_scheduler.ConstantLR(optimizer, 1.0)
+    take_steps(model, optimizer, 3)
+    twin, other = pickle.loads(pickle.dumps((model, optimizer)))
+    assert other.info.stationarity == optimizer.info.stationarity
+    take_steps(model, optimizer, 12)
+    take_steps(twin, other, 12)
+    assert_same_weights(model, twin, 0)
+    torch.testing.assert_close(other.state_dict()["state"], optimizer.state_dict()["state"])
+
+
+@pytest.mark.parametrize("name", [*PUBLISHED, "sqp-soap"])
+def test_weight_decay_is_decoupled_and_projected(name):
+    model = mlp()
+    params = list(model.parameters())
+    optimizer = make(name, model, [{"params": params[:2]}, {"params": params[2:]}])
+    take_steps(model, optimizer, 11)
+    twin, other = copy.deepcopy((model, optimizer))
+    other.param_groups[1]["weight_decay"] = 2.0
+    _, jacobian = linearize(optimizer._constraints, params)
+    decay = -2 * 3e-3 * flat([0 * param for param in params[:2]] + params[2:])
+    take_steps(model, optimizer, 1)
+    take_steps(twin, other, 1)
+    difference = flat(twin.parameters()) - flat(params)
+    assert (jacobian @ difference).abs().max() < 1e-14
+    torch.testing.assert_close(other.state_dict()["state"], optimizer.state_dict()["state"])
+    if name in ("adam-con", "sqp-soap"):  # they project in a metric of their own
+        assert torch.cosine_similarity(difference, decay, 0) > 0.5
+    else:
+        torch.testing.assert_close(difference, decay - jacobian.pinverse() @ jacobian @ decay)
+
+
+@pytest.mark.parametrize("name", [name for name in OPTIMIZERS if name != "sqp"])
+def test_one_cycle_cycles_the_momentum(name):
+    ends = []
+    for cycles in (True, False):
+        model = mlp()
+        optimizer = make(name, model)
+        scheduler = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-2, 9, cycle_momentum=cycles)
+        for _ in range(8):
+            take_steps(model, optimizer, 1)
+            scheduler.step()
+        ends.append(flat(model.parameters()))
+    assert (ends[0] - ends[1]).norm() > 1e-4
+
+
+def test_the_heavy_balls_momentum_has_two_names():
+    models = mlp(), mlp()
+    for model, key in zip(models, ("beta", "momentum"), strict=True):
+        optimizer = make("sqp-heavy-ball", model, [{"params": model[:3].parameters()}])
+        optimizer.add_param_group({"params": model[4].parameters()})
+        for group in optimizer.param_groups:
+            group[key] = 0.3
+        take_steps(model, optimizer, 3)
+    assert_same_weights(*models, 0)
+
+
+def test_a_groups_setting_that_would_be_ignored_is_named():
+    model = mlp()
+    with pytest.warns(UserWarning, match="ignores a group's amsgrad, maximize"):
+        make("sqp-adam", model, [{"params": model.parameters(), "maximize": 1, "amsgrad": 1}])
+
+
+@pytest.mark.parametrize("name", ["adam-con", "sqp-soap"])
+@pytest.mark.parametrize("m", [3, 130])
+def test_info_is_euclidean_under_any_metric(name, m, monkeypatch):
+    monkeypatch.setitem(jacobian_module._SMALL, True, 0)
+    model = mlp(20, 30, 30, 1)
+    params, x = list(model.parameters()), points(9, 20)
+    constraints = psqp.PointConstraints(model, jet_residual, points(m, 20, 4))
+    optimizer = OPTIMIZERS[name](params, constraints, 1e-3)
+    take_steps(model, optimizer, 11, x)
+    (c, jacobian), before = linearize(constraints, params), flat(params)
+    take_steps(model, optimizer, 1, x)
+    torch.testing.assert_close(jacobian @ (flat(params) - before), -1e-3 * c, rtol=0, atol=1e-12)
+    g = flat(param.grad for param in params)
+    assert optimizer.info.stationarity == pytest.approx(
+        (g - jacobian.pinverse() @ (jacobian @ g)).norm()
+    )

@@ -11,7 +11,7 @@ from tests.support import mlp, points
 
 
 def backward(model, terms):
-    objective = Objective(terms, 0, Ranks(), torch.device("cpu"))
+    objective = Objective(terms, 0, Ranks(torch.device("cpu")), torch.device("cpu"))
     return float(TorchEngine(model, None).backward(objective.passes()))
 
 

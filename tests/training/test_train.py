@@ -7,9 +7,9 @@ import shutil
 import psutil
 import pytest
 import torch
+from psqp_dist.constraints.tiny import TinyJacobian
 
 import psqp_dist as psqp
-from psqp_dist.constraints.tiny import TinyJacobian
 from psqp_dist.problems import spring
 from psqp_dist.training.config import load_config
 from psqp_dist.training.run_folder import read_metrics

@@ -4,7 +4,7 @@
 #include <algorithm>
 
 #include "arena.h"
-#include "products.h"
+#include "tiles.h"
 
 struct Factor {
   const double* values;  // (m, k, width)
@@ -13,7 +13,7 @@ struct Factor {
 
 // Adds to the symmetric `gram` (m × m).
 inline void add_gram(const Factor (&factors)[2], Index m, Index k, Index threads, double* gram) {
-  constexpr Index kTile = 16, kBand = 24;
+  constexpr Index kBand = 24;
   const Index columns = k * kTile, tiles = (m + kTile - 1) / kTile;
   threads = std::clamp<Index>(tiles / 4, 1, threads);
   Arena<double> arena;

@@ -2,7 +2,8 @@
 #include <new>
 
 #include "gram.h"
-#include "jets.h"
+#include "machine.h"
+#include "tanh.h"
 
 namespace {
 
@@ -15,49 +16,30 @@ Index guarded(Work work) {
   }
 }
 
-// Calls `work` with a Network and a null pointer of its dtype. The pairs follow the shape in
-// memory, and the stages follow the pairs.
-template <class Work>
-Index with_network(const Shape* shape, Work work) {
-  const Pair* pairs = (const Pair*)(shape + 1);
-  const void* stages = pairs + (shape->streams - 1 - shape->firsts);
-  return guarded([&] {
-    if (shape->item_size == sizeof(float))
-      return work(Network<float>(*shape, pairs, (const Stage<float>*)stages), (float*)nullptr);
-    return work(Network<double>(*shape, pairs, (const Stage<double>*)stages), (double*)nullptr);
-  });
-}
-
 }  // namespace
 
 extern "C" {
 
 Index source_checksum() { return SOURCE_CHECKSUM; }
 
-Index jets_saved_size(const Shape* shape) {
-  return with_network(shape, [](const auto& net, auto*) { return net.points * net.per_point; });
-}
-
-// `jet` holds an address for each stream. If `saved` is null, the backward pass must be given null
-// too, and computes the jets again.
-Index jets_forward(const Shape* shape, void* x, void* seeds, void* saved, void* jet) {
-  return with_network(shape, [&](const auto& net, auto* type) -> Index {
-    using Data = decltype(type);
-    forward(net, Data(x), Data(seeds), Data(saved), (Data*)jet);
+// The tensors follow the job in memory.
+Index run(const Code* code, const Job* job) {
+  return guarded([&]() -> Index {
+    if (job->item_size == sizeof(float))
+      run_tiles(*code, *job, (const Matrix<float>*)(job + 1));
+    else
+      run_tiles(*code, *job, (const Matrix<double>*)(job + 1));
     return 0;
   });
 }
 
-// `grad` holds an address for each stream. `wanted` holds one for the gradient by x, or null, and
-// then a Wanted for each linear layer.
-Index jets_backward(const Shape* shape, void* x, void* seeds, void* saved, void* grad,
-                    void* wanted) {
-  return with_network(shape, [&](const auto& net, auto* type) -> Index {
-    using Data = decltype(type);
-    const auto* of_layers = (const Wanted<std::remove_pointer_t<Data>>*)((Data*)wanted + 1);
-    backward(net, Data(x), Data(seeds), Data(saved), (Data*)grad, of_layers, *(Data*)wanted);
-    return 0;
-  });
+Index tanh_each(const void* z, void* y, Index size, Index item_size, Index threads) {
+  const bool shared = threads > 1 && size >= 1 << 16;
+  if (item_size == sizeof(float))
+    tanh_of((const float*)z, (float*)y, size, shared);
+  else
+    tanh_of((const double*)z, (double*)y, size, shared);
+  return 0;
 }
 
 Index gram_add(const double* left, const double* right, double* gram, Index m, Index k,

@@ -1,0 +1,167 @@
+"""From a model's formulas and the orders wanted, to the passes that compute them."""
+
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+from psqp_dist.calculus.adjoints import pull_back
+from psqp_dist.calculus.algebra import MOST_FACTORS, Graph, Matrix, Node, Slope, each_factor
+from psqp_dist.calculus.curves import POLES
+from psqp_dist.calculus.translation import Formulas
+
+Order = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """One pass, which `eager.py` and `compiled.py` can both run."""
+
+    nodes: Sequence[Node]
+    steps: list[int]  # the nodes to get, in order
+    fed: list[int]  # those of them that are handed in
+    matrices: list[Matrix]
+    results: Sequence[tuple[int, ...]]  # each an "outer" node, or nodes to put side by side
+    kept: Sequence[int]  # what the forward pass leaves for the backward pass
+
+
+def _program(
+    graph: Graph, results: Sequence[tuple[int, ...]], tables: bool = True, kept: Sequence[int] = ()
+) -> Program:
+    """With `tables` all curves are handed in. What is `kept` need not be computed."""
+
+    def is_fed(number: int) -> bool:
+        op = graph.nodes[number].op
+        return number in graph.known or op == "given" or (tables and op == "curve")
+
+    steps = graph.ancestors(sum(results, ()), lambda number: number in kept or is_fed(number))
+    fed = [*filter(is_fed, steps)]
+    nodes, steps = _merged(graph.nodes, steps, {*fed, *kept}, sum(results, ()))
+    products = [n for n in steps if graph.nodes[n].op == "product" and not is_fed(n)]
+    matrices = dict.fromkeys(graph.nodes[n].detail for n in products if n not in kept)
+    return Program(nodes, steps, fed, [*matrices], results, kept)
+
+
+def _merged(
+    nodes: Sequence[Node], steps: list[int], handed: set[int], results: Sequence[int]
+) -> tuple[list[Node], list[int]]:
+    """With the polynomials that are used once written into their users, which saves their pass."""
+    nodes, gone = list(nodes), set()
+    polys = [n for n in steps if nodes[n].op == "poly" and n not in handed]
+    uses = Counter(
+        [*results, *(f for n in polys for _, factors in nodes[n].detail for f in factors)]
+    )
+    uses.update(a for n in set(steps) - handed - set(polys) for a in nodes[n].args)
+    once = {number for number in polys if uses[number] == 1}
+    for number in polys:
+        terms, waiting = [], list(nodes[number].detail)
+        while waiting:
+            scale, factors = waiting.pop()
+            for _, factor, rest in each_factor([(scale, factors)]):
+                inner = nodes[factor].detail if factor in once else ()
+                fits = len(inner) == 1 and len(inner[0][1] + rest) <= MOST_FACTORS
+                if inner and (fits or not rest) and nodes[factor].width == nodes[number].width:
+                    waiting += [(scale * own, rest + others) for own, others in inner]
+                    gone.add(factor)
+                    break
+            else:
+                terms.append((scale, factors))
+        args = tuple(dict.fromkeys(factor for _, factors in terms for factor in factors))
+        nodes[number] = nodes[number]._replace(args=args, detail=tuple(terms))
+    return nodes, [step for step in steps if step not in gone]
+
+
+class Plan:
+    """The model's own values are never computed again: the passes are fed with them.
+
+    Attributes:
+        tables: Computes the curves that the passes need and the model did not, such as cos for sin.
+        fed: The nodes that any pass needs from the model or from `tables`.
+        weights: The slots that are read as matrices.
+        inputs: The "given" nodes that may get a gradient.
+    """
+
+    def __init__(self, formulas: Formulas, orders: tuple[Order, ...]) -> None:
+        self._graph = graph = Graph(formulas.nodes, formulas.known)
+        self._outputs = list(formulas.outputs)
+        for order in orders:
+            for number in formulas.outputs:
+                for column in order:
+                    number = graph.derivative(number, column)
+                self._outputs.append(number)
+        results = [(number,) for number in self._outputs]
+        self.forward = _program(graph, results)
+        self.widest = max(graph.width(number) for number in self.forward.steps)
+
+        # The fullest backward pass shows what any will need. Products are dear, so they are kept.
+        self._graph, found = self._pulled([True] * len(results), formulas.trained)
+        graph, grads = self._graph, [(number,) for number in found.values()]
+        alike = uniform(self.forward)
+        products = [n for n in self.forward.steps if graph.nodes[n].op == "product"]
+        products = [n for n in products if n not in alike and n not in graph.known]
+        needed = set(_program(graph, grads, kept=products).steps)
+        self._kept = [number for number in products if number in needed]
+        self.keeping = Program(**vars(self.forward) | {"kept": self._kept})
+
+        whole = _program(graph, results + grads)
+        self.fed = [n for n in whole.fed if n in graph.known or graph.nodes[n].op == "curve"]
+        curves = [(number,) for number in self.fed if number not in graph.known]
+        self.tables = _program(graph, curves, tables=False)
+        self.sources = {n: graph.known[n] for n in self.fed + self.tables.fed if n in graph.known}
+        outers = [graph.nodes[n].detail for n in found if graph.nodes[n].op == "outer"]
+        self.weights = sorted({m.slot for m in whole.matrices + self.tables.matrices + outers})
+        self.inputs = {n: graph.known[n] for n in found if graph.nodes[n].op == "given"}
+        self.risky = [number for number in self.fed if _may_be_infinite(graph.nodes[number])]
+        self.backward = lru_cache(maxsize=None)(self._backward)
+
+    def _pulled(
+        self, seeded: Sequence[bool], slots: Collection[int]
+    ) -> tuple[Graph, dict[int, int]]:
+        # A copy, so that no pass's order of sums depends on which others were planned before.
+        graph = Graph(self._graph.nodes, self._graph.known.items())
+        seeds = [
+            (number, graph.add("given", graph.width(number), (), ~position))
+            for position, number in enumerate(self._outputs)
+        ]
+        return graph, pull_back(
+            graph, [s for s, on in zip(seeds, seeded, strict=True) if on], slots
+        )
+
+    def _backward(
+        self, seeded: tuple[bool, ...], slots: tuple[int, ...], taped: tuple[int, ...], kept: bool
+    ) -> tuple[Program, list[int | Matrix]]:
+        """The pass, and for each gradient its "given" node or its Matrix.
+
+        A matrix in `taped` gets two results in place of one: the factors of each point's gradient.
+        The node of the seed of output i has the detail ~i.
+        """
+        graph, found = self._pulled(seeded, slots)
+        results: list[tuple[int, ...]] = []
+        targets: list[int | Matrix] = []
+        for target, number in found.items():
+            op, _, args, matrix = graph.nodes[target]
+            targets.append(matrix if op == "outer" else target)
+            factors = op == "outer" and matrix.slot in taped
+            results += [args[::2], args[1::2]] if factors else [(number,)]
+        return _program(graph, results, kept=self._kept if kept else ()), targets
+
+
+plan_for = lru_cache(maxsize=64)(Plan)
+
+
+def uniform(program: Program) -> set[int]:
+    """The steps whose values are alike at all points."""
+    found: set[int] = set()
+    for number in program.steps:
+        op, _, args, _ = program.nodes[number]
+        computed = number not in program.fed and number not in program.kept
+        if computed and op != "outer" and found.issuperset(args):
+            found.add(number)
+    return found
+
+
+def _may_be_infinite(node: Node) -> bool:
+    if node.op != "curve":
+        return False
+    name, *constants = node.detail
+    return name in POLES or any(isinstance(c, Slope) and not c.straight for c in constants)

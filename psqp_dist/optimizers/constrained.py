@@ -1,0 +1,133 @@
+"""What every optimizer here does with its constraints: linearize them, and return to them."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from psqp_dist.constraints.blocks import Metric
+from psqp_dist.constraints.conditions import Constraints, parts_of
+from psqp_dist.constraints.linearizer import Linearization, Linearizer
+from psqp_dist.optimizers import safeguard
+from psqp_dist.optimizers.basis import Basis
+from psqp_dist.optimizers.defects import Defects
+from psqp_dist.optimizers.geometry import Geometry, require_finite, sum_products
+from psqp_dist.optimizers.info import StepInfo
+from psqp_dist.optimizers.sharded import ShardedOptimizer
+from psqp_dist.optimizers.shards import Span
+from psqp_dist.settings import full_precision
+
+Group = dict[str, Any]
+
+_RESTORE_STEPS = 200
+_RESTORE_PATIENCE = 15
+
+
+def require(holds: bool, name: str, value: Any, allowed: str) -> None:
+    if not holds:
+        raise ValueError(f"{name} must be {allowed}, not {value!r}")
+
+
+class ConstrainedOptimizer(ShardedOptimizer):
+    """`info` is what the last step saw, or None before the first."""
+
+    _derived = (*ShardedOptimizer._derived, "_linearizer")
+
+    def __init__(
+        self,
+        params: ParamsT,
+        constraints: Constraints,
+        defaults: Group,
+        process_group: "dist.ProcessGroup | None",
+    ) -> None:
+        parts_of(constraints)
+        super().__init__(params, defaults, process_group)
+        self._constraints, self._defects = constraints, Defects()
+        self.info: StepInfo | None = None
+
+    def _lay_out(self) -> dict[int, Span]:
+        wanted = super()._lay_out()
+        self._linearizer = Linearizer(self._constraints, self._layout)
+        return wanted
+
+    def _group_metric(self) -> Metric | None:
+        """The metric that the parameter groups call for."""
+        return None
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        """For a block that all ranks run in step. An error on one is raised on all."""
+        with torch.no_grad(), self._engine.whole_weights():
+            self._refresh()
+            with self._layout.ranks.together(), full_precision(self._layout.device):
+                yield
+
+    def _linearize(
+        self,
+        g: Tensor,
+        metric_for: Callable[[int], Metric | None],
+        basis: Basis | None,
+        moves: bool,
+    ) -> tuple[Geometry, Linearization]:
+        """Evaluate the parts, exchange columns, sum G and factor it. It changes no state.
+
+        Args:
+            metric_for: The metric for a number of rows.
+            moves: Whether c will be evaluated at other weights.
+        """
+        layout = self._layout
+        while True:
+            found = self._linearizer.linearize(moves)
+            if basis:
+                found = found._replace(jacobian=basis.enter_rows(found.jacobian))
+            metric = metric_for(found.jacobian.m)
+            sums = sum_products(found, g, metric, layout)
+            if not sums.doubts.any():
+                break
+            self._linearizer.reject(sums.doubts.tolist())
+        require_finite(sums, found.names, layout.dtype)
+        geometry = Geometry(found.jacobian, sums, layout, metric, basis)
+        noise = layout.eps**0.5 * geometry.plain.norms
+        self._defects.watch(geometry.solver, sums.c, found.names, noise)
+        return geometry, found
+
+    def restore(self, tol: float) -> float:
+        """Take safeguarded Newton steps onto c = 0, leaving the momentum alone.
+
+        It stops at max |c| ≤ `tol`, or when that no longer falls, and keeps the best weights that
+        it saw. Under several ranks every rank must call it.
+
+        Returns:
+            max |c| at those weights.
+        """
+        require(tol >= 0, "tol", tol, "at least 0")
+        with self._working():
+            layout, metric = self._layout, self._group_metric()
+            zeros, kept = layout.zeros(layout.size), layout.snapshot()
+            best, radius, stalled = math.inf, math.inf, 0
+            try:
+                for _ in range(_RESTORE_STEPS):
+                    geometry, found = self._linearize(zeros, lambda m: metric, None, True)
+                    violation = float(np.abs(geometry.c).max(initial=0.0))
+                    stalled = 0 if violation < 0.999 * best else stalled + 1
+                    if violation < best:
+                        kept, best = layout.snapshot(), violation
+                    if best <= tol or stalled > _RESTORE_PATIENCE:
+                        break
+                    change, radius = safeguard.decide(
+                        geometry, self._linearizer, layout, 1, radius, 0
+                    )
+                    layout.move(geometry.normal_step(change))
+            finally:
+                layout.recall(kept)
+        if best > tol and geometry.solver.rank < len(geometry.c):
+            floor = np.maximum(64 * layout.eps * geometry.plain.norms, max(tol, best / 2))
+            rows = np.abs(geometry.solver.unmet(geometry.c)) > floor
+            self._defects.blame(geometry.solver, rows, found.names)
+        return best
