@@ -35,6 +35,7 @@ def full_precision(device: torch.device) -> Iterator[None]:
     Torch has older switches and, from 2.9, newer ones, and refuses to work if they disagree.
     """
     backends: Any = torch.backends
+    parts: list[Any]
     if device.type == "cpu":
         parts = [getattr(backends.mkldnn, name, None) for name in ("matmul", "conv", "rnn")]
     else:

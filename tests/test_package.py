@@ -20,7 +20,7 @@ LAYERS = [
     {"constraints"},
     {"calculus", "projection", "sharding", "errors"},
     {"native"},
-    {"internals", "settings"},
+    {"constants", "internals", "settings"},
 ]
 
 

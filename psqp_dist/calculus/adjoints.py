@@ -37,7 +37,7 @@ def pull_back(
             continue
         op, width, args, detail = graph.nodes[number]
         cores = {share: graph.poly(own, width) for share, own in terms.pop(number).items()}
-        if len(cores) > 1 or op == "given":
+        if len(cores) > 1 or op == "given" or (op == "product" and detail.is_row):
             cores = {ONE: graph.poly([(1.0, pair) for pair in cores.items()], width)}
         ((share, core),) = cores.items()
         if op == "given":

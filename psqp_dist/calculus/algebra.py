@@ -23,6 +23,7 @@ class Matrix(NamedTuple):
     rows: int
     columns: int
     flipped: bool = False  # and then transposed
+    is_row: bool = False  # it only ever multiplies ONE, as a bias does
 
 
 class Slope(NamedTuple):
@@ -72,6 +73,10 @@ class Graph:
 
     def is_zero(self, number: int) -> bool:
         return not self.nodes[number].detail and self.nodes[number].op == "poly"
+
+    def is_fed(self, number: int) -> bool:
+        """Whether a pass gets this node's value from outside."""
+        return number in self.known or self.nodes[number].op in ("given", "curve")
 
     def given(self, slot: int, axis: int, width: int) -> int:
         number = self.add("given", width, (), (slot, axis))

@@ -1,15 +1,16 @@
 """Runs a program in torch operations: on any device, under vmap, and differentiably."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from psqp_dist.calculus import curves
-from psqp_dist.calculus.algebra import ONE, Matrix, Node, Term
+from psqp_dist.calculus.algebra import ONE, Matrix, Node, Pairs, Term
 from psqp_dist.calculus.programs import Program
+from psqp_dist.constants import constant
 
 
 def as_matrix(matrix: Matrix, tensor: Tensor, like: Tensor) -> Tensor:
@@ -34,7 +35,6 @@ def run(
     weights: Mapping[int, Tensor],
     like: Tensor,
     kept: Sequence[Tensor] | None = None,
-    copies: bool = True,
 ) -> tuple[list[Tensor], list[Tensor]]:
     """The results, and what is to be kept. `like` has the dtype, the device and a row for a point.
 
@@ -57,6 +57,8 @@ def run(
             values[step] = _poly(detail, values, like)
         elif op == "curve":
             values[step] = curves.evaluate(detail[0], wide(args[0]), *detail[1:])
+        elif op == "move" and args == (ONE,):
+            values[step] = _unit(detail[0], width, like.dtype, like.device)
         elif op == "move":
             values[step] = _moved(nodes[step], [wide(arg) for arg in args])
         elif op == "product":
@@ -73,7 +75,7 @@ def run(
         values[group[0]]
         if nodes[group[0]].op == "outer"
         else torch.cat([wide(number, count) for number in group], 1)
-        if copies
+        if len(group) > 1
         else wide(group[0], count)
         for group in program.results
     ]
@@ -81,21 +83,42 @@ def run(
 
 
 def _poly(terms: Sequence[Term], values: Mapping[int, Tensor], like: Tensor) -> Tensor:
-    total = None
-    for scale, numbers in sorted(terms, key=lambda term: (term[0] != 1, len(term[1]))):
-        *firsts, last = sorted((values[n] for n in numbers), key=Tensor.numel) or [None]
-        while len(firsts) > 1:
-            firsts[:2] = [firsts[0] * firsts[1]]
-        if last is None:
-            constant = _constant(scale, like.dtype, like.device)
-            total = constant if total is None else total + constant
-        elif total is None and scale == 1:
-            total = firsts[0] * last if firsts else last
+    """In few operations: one for a term of two factors, and one for a factor that terms share."""
+    parts = []
+    while shared := _shared_factor(tuple(terms)):
+        factor, inner, terms = shared
+        parts.append((1.0, [values[factor], _poly(inner, values, like)]))
+    parts += [(scale, [values[number] for number in numbers]) for scale, numbers in terms]
+    total = zero = constant(0.0, like)
+    for scale, factors in sorted(
+        parts, key=lambda part: (len(part[1]) > 0, part[0] != 1, len(part[1]))
+    ):
+        factors.sort(key=Tensor.numel)
+        while len(factors) > 2:
+            factors[:2] = [factors[0] * factors[1]]
+        if not factors:  # which comes first
+            total = constant(scale, like)
+        elif total is zero and scale == 1:
+            total = factors[0] * factors[1] if len(factors) == 2 else factors[0]
+        elif len(factors) == 2:
+            total = torch.addcmul(total, factors[0], factors[1], value=scale)
         else:
-            total = _constant(0.0, like.dtype, like.device) if total is None else total
-            add: Any = torch.addcmul if firsts else torch.add
-            total = add(total, *firsts, last, **{"value" if firsts else "alpha": scale})
-    return _constant(0.0, like.dtype, like.device) if total is None else total
+            total = torch.add(total, factors[0], alpha=scale)
+    return total
+
+
+@lru_cache(maxsize=4096)
+def _shared_factor(terms: tuple[Term, ...]) -> tuple[int, list[Term], list[Term]] | None:
+    """The commonest factor of the long terms, those terms without it, and the other terms."""
+    long = [term for term in terms if len(term[1]) > 2]
+    for factor, count in Counter(f for _, factors in long for f in sorted({*factors})).most_common(
+        1
+    ):
+        if count > 1:
+            own = [(s, f) for s, f in terms if factor in f and len(f) > 1]
+            inner = [(s, f[: f.index(factor)] + f[f.index(factor) + 1 :]) for s, f in own]
+            return factor, inner, [term for term in terms if term not in own]
+    return None
 
 
 def _moved(node: Node, parts: list[Tensor]) -> Tensor:
@@ -121,15 +144,18 @@ def _outer(pairs: list[tuple[Tensor, Tensor]], matrix: Matrix) -> Tensor:
         if len(left) != len(right):  # one is alike at all points, so the other is summed first
             left, right = (t.sum(0, keepdim=True) if len(t) > 1 else t for t in (left, right))
         left, right = left.reshape(-1, matrix.rows), right.reshape(-1, matrix.columns)
+        if matrix.is_row:
+            return right
         total = right.T @ left if total is None else torch.addmm(total, right.T, left)
     assert total is not None
     return total.T  # which lies in memory as a linear layer's weight does
 
 
 @lru_cache(maxsize=256)
-def _constant(value: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+def _unit(pairs: Pairs, width: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    counts = Counter(target for target, _ in pairs)
     with torch.inference_mode(False):
-        return torch.full((1, 1), value, dtype=dtype, device=device)
+        return torch.tensor([[counts[column] for column in range(width)]], dtype=dtype).to(device)
 
 
 @lru_cache(maxsize=256)

@@ -2,7 +2,8 @@
 
 import functools
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -90,8 +91,9 @@ def _normalize(orders: tuple[Any, ...], inputs: int) -> tuple[Order, ...]:
 def _recorded(
     function: Callable[[Tensor], list[Tensor]], points: Tensor, orders: tuple[Order, ...]
 ) -> list[Tensor]:
-    differentiable, frozen = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
-    with torch.inference_mode(False), torch.enable_grad(), uncompiled():
+    frozen = torch.is_inference_mode_enabled()
+    differentiable = torch.is_grad_enabled() and not frozen
+    with nullcontext() if differentiable else _with_autograd(), uncompiled():
         with internals.unwatched():
             plain = (
                 thawed(points).as_subclass(Tensor) if type(points) is not Tensor else thawed(points)
@@ -112,6 +114,12 @@ def _recorded(
         found = by_autograd(source, outputs, orders)
     flat = [output for order in ((), *orders) for output in found[order]]
     return flat if differentiable else [output.detach() for output in flat]
+
+
+@contextmanager
+def _with_autograd() -> Iterator[None]:
+    with torch.inference_mode(False), torch.enable_grad():
+        yield
 
 
 @functools.cache

@@ -1,6 +1,6 @@
 """A recorded model's outputs and their derivatives, as one autograd function."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ from psqp_dist.native.access import Unfit
 from psqp_dist.settings import without_autocast
 
 _CHUNK_BYTES = {True: 2**20, False: 2**27}  # of one value, on a CPU and elsewhere
-_KEPT_CHUNKS = {True: 8, False: 4}  # later chunks are computed again in the backward pass
+_KEPT_CHUNKS = {True: 8, False: 2}  # later chunks are computed again in the backward pass
 _LEAST_ROWS = 256
 
 
@@ -47,10 +47,10 @@ def by_rules(
     }
     if plan.tables.results:
         by_slot = dict(zip(plan.weights, weights, strict=True))
-        tables, _ = eager.run(plan.tables, fed, by_slot, points, copies=False)
+        tables, _ = eager.run(plan.tables, fed, by_slot, points)
         fed |= {number: table for (number,), table in zip(plan.tables.results, tables, strict=True)}
     # Autograd goes backward, so for it an infinite slope need not spoil the other columns.
-    if plan.risky and not sum(fed[number].detach().sum() for number in plan.risky).isfinite():
+    if plan.risky and not torch.stack([fed[n].detach().sum() for n in plan.risky]).sum().isfinite():
         raise NoRule("a slope that is not finite")
     inputs = [
         _rows(recording.value(slot), axis, points) if slot else points
@@ -104,12 +104,21 @@ class _Jet(torch.autograd.Function):
     def forward(ctx: Any, call: _Pass, values: Sequence[Tensor], *inputs: Tensor) -> Any:
         plan = call.plan
         fed = dict(zip(plan.fed, values, strict=True))
-        given = plan.keeping if call.keep else plan.forward, fed
         weights = dict(zip(plan.weights, inputs, strict=False))
+
+        def run(runner: Any) -> tuple[list[Tensor], list[Tensor]]:
+            ctx.runner, program = (
+                runner,
+                plan.keeping[runner is compiled] if call.keep else plan.forward,
+            )
+            return runner.run(program, fed, weights, values[0])
+
         try:
-            (results, kept), ctx.runner = compiled.run(*given, weights, values[0]), compiled
+            results, kept = run(compiled)
         except Unfit:
-            (results, kept), ctx.runner = eager.run(*given, weights, values[0]), eager
+            results, kept = run(eager)
+            # The caller may write to them, so they share no memory with what is saved.
+            results = [result.clone(memory_format=torch.contiguous_format) for result in results]
         ctx.call, ctx.device = call, values[0].device
         if call.tape:
             ctx.inputs = inputs
@@ -148,7 +157,7 @@ def _backward(ctx: Any, seeds: Sequence[Tensor | None]) -> list[Tensor | None]:
 
     def run(runner: Any) -> tuple[list[Tensor], list[int | Matrix]]:
         restores = keep and runner is ctx.runner and not torch.is_grad_enabled()
-        program, targets = plan.backward(*wanted, restores)
+        program, targets = plan.backward(*wanted, runner is compiled if restores else None)
         for number in program.fed:
             if number not in fed:
                 fed[number] = seeds[~program.nodes[number].detail]
@@ -163,20 +172,24 @@ def _backward(ctx: Any, seeds: Sequence[Tensor | None]) -> list[Tensor | None]:
         if not isinstance(target, Matrix):
             grads[len(plan.weights) + list(plan.inputs).index(target)] = next(found)
         elif target.slot in taped:
-            _report(tape, taped[target.slot], target, next(found), next(found))
+            _report(tape, taped[target.slot], target, found)
         else:
             position = plan.weights.index(target.slot)
             grad = next(found)
             grads[position] = grad if (other := grads[position]) is None else other + grad
-    for i, (need, grad) in enumerate(zip(needs, grads, strict=True)):
-        if need and grad is None and keys[i] not in taped and not (tape and tape.mode):
+    for i, need in enumerate(needs):
+        if need and grads[i] is None and not (tape and tape.mode):
             grads[i] = torch.zeros_like(inputs[i])
     return grads
 
 
-def _report(tape: Tape, weight: Tensor, matrix: Matrix, left: Tensor, right: Tensor) -> None:
-    left = left.view(tape.points, -1, matrix.rows)
-    right = right.view(tape.points, -1, matrix.columns)
+def _report(tape: Tape, weight: Tensor, matrix: Matrix, results: Iterator[Tensor]) -> None:
+    if matrix.is_row:
+        rows = next(results).reshape(tape.points, -1, matrix.columns)
+        return tape.add(weight, rows[:, 0] if rows.shape[1] == 1 else rows.sum(1))
+    left, right = next(results), next(results)
+    left = left.reshape(tape.points, -1, matrix.rows)
+    right = right.reshape(tape.points, -1, matrix.columns)
     if weight.shape == (matrix.rows, matrix.columns) and not matrix.order:
         tape.add(weight, left, right)
     elif weight.shape == (matrix.columns, matrix.rows) and matrix.order:

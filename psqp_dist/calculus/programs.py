@@ -26,20 +26,21 @@ class Program:
 
 
 def _program(
-    graph: Graph, results: Sequence[tuple[int, ...]], tables: bool = True, kept: Sequence[int] = ()
+    graph: Graph,
+    results: Sequence[tuple[int, ...]],
+    tables: bool = True,
+    kept: Sequence[int] = (),
+    lasting: Sequence[int] = (),
 ) -> Program:
-    """With `tables` all curves are handed in. What is `kept` need not be computed."""
-
-    def is_fed(number: int) -> bool:
-        op = graph.nodes[number].op
-        return number in graph.known or op == "given" or (tables and op == "curve")
-
-    steps = graph.ancestors(sum(results, ()), lambda number: number in kept or is_fed(number))
+    """With `tables` all curves are handed in. So is what was `kept`; `lasting` is to be kept."""
+    is_fed = graph.is_fed if tables else graph.known.__contains__
+    roots = sum(results, ())
+    steps = graph.ancestors(roots, lambda number: number in kept or is_fed(number))
     fed = [*filter(is_fed, steps)]
-    nodes, steps = _merged(graph.nodes, steps, {*fed, *kept}, sum(results, ()))
-    products = [n for n in steps if graph.nodes[n].op == "product" and not is_fed(n)]
-    matrices = dict.fromkeys(graph.nodes[n].detail for n in products if n not in kept)
-    return Program(nodes, steps, fed, [*matrices], results, kept)
+    nodes, steps = _merged(graph.nodes, steps, {*fed, *kept}, [*roots, *lasting])
+    products = [n for n in steps if nodes[n].op == "product" and n not in fed and n not in kept]
+    matrices = dict.fromkeys(nodes[number].detail for number in products)
+    return Program(nodes, steps, fed, [*matrices], results, kept or lasting)
 
 
 def _merged(
@@ -58,7 +59,7 @@ def _merged(
         while waiting:
             scale, factors = waiting.pop()
             for _, factor, rest in each_factor([(scale, factors)]):
-                inner = nodes[factor].detail if factor in once else ()
+                inner = nodes[factor].detail if factor in once else []
                 fits = len(inner) == 1 and len(inner[0][1] + rest) <= MOST_FACTORS
                 if inner and (fits or not rest) and nodes[factor].width == nodes[number].width:
                     waiting += [(scale * own, rest + others) for own, others in inner]
@@ -77,6 +78,7 @@ class Plan:
     Attributes:
         tables: Computes the curves that the passes need and the model did not, such as cos for sin.
         fed: The nodes that any pass needs from the model or from `tables`.
+        keeping: The forward pass that leaves values for the backward, for the kernel or for torch.
         weights: The slots that are read as matrices.
         inputs: The "given" nodes that may get a gradient.
     """
@@ -93,15 +95,17 @@ class Plan:
         self.forward = _program(graph, results)
         self.widest = max(graph.width(number) for number in self.forward.steps)
 
-        # The fullest backward pass shows what any will need. Products are dear, so they are kept.
+        # The fullest backward pass shows what any will need.
         self._graph, found = self._pulled([True] * len(results), formulas.trained)
         graph, grads = self._graph, [(number,) for number in found.values()]
-        alike = uniform(self.forward)
-        products = [n for n in self.forward.steps if graph.nodes[n].op == "product"]
-        products = [n for n in products if n not in alike and n not in graph.known]
-        needed = set(_program(graph, grads, kept=products).steps)
-        self._kept = [number for number in products if number in needed]
-        self.keeping = Program(**vars(self.forward) | {"kept": self._kept})
+        # The kernel keeps the dear products, and repeats the rest in cache. Torch repeats nothing.
+        made = sorted({*graph.ancestors(self._outputs, graph.is_fed)} - {*self.forward.fed})
+        products = {n for n in made if graph.nodes[n].op == "product"} - uniform(self.forward)
+        self.keeping = {}
+        for fused, offered in [(True, sorted(products)), (False, made)]:
+            needed = set(_program(graph, grads, kept=offered).steps)
+            kept = [number for number in offered if number in needed]
+            self.keeping[fused] = _program(graph, results, lasting=kept)
 
         whole = _program(graph, results + grads)
         self.fed = [n for n in whole.fed if n in graph.known or graph.nodes[n].op == "curve"]
@@ -128,12 +132,18 @@ class Plan:
         )
 
     def _backward(
-        self, seeded: tuple[bool, ...], slots: tuple[int, ...], taped: tuple[int, ...], kept: bool
+        self,
+        seeded: tuple[bool, ...],
+        slots: tuple[int, ...],
+        taped: tuple[int, ...],
+        fused: bool | None,
     ) -> tuple[Program, list[int | Matrix]]:
         """The pass, and for each gradient its "given" node or its Matrix.
 
         A matrix in `taped` gets two results in place of one: the factors of each point's gradient.
-        The node of the seed of output i has the detail ~i.
+        A row gets the second alone.
+        `fused` names the forward pass in `keeping` that ran, if any. The node of the seed of
+        output i has the detail ~i.
         """
         graph, found = self._pulled(seeded, slots)
         results: list[tuple[int, ...]] = []
@@ -142,8 +152,10 @@ class Plan:
             op, _, args, matrix = graph.nodes[target]
             targets.append(matrix if op == "outer" else target)
             factors = op == "outer" and matrix.slot in taped
-            results += [args[::2], args[1::2]] if factors else [(number,)]
-        return _program(graph, results, kept=self._kept if kept else ()), targets
+            results += [args[::2], args[1::2]][matrix.is_row :] if factors else [(number,)]
+        return _program(
+            graph, results, kept=() if fused is None else self.keeping[fused].kept
+        ), targets
 
 
 plan_for = lru_cache(maxsize=64)(Plan)

@@ -23,9 +23,10 @@ from psqp_dist.native.access import PLAIN, Unfit
 from psqp_dist.native.tanh import tanh
 
 # After these, the values or the gradients of a tensor may be other than its formula says.
-_MEDDLING = {Tensor.register_hook, Tensor.retain_grad}
-_MEDDLING |= {Tensor.data.__get__, Tensor.data.__set__, Tensor.grad_fn.__get__}  # type: ignore[attr-defined]
-_SET_REQUIRES_GRAD = Tensor.requires_grad.__set__  # type: ignore[attr-defined]
+_FIELDS: Any = Tensor  # whose attributes a mode sees as their getters and setters
+_MEDDLING = {Tensor.register_hook, Tensor.retain_grad, _FIELDS.grad_fn.__get__}
+_MEDDLING |= {_FIELDS.data.__get__, _FIELDS.data.__set__}
+_SET_REQUIRES_GRAD = _FIELDS.requires_grad.__set__
 _SIMPLE = {int, float, bool, str, type(None), type(...), torch.dtype, torch.memory_format}
 
 
@@ -80,9 +81,7 @@ def reaches(start: Any, targets: Container[Any], known: dict[Any, bool]) -> bool
 
 
 class Recording(Watcher):
-    """Attributes:
-    tensors: By slot; the first is the input. None of them is written to afterwards.
-    """
+    """`tensors` and `about` go by slot, and slot 0 is the input."""
 
     def __init__(self, x: Tensor, thaw: bool) -> None:
         super().__init__()
@@ -152,7 +151,7 @@ class Recording(Watcher):
             else:
                 slots.append(self._add(tensor, key))
         if slots:
-            self.calls.append(Call(func, *frozen, tuple(slots)))
+            self.calls.append(Call(func, frozen[0], frozen[1], tuple(slots)))
 
     def _add(self, tensor: Tensor, key: Any) -> int:
         dtype, indices = tensor.dtype, None

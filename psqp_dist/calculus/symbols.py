@@ -40,7 +40,7 @@ class Symbol:
     @property
     def node(self) -> int:
         if self._node is None:
-            return self.graph.product(ONE, Matrix(self.slot, (), 1, self.width))
+            return self.graph.product(ONE, Matrix(self.slot, (), 1, self.width, is_row=True))
         return self._node
 
     def like(self, node: int) -> "Symbol":

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
 from psqp_dist.calculus.tape import Site, Tape
+from psqp_dist.constants import filled
 from psqp_dist.constraints.blocks import Block, Dense, Factored, smaller
 from psqp_dist.constraints.memory import require_memory
 from psqp_dist.sharding.layout import as_real
@@ -35,7 +36,7 @@ def read_factors(tape: Tape, values: Tensor, params: Sequence[Tensor], turn: int
     for column in [values] if k == 1 else values.split(1, 1):
         tape.sites, tape.signals, tape.mode = [], [], "record"
         try:
-            grads = _backward(tape, column, params, torch.ones_like(column))
+            grads = _backward(tape, column, params, filled(1.0, column))
             plain, tape.signals, tape.mode = tape.signals, [], "check"
             if plain and points > 1:
                 weights = _powers_of_two(points, turn % 8, values.dtype).to(
@@ -61,9 +62,9 @@ def _backward(tape: Tape, values: Tensor, params: Sequence[Tensor], seed: Tensor
     if not tape.checkpointed:
         return torch.autograd.grad(values, params, seed, retain_graph=True, allow_unused=True)
     # A checkpoint must meet the same operations again. Given edges, torch leaves the tape running.
-    edges: Any = [[get_gradient_edge(t) for t in tensors] for tensors in ([values], params)]
+    last, firsts = [get_gradient_edge(values)], [get_gradient_edge(param) for param in params]
     with tape.running():
-        return torch.autograd.grad(*edges, [seed], retain_graph=True, allow_unused=True)
+        return torch.autograd.grad(last, firsts, [seed], retain_graph=True, allow_unused=True)
 
 
 @lru_cache(maxsize=64)
@@ -81,9 +82,10 @@ def _powers_of_two(points: int, turn: int, dtype: torch.dtype) -> Tensor:
 def _mismatch(plain: list[Tensor], weighted: list[Tensor], weights: Tensor) -> Tensor:
     expected, found = (torch.cat([s.flatten(1) for s in each], 1) for each in (plain, weighted))
     limits = torch.finfo(expected.dtype)
-    error = found.div_(weights).sub_(expected).abs_().amax(1)
+    errors = torch.addcdiv(expected, found, weights, value=-1)
+    error, size = (torch.linalg.vector_norm(t, torch.inf, 1) for t in (errors, expected))
     # The slack covers underflow, and GPU kernels that add in no fixed order.
-    return (error > expected.abs_().amax(1).mul_(64 * limits.eps).add_(limits.tiny**0.5)).any()
+    return (error.sub_(size, alpha=64 * limits.eps) > limits.tiny**0.5).any()
 
 
 def _blocks(tape: Tape, params: Sequence[Tensor]) -> dict[int, Block]:

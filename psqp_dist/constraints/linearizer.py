@@ -4,7 +4,7 @@ import warnings
 import zlib
 from collections.abc import Sequence
 from contextlib import nullcontext
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -68,7 +68,7 @@ class Linearizer:
                 self._last = self._evaluate(parts, deployment, moves, True)
             every = [found.rows for found in self._last]
             m, advice = sum(rows.m for rows in every), "Use fewer constraints."
-            require_memory("the Gram matrix", (m, m), layout.zeros(0).double(), advice, 6)
+            require_memory("the Gram matrix", (m, m), layout.empty(torch.float64), advice, 6)
             jacobians = []
             for part, _, _, rows in self._last:
                 with blaming(part.name), torch.no_grad():
@@ -120,7 +120,7 @@ class Linearizer:
         return (
             tensors[0].view(-1)
             if len(tensors) == 1
-            else joined([self._layout.zeros(0), *tensors], torch.float64)
+            else joined([self._layout.empty(), *tensors], torch.float64)
         )
 
     def _evaluate(
@@ -130,7 +130,7 @@ class Linearizer:
         for position, part in enumerate(parts):
             route = known.get(part.name)
             if route is None or route.function != part.function:
-                kind = PointRoute if isinstance(part.function, Pointwise) else Route
+                kind: Any = PointRoute if isinstance(part.function, Pointwise) else Route
                 route = kind(part.function, self._layout)
             self._routes[part.name] = route
             randomness = (

@@ -62,7 +62,7 @@ class Route:
         if len(values) and not values.requires_grad:
             raise detached_error()
         advice = f"Use fewer constraints or more ranks. It has no factors, because {self._slow}."
-        require_memory("a constraint Jacobian", (len(values), layout.size), layout.zeros(0), advice)
+        require_memory("a constraint Jacobian", (len(values), layout.size), layout.empty(), advice)
 
         def fill(rows: range, out: Tensor) -> None:
             try:
@@ -128,7 +128,8 @@ class PointRoute(Route):
         if self.function.residual != self._residual:
             self._residual, self._slow, self._turn = self.function.residual, "", 0
             self._taping, self._vmap_modes = True, [False, True]  # per_point_rows' by_points
-        sample, rows = self.function._sample(), None
+        sample = self.function._sample()
+        rows: Rows | None = None
         if not self._slow and sample.count:
             try:
                 rows = self._divided_rows(sample, occasion)
@@ -209,7 +210,7 @@ class PointRoute(Route):
         advice = "These weights have no factors. Use fewer points or more ranks, or freeze them."
         copies = 2 if layout.ranks.size == 1 else 4
         require_memory(
-            "a constraint Jacobian", (height, sum(sizes)), layout.zeros(0), advice, copies
+            "a constraint Jacobian", (height, sum(sizes)), layout.empty(), advice, copies
         )
         while self._vmap_modes:
             try:

@@ -109,7 +109,7 @@ class DividedRows(Rows):
         for param, start, stop in layout.shards[rank]:
             block = self.blocks.get(param)
             if block is None:
-                found.append(zero(layout.zeros(0), height, stop - start))
+                found.append(zero(layout.empty(), height, stop - start))
                 continue
             if block[0].dtype is not layout.dtype:
                 block = type(block)(*(tensor.to(layout.dtype) for tensor in block))

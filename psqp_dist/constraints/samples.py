@@ -17,6 +17,7 @@ class Sample:
     def __init__(self, points: Any, model: nn.Module) -> None:
         if isinstance(points, Mapping) and not isinstance(points, dict):
             points = dict(points)
+        self._tree: Any
         simple = isinstance(points, Tensor)
         self._leaves, self._tree = ([points], None) if simple else internals.flatten(points)
         # Numbers and words among the arrays are settings, which go to the residual as they are.

@@ -92,7 +92,7 @@ class SQPHeavyBall(ElementwiseRule):
 
     def _direction(self, u: Tensor, slots: list[Tensor], k: int, group: Group) -> Tensor:
         (r,) = slots
-        return r.mul_(group.get("momentum", group["beta"])).add_(u)
+        return r.mul_(group["momentum" if "momentum" in group else "beta"]).add_(u)
 
 
 class AdamFamily(ElementwiseRule):

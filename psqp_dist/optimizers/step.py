@@ -130,7 +130,7 @@ class ProjectedStep(ConstrainedOptimizer):
             change = -alpha * rho * geometry.c
         projected = geometry.project(g)
         move = self._move(projected if self._projects_gradient else g)
-        riders = [move.dot(move), projected.dot(projected)]
+        riders = [vector.dot(vector) for vector in (move, projected)[not full :]]
         if geometry.metric is not None:
             riders.append(geometry.jacobian.times(projected))
         d, sums = geometry.correct(move, change, riders)
@@ -140,7 +140,7 @@ class ProjectedStep(ConstrainedOptimizer):
             scalars.update(radius=radius, squared_move=sums[0])  # which stays on the device
         rhs = self.param_groups[0]["h"] * rho * geometry.c - geometry.sums.jg
         self.info = StepInfo(
-            found.route, geometry.c, change, rhs, geometry.plain, sums[1:], g.dtype
+            found.route, geometry.c, change, rhs, geometry.plain, sums[full:], g.dtype
         )
         self._finish(geometry)
 

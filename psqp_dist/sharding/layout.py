@@ -98,6 +98,9 @@ class Layout:
     def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=self.dtype, device=self.device)
 
+    def empty(self, dtype: torch.dtype | None = None) -> Tensor:
+        return torch.empty(0, dtype=dtype or self.dtype, device=self.device)
+
     def cut(self, tensors: Sequence[Tensor], rank: int) -> Tensor:
         """A copy of one rank's coordinates of `tensors`, which are shaped like the parameters."""
         parts = []

@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from psqp_dist.constants import filled
 from psqp_dist.errors import UserError
 from psqp_dist.problems.base import Term
 from psqp_dist.sharding.ranks import Ranks
 
-# Rows differentiated at once. On a CPU their activations then stay in cache.
-_CHUNK_ROWS = {"cpu": 2048, "cuda": 2**18}
+# Rows differentiated at once: on a CPU, where their activations then stay in cache, and elsewhere.
+_CHUNK_ROWS = {True: 4096, False: 2**18}
 
 
 class Part(NamedTuple):
@@ -31,7 +32,7 @@ class Loss:
     def backward(self, parts: Sequence[Part]) -> None:
         """Add `parts` to the loss, and their gradients to the parameters'."""
         trained = [part for part in parts if part.values.requires_grad] or parts
-        seeds = [torch.full_like(values, weight) for values, weight in trained]
+        seeds = [filled(weight, values) for values, weight in trained]
         torch.autograd.backward([values for values, _ in trained], seeds)
         self._parts += [Part(values.detach(), weight) for values, weight in parts]
 
@@ -63,7 +64,7 @@ class Objective:
         self, terms: Sequence[Term], seed: int, ranks: Ranks, device: torch.device
     ) -> None:
         self._terms, self._ranks = terms, ranks
-        self._rows = _CHUNK_ROWS[device.type]
+        self._rows = _CHUNK_ROWS[device.type == "cpu"]
         self.rng = np.random.default_rng([seed, *b"batches"])
         for term in terms:
             _check(term)

@@ -7,9 +7,9 @@ import shutil
 import psutil
 import pytest
 import torch
-from psqp_dist.constraints.tiny import TinyJacobian
 
 import psqp_dist as psqp
+from psqp_dist.constraints.jacobian import Jacobian
 from psqp_dist.problems import spring
 from psqp_dist.training.config import load_config
 from psqp_dist.training.run_folder import read_metrics
@@ -93,8 +93,8 @@ def test_debug_mode_finds_a_wrong_jacobian(tmp_path, debug_mode, capsys, monkeyp
 
 
 def test_debug_mode_finds_a_wrong_step(tmp_path, debug_mode, capsys, monkeypatch):
-    right = TinyJacobian.transposed_times
-    monkeypatch.setattr(TinyJacobian, "transposed_times", lambda self, y: 0.99 * right(self, y))
+    right = Jacobian.transposed_times
+    monkeypatch.setattr(Jacobian, "transposed_times", lambda self, y: 0.99 * right(self, y))
     message = refused(capsys, "train", "paper/spring", "steps=3", debug_mode, "--out", tmp_path)
     assert "step 1 breaks" in message
 

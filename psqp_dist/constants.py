@@ -1,0 +1,22 @@
+"""Numbers on a device, made once, since each new one would cost a GPU a kernel."""
+
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+
+def constant(value: float, like: Tensor) -> Tensor:
+    """A (1, 1) tensor that must not be written to."""
+    return _made(value, like.dtype, like.device)
+
+
+def filled(value: float, like: Tensor) -> Tensor:
+    """As `full_like`, for reading only."""
+    return constant(value, like)[0, 0].expand(like.shape)
+
+
+@lru_cache(maxsize=256)
+def _made(value: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.full((1, 1), value, dtype=dtype, device=device)
