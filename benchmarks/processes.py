@@ -3,7 +3,6 @@
 import multiprocessing
 import os
 import tempfile
-import warnings
 from contextlib import contextmanager
 
 import torch
@@ -11,7 +10,6 @@ import torch.distributed as dist
 
 
 def _serve(pipe, rank, size, file):
-    warnings.simplefilter("ignore", RuntimeWarning)
     torch.set_num_threads(1)
     if size > 1:
         dist.init_process_group("gloo", f"file://{file}", rank=rank, world_size=size)

@@ -8,4 +8,6 @@
 set -euo pipefail
 HEAD=$(scontrol show hostnames "$SLURM_JOB_NODELIST" | sed -n 1p)
 export HEAD NODES=$SLURM_NNODES
+# torchrun would kill its workers 30 s after the signal, perhaps amid their last checkpoint.
+export TORCH_ELASTIC_SHUTDOWN_TIMEOUT=${TORCH_ELASTIC_SHUTDOWN_TIMEOUT:-115}
 exec srun bash -c 'NODE_RANK=$SLURM_NODEID exec launch/several_nodes.sh "$@" --resume' psqp "$@"

@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from psqp_dist.errors import UserError, require_extra
 from psqp_dist.training.config import load_config, parse_overrides
 from psqp_dist.training.folder import Mode
@@ -19,12 +21,17 @@ _COMMANDS = {
     ),
     "sweep": ("Search config keys with Ray Tune.", "a sweep's YAML file"),
     "compare": ("Run the paper's study of four methods.", "paper/NAME, or another config"),
+    "doctor": ("Check a machine or, under torchrun, a cluster.", ""),
 }
 
 
 def _parser(command: str) -> argparse.ArgumentParser:
     description, config = _COMMANDS[command]
     parser = argparse.ArgumentParser(f"psqp {command}", description=description, allow_abbrev=False)
+    if command == "doctor":
+        parser.add_argument("--device", default="auto", help="as a config's (default: auto)")
+        parser.add_argument("--out", type=Path, default="runs", help="where runs will be written")
+        return parser
     parser.add_argument("config", help=config)
     parser.add_argument(
         "overrides", nargs="*", default=[], metavar="key=value", help="such as optimizer.lr=5e-4"
@@ -57,6 +64,10 @@ def _parse(words: Sequence[str]) -> tuple[str, argparse.Namespace]:
 
 
 def _run(command: str, arguments: argparse.Namespace) -> int:
+    if command == "doctor":
+        from psqp_dist.doctor import doctor
+
+        return doctor(arguments.device, arguments.out)
     overrides = parse_overrides(arguments.overrides)
     name = Path(arguments.config)
     stem = f"paper-{name.stem}" if name.parent.name == "paper" else name.stem
@@ -89,7 +100,7 @@ def main(words: Sequence[str] | None = None) -> int:
     warnings.filterwarnings("ignore", "`torch.distributed", FutureWarning)
     try:
         return _run(command, arguments)
-    except (UserError, MemoryError) as error:
+    except (UserError, MemoryError, torch.OutOfMemoryError) as error:
         print(f"error: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
         return 1
     except KeyboardInterrupt:

@@ -234,6 +234,8 @@ class _ZeRO(Engine):
                 for table, key in self._hooks:
                     stack.callback(table.__setitem__, key, table.pop(key))
                 params = list(self._engine.module.parameters())
+                if self._stage == 3:
+                    Ranks(self._engine.device).meet()
                 stack.enter_context(
                     deepspeed.zero.GatheredParameters(params, enabled=self._stage == 3)
                 )

@@ -1,6 +1,6 @@
 """The private names of torch that the library uses, each with its reason.
 
-After a change here, run scripts/test-oldest-torch.
+A change here calls for scripts/test-oldest-torch.
 """
 
 from operator import attrgetter
@@ -46,13 +46,13 @@ def node_size(node: Any) -> int:
     return sum(torch.Size(meta.shape).numel() for meta in node._input_metadata)
 
 
+def forward_mode_active() -> bool:
+    return torch.autograd.forward_ad._current_level >= 0
+
+
 def gradient_hooks(tensor: Tensor) -> dict[int, Any] | None:
     """There is no public way to suspend them."""
     return tensor._backward_hooks
-
-
-def has_avx2() -> bool:
-    return torch.backends.cpu.get_cpu_capability() != "DEFAULT"
 
 
 def saves_by_hooks() -> bool:

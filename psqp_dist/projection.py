@@ -1,4 +1,4 @@
-"""The m × m solve with G = J·Jᵀ, in float64 on the host and the same on every rank."""
+"""The m × m solve with G = J·Jᵀ, in float64. It knows nothing of ranks."""
 
 from functools import cached_property
 
@@ -13,6 +13,14 @@ _EPS = float(np.finfo(np.float64).eps)
 _CHOLESKY_FROM = 48  # below this size an eigendecomposition costs next to nothing
 
 
+def spectrum_on_device(gram: torch.Tensor) -> torch.Tensor:
+    """The eigenvalues of G with unit rows, above their vectors. Nothing in it needs the host."""
+    gram = gram.nan_to_num(0.0, 0.0, 0.0)  # the host will name the rows
+    scale = gram.diagonal().rsqrt().nan_to_num_(0.0, 0.0)
+    values, vectors = torch.linalg.eigh(gram * scale * scale[:, None])
+    return torch.cat([values[None], vectors])
+
+
 class GramSolver:
     """Solves G·y = b so that Jᵀ·y is the shortest d with J·d = b, or as near to it as can be.
 
@@ -22,19 +30,22 @@ class GramSolver:
     Args:
         gram: G.
         eps: The rounding unit of the dtype in which J was computed.
+        spectrum: What `spectrum_on_device` found, if it was asked.
     """
 
-    def __init__(self, gram: Array, eps: float) -> None:
+    def __init__(self, gram: Array, eps: float, spectrum: Array | None = None) -> None:
+        self._given = spectrum
         self.norms = np.sqrt(np.maximum(gram.diagonal(), 0.0))
         self.scale = 1.0 / np.where(self.norms > 0, self.norms, np.inf)
         self._gram = gram * self.scale * self.scale[:, None]
+        self._is_large = len(gram) >= _CHOLESKY_FROM and spectrum is None
         # Relative to the largest eigenvalue: the rounding of J, squared, or that of G itself.
         self._cutoff = max((8 * eps) ** 2, 16 * _EPS)
 
     @cached_property
     def root(self) -> Array:
         """`solve(b)` is root·rootᵀ·b."""
-        root = self._cholesky_root() if len(self._gram) >= _CHOLESKY_FROM else None
+        root = self._cholesky_root() if self._is_large else None
         if root is None:
             values, vectors = self._spectrum
             root = vectors / np.sqrt(values)
@@ -57,8 +68,9 @@ class GramSolver:
     @cached_property
     def _spectrum(self) -> tuple[Array, Array]:
         """The eigenvalues that count, ascending, and their vectors."""
-        basis = self._thin_range() if len(self._gram) >= _CHOLESKY_FROM else None
-        if basis is None:
+        if self._given is not None:
+            values, vectors = self._given[0], self._given[1:]
+        elif (basis := self._thin_range() if self._is_large else None) is None:
             values, vectors = np.linalg.eigh(self._gram)
         else:
             values, vectors = np.linalg.eigh(basis.T @ self._gram @ basis)

@@ -10,7 +10,7 @@ import torch
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     """Switches autocast off, at no cost when it is off already."""
-    if torch.is_autocast_enabled(device.type):
+    if device.type != "meta" and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return nullcontext()
 
@@ -22,9 +22,14 @@ def uncompiled() -> AbstractContextManager[Any]:
     return nullcontext()
 
 
+def unoptimized() -> AbstractContextManager[Any]:
+    """Once TorchScript has optimized a graph, it gives wrong gradients under `torch.func`."""
+    return torch.jit.optimized_execution(False)
+
+
 def end_autocast(device: torch.device) -> None:
     """Switch off an autocast that the model has just entered. Leaving it then restores nothing."""
-    if torch.is_autocast_enabled(device.type):
+    if device.type != "meta" and torch.is_autocast_enabled(device.type):
         torch.set_autocast_enabled(device.type, False)
 
 

@@ -22,10 +22,11 @@ def train(config: Config[Any], out: Path, mode: Mode, debug: bool) -> int:
     """Returns the exit status."""
     if debug:
         _enter_debug_mode(config)
-    if mode != "resume" and int(os.environ.get("TORCHELASTIC_RESTART_COUNT", 0)):
-        mode = "restart"
-    device = choose_device(config)
-    with process_group(config, device), closing(Run(config, out, device, mode, debug)) as run:
+    if config.threads:
+        torch.set_num_threads(config.threads)
+    device = choose_device(config.device)
+    group = process_group(device, always=config.engine == "deepspeed")
+    with group, closing(Run(config, out, device, mode, debug)) as run:
         speaks = run.ranks.rank == 0
         if speaks and run.session.step:
             print(f"resuming at step {run.session.step} of {config.steps}", flush=True)

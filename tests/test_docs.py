@@ -26,7 +26,7 @@ def reach_ray(address):
 
 
 def run_command(line):
-    words = [*shlex.split(line, comments=True), "steps=2"]
+    words = shlex.split(line, comments=True) + ["steps=2"] * ("doctor" not in line)
     if words[0] == "scripts/test":  # which is running now
         return
     if words[0] == "torchrun":

@@ -12,7 +12,7 @@ from tests.launching import ROOT, finish, python, start, summary
 LAYERS = [
     {"__main__", "__init__"},
     {"cli"},
-    {"train", "studies"},
+    {"train", "studies", "doctor"},
     {"plots"},
     {"training"},
     {"problems", "deepspeed"},

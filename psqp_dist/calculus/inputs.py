@@ -4,6 +4,7 @@ import functools
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from itertools import cycle
 from typing import Any
 
 import torch
@@ -16,7 +17,7 @@ from psqp_dist.calculus.programs import Order
 from psqp_dist.calculus.recording import Recording, dressed_as, thawed
 from psqp_dist.calculus.symbols import NoRule
 from psqp_dist.calculus.tape import active_tape
-from psqp_dist.settings import uncompiled, without_autocast
+from psqp_dist.settings import uncompiled, unoptimized, without_autocast
 
 logger = logging.getLogger("psqp_dist")
 
@@ -51,7 +52,7 @@ def derivatives(
             raise ValueError(f"points must be a floating-point tensor (N, inputs); got {got}")
         count, columns = points.shape
     wanted = _normalize(tuple(tuple(o) if isinstance(o, list) else o for o in orders), columns)
-    trees = []
+    forms = []  # the tree of the outputs, and which are complex
 
     def outputs_at(x: Tensor) -> list[Tensor]:
         result = net(x)
@@ -61,22 +62,23 @@ def derivatives(
                 if not isinstance(output, Tensor) or output.shape[:1] != (count,):
                     got = tuple(output.shape) if isinstance(output, Tensor) else type(output)
                     raise ValueError(f"net returned {got} for {count} points")
-        trees.append(tree)
-        return outputs
+            forms.append((tree, [output.is_complex() and bool(wanted) for output in outputs]))
+            pairs = zip(outputs, forms[0][1], strict=True)
+            return [torch.view_as_real(t.resolve_conj()) if split else t for t, split in pairs]
 
     if not wanted:
         flat = outputs_at(points)
-    elif internals.transforms_active():
-        found = by_transforms(outputs_at, points, wanted, max(map(len, wanted)))
+    elif internals.transforms_active() or internals.forward_mode_active():
+        with unoptimized():
+            found = by_transforms(outputs_at, points, wanted, max(map(len, wanted)))
         flat = [output for order in ((), *wanted) for output in found[order]]
     else:
         flat = _recorded(outputs_at, points, wanted)
-    if trees[0] is None:
+    (tree, splits), size = forms[0], len(flat) // (1 + len(wanted))
+    flat = [torch.complex(*t.unbind(-1)) if split else t for t, split in zip(flat, cycle(splits))]
+    if tree is None:
         return tuple(flat)
-    size = len(flat) // (1 + len(wanted))
-    return tuple(
-        internals.unflatten(flat[i : i + size], trees[0]) for i in range(0, len(flat), size)
-    )
+    return tuple(internals.unflatten(flat[i : i + size], tree) for i in range(0, len(flat), size))
 
 
 @functools.lru_cache(maxsize=256)

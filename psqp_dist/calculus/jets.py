@@ -18,8 +18,8 @@ from psqp_dist.calculus.translation import translate
 from psqp_dist.native.access import Unfit
 from psqp_dist.settings import without_autocast
 
-_CHUNK_BYTES = {True: 2**20, False: 2**27}  # of one value, on a CPU and elsewhere
-_KEPT_CHUNKS = {True: 8, False: 2}  # later chunks are computed again in the backward pass
+_CHUNK_BYTES = {True: 2**20, False: 2**26}  # of one value, on a CPU and elsewhere
+_KEPT_BYTES = {True: 2**26, False: 2**31}  # past this, the backward pass computes values again
 _LEAST_ROWS = 256
 
 
@@ -64,10 +64,13 @@ def by_rules(
         if tape or count <= rows:
             found = _Jet.apply(_Pass(plan, differentiable, tape), values, *weights, *inputs)
         else:
-            kept, chunks = _KEPT_CHUNKS[points.is_cpu] * differentiable, []
+            kept = plan.keeping[points.is_cpu]
+            size = rows * points.itemsize * sum(kept.nodes[number].width for number in kept.kept)
+            chunks = []
             for i, parts in enumerate(zip(*(t.split(rows) for t in values + inputs), strict=True)):
                 own = parts[: len(values)], *weights, *parts[len(values) :]
-                chunks.append(_Jet.apply(_Pass(plan, i < kept, None), *own))
+                keep = differentiable and (i + 1) * size <= _KEPT_BYTES[points.is_cpu]
+                chunks.append(_Jet.apply(_Pass(plan, keep, None), *own))
             found = map(torch.cat, zip(*chunks, strict=True))
     shapes = [output.shape for output in outputs] * (1 + len(orders))
     return [t if t.shape == s else t.view(s) for t, s in zip(found, shapes, strict=True)]

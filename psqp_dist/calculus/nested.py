@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from psqp_dist.calculus.programs import Order
+from psqp_dist.calculus.walks import nodes_behind
 
 Found = dict[Order, list[Tensor]]  # for each order, one tensor for each output
 
@@ -18,8 +19,6 @@ def _lower(orders: Sequence[Order], length: int) -> list[Order]:
 
 def _by_columns(output: Tensor, pull: Callable[[Tensor], Tensor]) -> Sequence[Tensor]:
     """For each column of the points, the derivative of `output`, given its backward pass."""
-    if output.is_complex():
-        raise ValueError("net must return real numbers; stack their real and imaginary parts")
     width = output.shape[1:].numel()
     units = torch.eye(width, dtype=output.dtype, device=output.device)
     grads = [pull(unit.view(output.shape[1:]).expand(output.shape)) for unit in units]
@@ -49,7 +48,13 @@ def by_transforms(
 ) -> Found:
     """The same up to `length` by `torch.func`, which alone works inside `vmap` and its kin."""
     if not length:
-        return {(): function(x)}
+        outputs = function(x)
+        if any("DifferentiableGraph" in node.name() for node in nodes_behind(outputs)):
+            raise RuntimeError(
+                "this TorchScript model has optimized itself, and would lose gradients under "
+                "torch.func. Pass all the points as one batch, or use the unscripted model."
+            )
+        return {(): outputs}
     lower = _lower(orders, length - 1)
 
     def inner(x: Tensor) -> tuple[list[Tensor], Found]:

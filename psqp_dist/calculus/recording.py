@@ -6,7 +6,7 @@ and whatever was made out of sight, by TorchScript or a custom function, is neve
 
 import functools
 import re
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ from psqp_dist import internals
 from psqp_dist.calculus.algebra import Slope
 from psqp_dist.calculus.rules import NAMES
 from psqp_dist.calculus.symbols import NoRule
+from psqp_dist.calculus.walks import reaches
 from psqp_dist.native.access import PLAIN, Unfit
 from psqp_dist.native.tanh import tanh
 
@@ -65,19 +66,6 @@ class About(NamedTuple):
 
 
 _slot = functools.cache(Slot)
-
-
-def reaches(start: Any, targets: Container[Any], known: dict[Any, bool]) -> bool:
-    """Whether the autograd graph leads from the node `start` to a target. It adds to `known`."""
-    waiting = [start]
-    while waiting:
-        node = waiting[-1]
-        sources = [] if node in targets else [s for s, _ in node.next_functions if s is not None]
-        if unknown := [source for source in sources if source not in known]:
-            waiting += unknown
-        else:
-            known[waiting.pop()] = node in targets or any(known[source] for source in sources)
-    return known[start]
 
 
 class Recording(Watcher):

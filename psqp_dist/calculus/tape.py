@@ -11,7 +11,8 @@ from torch.autograd.graph import get_gradient_edge
 from torch.nn import functional
 
 from psqp_dist import internals
-from psqp_dist.calculus.recording import Watcher, dressed_as, reaches
+from psqp_dist.calculus.recording import Watcher, dressed_as
+from psqp_dist.calculus.walks import reaches
 from psqp_dist.native.access import PLAIN
 from psqp_dist.settings import end_autocast
 
@@ -71,6 +72,11 @@ class Tape(Watcher):
                 yield
         finally:
             active_tape.reset(token)
+
+    def close(self) -> None:
+        """Let go of the graph. It refers to the tape, and Python cannot see such a cycle."""
+        for held in (self.nodes, self._reach, self.sites, self.signals):
+            held.clear()
 
     def divides(self, rows: int) -> bool:
         return rows > 0 and rows % self.points == 0

@@ -49,7 +49,6 @@ def read_factors(tape: Tape, values: Tensor, params: Sequence[Tensor], turn: int
             tape.mode = None
         untaped.update(number for number, grad in enumerate(grads) if grad is not None)
         passes.append(_blocks(tape, params))
-    tape.sites, tape.signals = [], []
     blocks = {
         number: _interleave([found[number] for found in passes])
         for number in passes[0]

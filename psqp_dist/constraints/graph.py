@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from psqp_dist import internals
-from psqp_dist.calculus.recording import reaches
+from psqp_dist.calculus.walks import nodes_behind, reaches
 from psqp_dist.constraints.memory import is_out_of_memory
 from psqp_dist.sharding.layout import as_real, real_size
 
@@ -42,20 +42,13 @@ def detached_error() -> ValueError:
 
 def survey(values: Tensor) -> list[Any]:
     """The nodes of the graph behind `values`. Refuses a graph that hides some."""
-    seen: dict[Any, None] = {}
-    waiting = [values.grad_fn]
-    while waiting:
-        node = waiting.pop()
-        if node is None or node in seen:
-            continue
-        seen[node] = None
-        if node.name() == "CheckpointFunctionBackward":
-            raise RuntimeError(
-                "reentrant activation checkpointing hides parameters from the constraint "
-                "Jacobian. Call checkpoint(..., use_reentrant=False)."
-            )
-        waiting += [source for source, _ in node.next_functions]
-    return list(seen)
+    nodes = nodes_behind([values])
+    if any(node.name() == "CheckpointFunctionBackward" for node in nodes):
+        raise RuntimeError(
+            "reentrant activation checkpointing hides parameters from the constraint "
+            "Jacobian. Call checkpoint(..., use_reentrant=False)."
+        )
+    return nodes
 
 
 def made_before(number: int, nodes: Sequence[Any], params: Container[int]) -> list[Any]:

@@ -61,6 +61,8 @@ def per_point_rows(
     Args:
         by_points: Whether `function` may differentiate by the points.
     """
+    if any(isinstance(module, torch.jit.ScriptModule) for module in model.modules()):
+        raise RuntimeError("TorchScript's optimized graphs lose their gradients under vmap")
     caller = _Caller(model, function)
     named = dict(caller.named_parameters())
     names = {id(param): name for name, param in named.items()}

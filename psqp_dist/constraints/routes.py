@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import closing
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -166,8 +167,9 @@ class PointRoute(Route):
                 with deployment, tape.running():
                     return self.function._values(sample, own)
 
-            values, _, _ = self._fresh(taped, occasion)
-            blocks, rest, doubt = read_factors(tape, values, params, self._turn)
+            with closing(tape):
+                values, _, _ = self._fresh(taped, occasion)
+                blocks, rest, doubt = read_factors(tape, values, params, self._turn)
             if rest and not any(isinstance(block, Factored) for block in blocks.values()):
                 self._taping, blocks, rest, doubt = False, {}, list(range(len(params))), None
             words = ["layer factors"] * bool(blocks) + list(tape.remarks)

@@ -78,4 +78,4 @@ def _fitted(array: Tensor | np.ndarray, model: nn.Module) -> Tensor:
             p.dtype.to_real() for p in model.parameters() if p.is_floating_point() or p.is_complex()
         ]
         dtype = dtype if dtype in kinds or not kinds else kinds[0]
-    return tensor.to(first.device, dtype, non_blocking=first.device.type != "cpu")
+    return tensor.to(first.device, dtype, non_blocking=tensor.is_cpu)

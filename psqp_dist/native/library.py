@@ -9,7 +9,7 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-from psqp_dist import internals
+import torch
 
 logger = logging.getLogger("psqp_dist")
 
@@ -33,7 +33,7 @@ def _load() -> ctypes.CDLL:
     spec = importlib.util.find_spec(_NAME)
     if spec is None:
         raise OSError("they are not built. Install it again with GCC or Clang at hand.")
-    if platform.machine() == "x86_64" and not internals.has_avx2():
+    if platform.machine() == "x86_64" and torch.backends.cpu.get_cpu_capability() == "DEFAULT":
         raise OSError("they need a processor with AVX2.")
     kernels = ctypes.CDLL(spec.origin)
     kernels.source_checksum.restype = ctypes.c_int64

@@ -63,9 +63,9 @@ class ConstrainedOptimizer(ShardedOptimizer):
     @contextmanager
     def _working(self) -> Iterator[None]:
         """For a block that all ranks run in step. An error on one is raised on all."""
-        with torch.no_grad(), self._engine.whole_weights():
+        with self._layout.ranks.together(), torch.no_grad(), self._engine.whole_weights():
             self._refresh()
-            with self._layout.ranks.together(), full_precision(self._layout.device):
+            with full_precision(self._layout.device):
                 yield
 
     def _linearize(

@@ -12,9 +12,10 @@ from psqp_dist.constraints.conditions import RowNames
 from psqp_dist.constraints.jacobian import Jacobian
 from psqp_dist.constraints.linearizer import Linearization
 from psqp_dist.optimizers.basis import Basis
-from psqp_dist.projection import Array, GramSolver
+from psqp_dist.projection import Array, GramSolver, spectrum_on_device
 from psqp_dist.sharding.layout import Layout, joined
 
+_ON_DEVICE_ABOVE = 256  # rows; up to here the host factors G sooner than a GPU can
 _UNTOUCHED = "; the weights and the optimizer's state are unchanged"
 
 
@@ -32,24 +33,36 @@ class Sums(NamedTuple):
     gram: Array
     jdg: Array
     weighted_gram: Array  # J·D·Jᵀ
+    spectrum: Array | None  # of that, if it was factored on the device
+
+
+def _parted(flat: Array, like: Sequence[Tensor]) -> list[Array]:
+    parts, start = [], 0
+    for tensor in like:
+        parts.append(flat[start : (start := start + tensor.numel())].reshape(tensor.shape))
+    return parts
 
 
 def sum_to_host(layout: Layout, tensors: Sequence[Tensor]) -> list[Array]:
     """Sums over the ranks in float64, by one collective and one wait for the device."""
-    flat = layout.ranks.sum(joined(tensors, torch.float64)).cpu().numpy()
-    sums, start = [], 0
-    for tensor in tensors:
-        sums.append(flat[start : (start := start + tensor.numel())].reshape(tensor.shape))
-    return sums
+    return _parted(layout.ranks.sum(joined(tensors, torch.float64)).cpu().numpy(), tensors)
 
 
 def sum_products(found: Linearization, g: Tensor, metric: Metric | None, layout: Layout) -> Sums:
-    jacobian = found.jacobian
+    jacobian, m, ranks = found.jacobian, found.jacobian.m, layout.ranks
     terms = [found.doubts, found.c, g.dot(g), jacobian.times(g), jacobian.gram()]
     if metric is not None:
         terms += jacobian.times(metric.diagonal * g), jacobian.gram(metric)
-    sums = sum_to_host(layout, terms)
-    return Sums(*sums[:5], *sums[-2:])
+    flat = ranks.sum(joined(terms, torch.float64))
+    if on_device := m > _ON_DEVICE_ABOVE and not flat.is_cpu:
+        # One rank factors for all, since devices need not round alike.
+        gram = flat[-m * m :].view(m, m)
+        spectrum = flat.new_empty(m + 1, m) if ranks.rank else spectrum_on_device(gram)
+        ranks.copy_from_first([spectrum])
+        flat, terms = torch.cat([flat, spectrum.view(-1)]), [*terms, spectrum]
+    sums = _parted(flat.cpu().numpy(), terms)
+    last = sums.pop() if on_device else None
+    return Sums._make([*sums[:5], *sums[-2:], last])
 
 
 def require_finite(sums: Sums, names: RowNames, dtype: torch.dtype) -> None:
@@ -76,8 +89,8 @@ class Geometry:
     ) -> None:
         self.jacobian, self.sums, self.c, self.metric = jacobian, sums, sums.c, metric
         self._layout, self._basis = layout, basis
-        self.plain = GramSolver(sums.gram, layout.eps)
-        self.solver = self.plain if metric is None else GramSolver(sums.weighted_gram, layout.eps)
+        self.solver = GramSolver(sums.weighted_gram, layout.eps, sums.spectrum)
+        self.plain = self.solver if metric is None else GramSolver(sums.gram, layout.eps)
         self._root = self._upload(self.solver.root)
         # G squares the condition of J. In float32 its float64 has digits to spare for that.
         self._refines = layout.eps < 1e-10

@@ -70,10 +70,11 @@ class ShardedOptimizer(Optimizer):
         """Follow any change to the parameters, keeping their state. Collective if there is one."""
         self._consolidated = None
         signature = self._observe()
-        if signature != self._signature:
-            held = self._held()
-            wanted = self._lay_out()
-            ranks, cpu = self._layout.ranks, torch.device("cpu")
+        if signature == self._signature:
+            return
+        held, wanted = self._held(), self._lay_out()
+        ranks, cpu = self._layout.ranks, torch.device("cpu")
+        with ranks.together():
             shapes = ranks.gather_objects((self._sizes, self._indices))
             if any(shape != shapes[0] for shape in shapes):
                 raise ValueError("the ranks' optimizers have different parameters")
@@ -83,11 +84,11 @@ class ShardedOptimizer(Optimizer):
             )
             self._adopt(assemble(shards, wanted))
             self._scalars = {name: float(value) for name, value in self._scalars.items()}
-            self._signature = signature
-        if self._layout.ranks.size > 1 and len(self._synchronized) < len(self._sizes):
-            new = [p for i, p in enumerate(self._params()) if i not in self._synchronized]
-            self._layout.ranks.copy_from_first(new)
-            self._synchronized = set(range(len(self._sizes)))
+            if ranks.size > 1:
+                params = enumerate(self._params())
+                ranks.copy_from_first([p for i, p in params if i not in self._synchronized])
+                self._synchronized = set(range(len(self._sizes)))
+        self._signature = signature
 
     def _lay_out(self) -> dict[int, Span]:
         """Divide the trainable parameters; return the spans whose state this rank keeps."""
@@ -123,7 +124,9 @@ class ShardedOptimizer(Optimizer):
         Call it on every rank. The result loads on any number of ranks.
         """
         ranks = self._layout.ranks
-        if ranks.size > 1:
+        if ranks.size == 1:
+            return
+        with ranks.together():
             own = copied(self._held(), torch.device("cpu"))
             shards = (ranks.broadcast_object(own, source) for source in range(ranks.size))
             wanted = {i: (0, size) for i, size in enumerate(self._sizes) if ranks.rank == 0}
@@ -197,6 +200,8 @@ def _check_parameters(params: Sequence[Tensor]) -> None:
         raise ValueError("a parameter was given to the optimizer twice")
     if len(devices := {str(param.device) for param in params}) > 1:
         raise ValueError(f"the parameters must be on one device, not on {sorted(devices)}")
+    if params[0].device.type == "mps":
+        raise TypeError("Apple's mps has no float64, which the projection needs. Use the CPU.")
     for param in params:
         if type(param).__name__ in ("DTensor", "FlatParameter") or hasattr(
             param, "_fsdp_flattened"

@@ -10,6 +10,7 @@ import functools
 import pickle
 import sys
 import time
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -64,46 +65,58 @@ class Ranks:
             yield
         except Exception as error:
             if self.size > 1 and not _is_shared(error, earlier):
-                self._roll_call(error=error)
-                vars(error)[_SHARED] = True
+                self._roll_call("an error", error=error)
             raise
-        if self.size > 1:
-            self._roll_call()
+        self.meet()
 
-    def _roll_call(self, numbers: Tensor | None = None, error: Exception | None = None) -> Tensor:
+    def meet(self) -> None:
+        """A roll call alone. It goes before collectives that are not this class's."""
+        if self.size > 1:
+            self._roll_call("meet")
+
+    def _roll_call(
+        self, purpose: str, numbers: Tensor | None = None, error: Exception | None = None
+    ) -> Tensor:
         """Every rank's `numbers`, as float64 rows on the host."""
         size = 0 if numbers is None else numbers.numel()
         sent = torch.zeros(self.size, _ROOM + 1, dtype=torch.float64, device=self.device)
         if numbers is not None:
             sent[:, :size] = numbers.reshape(-1).to(self.device, non_blocking=True)
-        if error is not None:
-            sent[:, -1] = 1
+        sent[:, -1].fill_(code := zlib.crc32(f"{purpose} {size}".encode()))
         received = torch.empty_like(sent)
         dist.all_to_all_single(received, sent, group=self.group)  # one round, where others take two
         received = received.cpu()
-        if received[:, -1].any():
-            errors: list[Any] = [None] * self.size
-            dist.all_gather_object(errors, _portable(error), group=self.group)
-            if error is None:
-                rank, error = next((r, e) for r, e in enumerate(errors) if e is not None)
-                assert error is not None
-                error.add_note(f"(raised on rank {rank})")
-                vars(error)[_SHARED] = True
-                raise error
-        return received[:, :size]
+        if error is None and set(received[:, -1].tolist()) == {code}:
+            return received[:, :size]
+        reports: list[Any] = [None] * self.size
+        dist.all_gather_object(reports, (purpose, _portable(error)), group=self.group)
+        if error is None:
+            purposes = [purpose for purpose, _ in reports]
+            error = RuntimeError(f"the ranks are out of step: they have come to {purposes}")
+            for rank, (_, other) in reversed(list(enumerate(reports))):
+                if other is not None:
+                    other.add_note(f"(raised on rank {rank})")
+                    error = other
+        vars(error)[_SHARED] = True
+        raise error
 
     def compare(self, numbers: Tensor) -> Tensor:
         """A row on the host with each rank's few `numbers`."""
-        return self._roll_call(numbers) if self.size > 1 else numbers.cpu()[None]
+        return self._roll_call("compare", numbers) if self.size > 1 else numbers.cpu()[None]
 
     def sum(self, tensor: Tensor) -> Tensor:
         """The sum over the ranks. It may overwrite `tensor`."""
         if self.size == 1:
             return tensor
         if tensor.numel() <= _ROOM:
-            return self._roll_call(tensor).sum(0).view(tensor.shape).to(tensor, non_blocking=True)
+            return (
+                self._roll_call("sum", tensor)
+                .sum(0)
+                .view(tensor.shape)
+                .to(tensor, non_blocking=True)
+            )
         message = tensor.to(self.device).contiguous()
-        self._roll_call()
+        self._roll_call(f"sum of {message.numel()}")
         dist.all_reduce(message, group=self.group)
         return message.to(tensor.device)
 
@@ -113,7 +126,7 @@ class Ranks:
             return outgoing[0].reshape(-1)
         sent = torch.cat([part.reshape(-1) for part in outgoing])
         received, sizes = sent.new_empty(sum(incoming)), [part.numel() for part in outgoing]
-        self._roll_call()
+        self._roll_call("exchange")
         dist.all_to_all_single(received, sent, list(incoming), sizes, group=self.group)
         return received
 
@@ -134,7 +147,7 @@ class Ranks:
         for tensor in tensors if self.size > 1 else ():
             message = tensor.detach().to(self.device).contiguous()
             real = torch.view_as_real(message) if message.is_complex() else message
-            self._roll_call()
+            self._roll_call("broadcast")
             dist.broadcast(real, group=self.group, group_src=0)
             tensor.detach().copy_(message)
 
@@ -143,7 +156,7 @@ class Ranks:
             return [value]
         values: list[Any] = [None] * self.size
         pickled = pickle.dumps(value)  # before the roll call, since it may fail
-        self._roll_call()
+        self._roll_call("gather objects")
         dist.all_gather_object(values, pickled, group=self.group)
         return list(map(pickle.loads, values))
 
@@ -151,7 +164,7 @@ class Ranks:
         if self.size == 1:
             return value
         box = [pickle.dumps(value) if self.rank == source else b""]
-        self._roll_call()
+        self._roll_call("broadcast an object")
         dist.broadcast_object_list(box, group=self.group, group_src=source)
         return value if self.rank == source else pickle.loads(box[0])
 

@@ -10,9 +10,10 @@ from typing import Any
 from psqp_dist.studies.cluster import ray_cluster
 from psqp_dist.studies.resources import Resources
 from psqp_dist.studies.trials import TRIALS, Trial
-from psqp_dist.training.config import flattened
+from psqp_dist.training.config import defaults, flattened
 from psqp_dist.training.files import write_atomically
 from psqp_dist.training.folder import Mode, claim, require_same
+from psqp_dist.training.schema import Config
 from psqp_dist.training.yaml_files import dump_yaml, read_yaml
 
 _DEFINITION = "study.yaml"
@@ -26,7 +27,11 @@ def study_folder(
     lock = claim(out, kind, mode, outputs[0], (*outputs[1:], TRIALS, _DEFINITION))
     try:
         if (out / _DEFINITION).exists():
-            require_same(out, flattened(read_yaml(out / _DEFINITION)), flattened(definition))
+            before, now = flattened(read_yaml(out / _DEFINITION)), flattened(definition)
+            # A key that an earlier release did not have stood at its default.
+            for key, default in defaults(Config).items():
+                before = {k: default for k in (key, f"first.{key}") if k in now} | before
+            require_same(out, before, now)
         write_atomically(out / _DEFINITION, dump_yaml(definition))
         yield
     finally:

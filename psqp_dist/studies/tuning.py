@@ -92,6 +92,10 @@ def run_trials(trials: Sequence[Trial], resources: Resources, rungs: int) -> Non
     Args:
         rungs: ASHA stops the worse half of the trials at 1/2, 1/4, … of their steps, this often.
     """
+    if resources.gpus_per_worker is None:
+        wanted = any(trial.config.device != "cpu" for trial in trials)
+        gpus = float(wanted and ray.cluster_resources().get("GPU", 0) > 0)
+        resources = resources.model_copy(update={"gpus_per_worker": gpus})
     _require_room(resources)
     jobs = [
         {
@@ -125,7 +129,7 @@ def run_trials(trials: Sequence[Trial], resources: Resources, rungs: int) -> Non
 
 def _require_room(resources: Resources) -> None:
     """Tune would wait for ever for a trial that cannot be placed."""
-    if resources.workers > 1 and 0 < resources.gpus_per_worker < 1:
+    if resources.workers > 1 and 0 < (resources.gpus_per_worker or 0) < 1:
         raise UserError(
             "gpus_per_worker must be 0 or 1 with several workers: NCCL cannot share a GPU"
         )
@@ -136,4 +140,6 @@ def _require_room(resources: Resources) -> None:
         raise UserError(
             f"a trial needs {resources.workers} worker(s) with {needs} each, but the cluster has "
             f"room for {int(room)}"
+            + ". With resources.gpus_per_worker=0 trials run on CPUs."
+            * ("GPU" in needs)
         )

@@ -13,10 +13,13 @@ import torch
 import torch.distributed as dist
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
+from psqp_dist.errors import UserError
 from psqp_dist.studies.resources import Resources
 from psqp_dist.training.config import make_config
 from psqp_dist.training.processes import choose_device, join
 from psqp_dist.training.run import Run
+
+_VISIBLE = ("CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES")
 
 
 class Worker:
@@ -38,9 +41,15 @@ class Worker:
         self, content: dict[str, Any], out: Path, resources: Resources, rank: int, meeting: Any
     ) -> None:
         config = make_config(content)
-        torch.set_num_threads(resources.cpus_per_worker)
+        torch.set_num_threads(config.threads or resources.cpus_per_worker)
         os.environ["LOCAL_RANK"] = "0"  # Ray shows each worker only its own GPU
-        device = choose_device(config)
+        name = config.device
+        if not resources.gpus_per_worker:  # but it shows all of them to a worker that has none
+            os.environ.update(dict.fromkeys(_VISIBLE, ""))
+            if name not in ("auto", "cpu"):
+                raise UserError(f"device is {name}, but this trial was given no GPU")
+            name = "cpu"
+        device = choose_device(name)
         if meeting:
             if meeting[0] == "127.0.0.1":  # a private Ray; gloo would go by the host's name
                 os.environ.setdefault(

@@ -74,6 +74,14 @@ def flattened(content: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
+def defaults(model: type[BaseModel]) -> dict[str, Any]:
+    """The keys that have a default, flattened."""
+    found = {name: f.default for name, f in model.model_fields.items() if not f.is_required()}
+    return flattened(
+        {k: v.model_dump() if isinstance(v, BaseModel) else v for k, v in found.items()}
+    )
+
+
 def load_config(name: str | Path, overrides: Mapping[str, Any] | None = None) -> Config[Any]:
     path = find_config(str(name))
     content = _anchored(read_yaml(path), path.parent)

@@ -1,11 +1,13 @@
 """One small adapter for each engine: how a batch becomes a gradient, and a gradient a step."""
 
+import os
 from collections.abc import Iterable
 from typing import SupportsFloat
 
 import torch
 from torch import Tensor, nn
 
+from psqp_dist.errors import UserError
 from psqp_dist.optimizers.step import ProjectedStep
 from psqp_dist.training.objective import Chunk, Loss, total_loss
 
@@ -52,12 +54,24 @@ class DeepSpeedEngine:
     def __init__(self, model: nn.Module, optimizer: ProjectedStep, stage: int) -> None:
         from psqp_dist.deepspeed import initialize
 
+        # DeepSpeed would choose a device by itself, whatever the config says.
+        self._ranks, device = optimizer._layout.ranks, optimizer._layout.device
+        os.environ["DS_ACCELERATOR"] = device.type
+        if device.index is not None or "LOCAL_RANK" not in os.environ:
+            os.environ["LOCAL_RANK"] = str(device.index or 0)
+        self._ranks.meet()
         self._loss = _Loss(model)
         # The objective has already divided the batch, so DeepSpeed's batch size means nothing.
         config = {"train_micro_batch_size_per_gpu": 1, "zero_optimization": {"stage": stage}}
         self._engine = initialize(self._loss, optimizer, config)
+        if self._engine.device.type != device.type:
+            raise UserError(
+                f"DeepSpeed was imported earlier and chose {self._engine.device}, but this run is "
+                f"on {device}. Set DS_ACCELERATOR={device.type} before starting it."
+            )
 
     def backward(self, passes: Passes) -> SupportsFloat:
+        self._ranks.meet()
         loss: Tensor = self._engine(passes)
         self._engine.backward(loss)
         if self._loss.error:

@@ -20,13 +20,17 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
+def system_error(error: BaseException | None) -> OSError | None:
+    while error and not isinstance(error, OSError):  # torch wraps it
+        error = error.__cause__ or error.__context__
+    return error if isinstance(error, OSError) else None
+
+
 def write_error(path: Path, error: BaseException) -> UserError:
-    cause: BaseException | None = error
-    while cause and not isinstance(cause, OSError):  # torch wraps the system's error
-        cause = cause.__cause__ or cause.__context__
+    cause = system_error(error)
     folder = next(parent for parent in path.absolute().parents if parent.exists())
     full = shutil.disk_usage(folder).free < 2**16
-    if full or (isinstance(cause, OSError) and cause.errno in (errno.ENOSPC, errno.EDQUOT)):
+    if full or (cause and cause.errno in (errno.ENOSPC, errno.EDQUOT)):
         return UserError(f"cannot write {path}: the disk is full (no space left on device)")
     return UserError(f"cannot write {path}: {cause or error}")
 

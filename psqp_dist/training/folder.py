@@ -1,21 +1,25 @@
 """An output folder that is ours, that one process writes, and that nobody overwrites unasked."""
 
 import json
+import os
 import shutil
+import time
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal
 
-from filelock import FileLock, Timeout
-
 from psqp_dist.errors import UserError
+from psqp_dist.sharding.ranks import Ranks
 from psqp_dist.training.files import PARTIAL, write_atomically, writing
+from psqp_dist.training.lock import Lock, Taken
 
 FOLDER_FORMAT = 1
 _MARKER, _LOCK = "psqp.json", ".lock"
+_SHARING_SECONDS = 10  # a network file system may take a while to show another node's file
 
-# What to do if the folder has been used. "restart" resumes only what is unfinished.
-Mode = Literal["new", "resume", "restart", "overwrite"]
+# What to do if the folder has been used.
+Mode = Literal["new", "resume", "overwrite"]
 
 
 def folder_kind(path: Path) -> str | None:
@@ -30,7 +34,7 @@ def folder_kind(path: Path) -> str | None:
     return kind
 
 
-def claim(path: Path, kind: str, mode: Mode, last: str, owned: tuple[str, ...]) -> FileLock:
+def claim(path: Path, kind: str, mode: Mode, last: str, owned: tuple[str, ...]) -> Lock:
     """Lock the folder for a job of this kind, and return the lock.
 
     Args:
@@ -45,17 +49,16 @@ def claim(path: Path, kind: str, mode: Mode, last: str, owned: tuple[str, ...]) 
             f"{path} is not empty and is not a psqp {kind} folder; choose another --out"
         )
     finished = (path / last).exists()
-    if used and (mode == "new" or (mode == "restart" and finished)):
+    if used and mode == "new":
         raise UserError(
             f"{path} already holds {'a finished' if finished else 'an unfinished'} {kind}. "
             "Add --resume to continue it or --overwrite to replace it, or choose another --out."
         )
-    lock = FileLock(path / _LOCK, thread_local=False)
     with writing(path):
         path.mkdir(parents=True, exist_ok=True)
         try:
-            lock.acquire(timeout=3)
-        except Timeout:
+            lock = Lock(path / _LOCK)
+        except Taken:
             raise UserError(f"another process is writing to {path}") from None
         for name in (last, *owned) if mode == "overwrite" else ():
             if (path / name).is_dir():
@@ -64,6 +67,33 @@ def claim(path: Path, kind: str, mode: Mode, last: str, owned: tuple[str, ...]) 
     if not used:
         write_atomically(path / _MARKER, json.dumps({"kind": kind, "format": FOLDER_FORMAT}))
     return lock
+
+
+def require_shared(path: Path, ranks: Ranks) -> None:
+    """Collective. Each rank writes a file in the folder, and must see that of the rank before."""
+    names = ranks.gather_objects(f".rank-{os.urandom(8).hex()}")
+    own, other = path / names[ranks.rank], path / names[ranks.rank - 1]
+    advice = "Choose an --out on a file system that all nodes share."
+    try:
+        with ranks.together(), writing(own):
+            if not _appears(path):
+                raise UserError(f"rank {ranks.rank} does not see {path}. {advice}")
+            own.touch()
+        with ranks.together():
+            if not _appears(other):
+                raise UserError(f"rank {ranks.rank} has another {path} than the others. {advice}")
+    finally:
+        with suppress(OSError):
+            own.unlink()
+
+
+def _appears(path: Path) -> bool:
+    deadline = time.monotonic() + _SHARING_SECONDS
+    while not path.exists() and time.monotonic() < deadline:
+        time.sleep(0.1)
+        with suppress(OSError):
+            os.listdir(path.parent)  # which renews NFS's cache
+    return path.exists()
 
 
 def require_same(path: Path, before: Mapping[str, Any], now: Mapping[str, Any]) -> None:

@@ -1,6 +1,7 @@
 """Draws each step's global batch, and gives this rank's share of the loss."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -108,6 +109,11 @@ class Objective:
             rows += chunk.tensors[0].shape[0]
         if group:
             yield group
+
+
+def compiled(term: Term) -> Term:
+    """The term under `torch.compile`. `derivatives` keeps its own kernels, between two graphs."""
+    return replace(term, loss=torch.compile(term.loss))
 
 
 def total_loss(net: nn.Module, chunks: Sequence[Chunk]) -> Tensor:

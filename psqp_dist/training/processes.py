@@ -2,56 +2,94 @@
 
 import os
 import signal
+import socket
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 from typing import Any
 
 import torch
 import torch.distributed as dist
 
 from psqp_dist.errors import UserError
-from psqp_dist.training.schema import Config
 
 
-def choose_device(config: Config[Any]) -> torch.device:
-    if config.threads:
-        torch.set_num_threads(config.threads)
-    if config.device == "cpu" or (config.device == "auto" and not torch.cuda.is_available()):
+def accelerator() -> torch.device | None:
+    """The kind of GPU that this machine has, if the projection can run on it."""
+    found = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
+    return None if found is None or found.type == "mps" else found
+
+
+def choose_device(name: str) -> torch.device:
+    """This rank's device for a config's `device`, which becomes torch's present one."""
+    (kind, _, number), found = name.partition(":"), accelerator()
+    if kind == "cpu" or (kind == "auto" and found is None):
         return torch.device("cpu")
-    index = int(config.device.partition(":")[2] or os.environ.get("LOCAL_RANK", "0"))
-    if index >= torch.cuda.device_count():
+    if kind == "mps":
+        raise UserError("device: Apple's mps has no float64, which the projection needs. Use cpu.")
+    if found is None or kind not in ("auto", found.type):
+        has = f"its GPUs are {found.type}" if found else "torch sees no GPU here"
+        raise UserError(f"device: there is no {kind} device; {has}. Use device=auto or device=cpu.")
+    if number and int(os.environ.get("LOCAL_WORLD_SIZE", 1)) > 1:
         raise UserError(
-            f"device: this rank needs CUDA device {index}, but torch sees "
-            f"{torch.cuda.device_count()}. Use device=cpu, or fewer ranks on this node."
+            f"device: {name} would put every rank of this node on one GPU. Use device={kind}, and "
+            "choose among the GPUs with CUDA_VISIBLE_DEVICES."
         )
-    torch.cuda.set_device(index)
-    # By default convolutions round to 10 bits, which would be the accuracy of the constraints.
-    torch.backends.cudnn.allow_tf32 = False
-    return torch.device("cuda", index)
+    index, count = (
+        int(number or os.environ.get("LOCAL_RANK", "0")),
+        torch.accelerator.device_count(),
+    )
+    if index >= count:
+        raise UserError(
+            f"device: this rank needs {found.type} device {index}, but torch sees {count}. "
+            "Use device=cpu, or fewer ranks on this node."
+        )
+    torch.accelerator.set_device_index(index)
+    return torch.device(found.type, index)
 
 
-def join(device: torch.device, store: dist.Store, rank: int, size: int) -> None:
-    """Flags and messages stay on the CPU, so that they never wait for a GPU."""
-    backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
-    dist.init_process_group(backend, store=store, rank=rank, world_size=size)
-    for name, value in [("RANK", rank), ("WORLD_SIZE", size), ("LOCAL_RANK", device.index or 0)]:
+def backend_for(device: torch.device) -> str:
+    """All messages go by this one backend, so GPUs need no second network path for gloo."""
+    return dist.Backend.default_device_backend_map.get(device.type, "gloo")
+
+
+def join(
+    device: torch.device, store: dist.Store, rank: int, size: int, timeout: timedelta | None = None
+) -> None:
+    dist.init_process_group(backend_for(device), None, timeout, size, rank, store)
+    for name, value in [("RANK", rank), ("WORLD_SIZE", size)]:
         os.environ.setdefault(name, str(value))  # DeepSpeed reads them
 
 
 @contextmanager
-def process_group(config: Config[Any], device: torch.device) -> Iterator[None]:
-    """The group that torchrun describes; none for one plain process, unless DeepSpeed wants it."""
+def process_group(
+    device: torch.device, always: bool = False, timeout: timedelta | None = None
+) -> Iterator[None]:
+    """The group that torchrun describes; for one plain process none, unless `always`."""
     launched = int(os.environ.get("WORLD_SIZE", 1)) > 1
-    if dist.is_initialized() or not (launched or config.engine == "deepspeed"):
+    if dist.is_initialized() or not (launched or always):
         yield
         return
-    store, rank, size = next(dist.rendezvous("env://")) if launched else (dist.HashStore(), 0, 1)
-    join(device, _this_attempt(store, rank, size), rank, size)
+    store, rank, size = dist.HashStore(), 0, 1
+    if launched:
+        limit: Any = {"timeout": timeout} if timeout else {}
+        store, rank, size = next(dist.rendezvous("env://", **limit))
+    join(device, _this_attempt(store, rank, size), rank, size, timeout)
     try:
         yield
-    finally:
-        dist.destroy_process_group()
+    except BaseException:
+        # NCCL's ending waits for the other ranks, which may be waiting for this one to answer.
+        if size == 1:
+            dist.destroy_process_group()
+        raise
+    dist.destroy_process_group()
+
+
+def launcher() -> str:
+    """Names the torchrun agent that started this process, alike in all its restarts."""
+    logs = os.environ.get("TORCHELASTIC_ERROR_FILE", "").partition("attempt_")[0]
+    return f"{socket.gethostname()} {logs or os.getppid()}"
 
 
 def _this_attempt(store: dist.Store, rank: int, size: int) -> dist.Store:

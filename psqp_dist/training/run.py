@@ -14,9 +14,9 @@ from psqp_dist.errors import UserError
 from psqp_dist.sharding.ranks import Ranks
 from psqp_dist.training import checkpoints
 from psqp_dist.training.debug import Checker
-from psqp_dist.training.folder import Mode
+from psqp_dist.training.folder import Mode, require_shared
 from psqp_dist.training.methods import UNCONSTRAINED
-from psqp_dist.training.processes import StopRequest
+from psqp_dist.training.processes import StopRequest, launcher
 from psqp_dist.training.run_folder import CHECKPOINTS, RunFolder, is_logged, weights_of
 from psqp_dist.training.schema import Config
 from psqp_dist.training.session import Session
@@ -43,11 +43,13 @@ class Run:
         self.config, self.out, self.ranks = config, out, Ranks(device)
         self.stop, self._signal = StopRequest(), 0
         # A config that cannot start must not cost the folder's old content.
-        self.session = Session(config, device)
+        with self.ranks.together():
+            self.session = Session(config, device)
         self._folder: RunFolder | None = None
         self._times: deque[float] = deque(maxlen=_TIMED_STEPS)
         try:
-            self._open(mode)
+            with self.ranks.together():
+                self._open(mode)
             self._update = Checker(self.session).checked_update if debug else self.session.update
         except BaseException:
             self.close()
@@ -55,11 +57,13 @@ class Run:
 
     def _open(self, mode: Mode) -> None:
         newest = summary = None
-        with self.ranks.together():
-            if self.ranks.rank == 0:
-                self._folder = RunFolder(self.out, self.config, mode)
-                newest = checkpoints.newest_whole(self.out / CHECKPOINTS)
-                summary = self._folder.summary()
+        launchers = self.ranks.gather_objects(launcher())
+        if self.ranks.rank == 0:
+            self._folder = RunFolder(self.out, self.config, mode, launchers)
+            newest = checkpoints.newest_whole(self.out / CHECKPOINTS)
+            summary = self._folder.summary()
+        if self.ranks.size > 1:
+            require_shared(self.out, self.ranks)
         self._checkpoint, summary = self.ranks.broadcast_object((newest, summary))
         self._summary = summary if summary and summary["steps"] == self.config.steps else None
         if self._checkpoint:
@@ -68,9 +72,8 @@ class Run:
             raise UserError(f"{self.out} is finished and has no checkpoint left to go on from")
         if self.session.step < self.config.steps:
             self._summary = None
-        with self.ranks.together():
-            if self._folder and not self._summary:
-                self._folder.begin(self.session.step)
+        if self._folder and not self._summary:
+            self._folder.begin(self.session.step)
 
     def close(self) -> None:
         if self._folder:
@@ -128,9 +131,8 @@ class Run:
             if not all(param.isfinite().all() for param in session.model.parameters()):
                 raise FloatingPointError("the weights hold NaN or infinity")
         session.step_ms = 1e3 * statistics.median(self._times)
-        with self.ranks.together():
-            if self._folder:
-                self._folder.sync()  # a checkpoint must never be ahead of the metrics
+        if self._folder:
+            self._folder.sync()  # a checkpoint must never be ahead of the metrics
         self._checkpoint = checkpoints.save(session, self.out / CHECKPOINTS)
 
     @contextmanager
@@ -155,7 +157,9 @@ class Run:
     def finish(self) -> dict[str, Any]:
         """Measure the final weights, write them, and return the summary."""
         session = self.session
-        if self._summary is None:
+        if self._summary is not None:
+            return self._summary
+        with self.ranks.together():
             self._summary = {
                 "steps": session.step,
                 "world_size": self.ranks.size,
@@ -166,7 +170,7 @@ class Run:
                 "test_rel_l2": session.error("test"),
                 "constraint_max": session.violation(),
             }
-            with session.whole_weights(), self.ranks.together():
+            with session.whole_weights():
                 if self._folder:
                     self._folder.finish(weights_of(session.model), self._summary)
         return self._summary

@@ -2,7 +2,9 @@
 
 import csv
 import json
+import os
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +26,10 @@ CURVES, PREDICTION = "curves.png", "prediction.png"
 COLUMNS = ("step", "loss", "violation", "stationarity", "lr")
 
 # These say where and for how long a run goes on, so a resumed run may change them.
-_FREE_KEYS = ("steps", "device", "threads", "engine", "deepspeed.stage", "checkpoint_every")
+_FREE_KEYS = (
+    *("steps", "device", "threads", "engine", "deepspeed.stage", "compile", "checkpoint_every"),
+)
+_LAUNCHERS = ".launchers"  # the torchrun agents whose workers last claimed the folder
 
 
 def weights_of(model: nn.Module) -> dict[str, Tensor]:
@@ -75,19 +80,25 @@ def read_metrics(path: Path) -> dict[str, list[float]]:
 class RunFolder:
     """Rank 0's hold on the folder."""
 
-    def __init__(self, path: Path, config: Config[Any], mode: Mode) -> None:
+    def __init__(self, path: Path, config: Config[Any], mode: Mode, launchers: list[str]) -> None:
         self.path, self._config = path, config
+        # A restart goes on with what its own launch began, and with nothing else.
+        if int(os.environ.get("TORCHELASTIC_RESTART_COUNT", 0)):
+            with suppress(OSError):
+                if {*launchers} & {*(path / _LAUNCHERS).read_text().splitlines()}:
+                    mode = "resume"
         owned = (CHECKPOINTS, WEIGHTS, METRICS, CURVES, PREDICTION, CONFIG)
         self._lock = claim(path, "run", mode, SUMMARY, owned)
-        if (path / CONFIG).exists():
-            try:
-                before, now = (
-                    flattened(c.model_dump()) for c in (load_config(path / CONFIG), config)
-                )
+        try:
+            if (path / CONFIG).exists():
+                configs = load_config(path / CONFIG), config
+                before, now = (flattened(each.model_dump()) for each in configs)
                 require_same(path, before, now | {key: before[key] for key in _FREE_KEYS})
-            except BaseException:
-                self.close()
-                raise
+            if "TORCHELASTIC_RUN_ID" in os.environ:
+                write_atomically(path / _LAUNCHERS, "\n".join(launchers))
+        except BaseException:
+            self.close()
+            raise
 
     def summary(self) -> dict[str, Any] | None:
         file = self.path / SUMMARY

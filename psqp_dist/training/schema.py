@@ -75,12 +75,13 @@ class Config(Section, Generic[Options]):
         "float32", description="Of the weights and data."
     )
     device: Annotated[str, Name] = Field(
-        "auto", pattern=r"^(auto|cpu|cuda(:\d+)?)$", description="auto, cpu, cuda or cuda:N."
+        "auto", pattern=r"^[a-z]+(:\d+)?$", description="auto, cpu, cuda, cuda:N, xpu and so on."
     )
     threads: int | None = Field(None, ge=1, le=1024, description="CPU threads of each rank.")
     engine: Annotated[Literal["torch", "deepspeed"], Name] = Field(
         "torch", description="Who owns the partitions."
     )
     deepspeed: DeepSpeedConfig = DeepSpeedConfig()
+    compile: bool = Field(False, description="Run each term's loss under torch.compile.")
     checkpoint_every: int = Field(1000, ge=0, description="Steps; 0 saves only when the run ends.")
     log_every: int = Field(10, ge=1, description="Steps between rows of metrics.csv.")

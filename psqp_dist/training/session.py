@@ -12,10 +12,11 @@ from psqp_dist.constraints.isolation import deployed
 from psqp_dist.errors import UserError
 from psqp_dist.problems.base import Problem, Split
 from psqp_dist.problems.lookup import problem_class
+from psqp_dist.settings import full_precision
 from psqp_dist.sharding.ranks import Ranks
 from psqp_dist.training.engines import DeepSpeedEngine, TorchEngine
 from psqp_dist.training.methods import make_optimizer
-from psqp_dist.training.objective import Objective, total_loss
+from psqp_dist.training.objective import Objective, compiled, total_loss
 from psqp_dist.training.schema import Config
 
 _EVALUATION_ROWS = 8192
@@ -41,7 +42,9 @@ class Session:
         with self.ranks.together():
             self.problem, self.model = build(config, device)
             self.constraints = self.problem.constraints(self.model)
-            self.objective = Objective(self.problem.terms(), config.seed, self.ranks, device)
+            terms = self.problem.terms()
+            terms = [compiled(term) for term in terms] if config.compile else terms
+            self.objective = Objective(terms, config.seed, self.ranks, device)
         self.optimizer = make_optimizer(config.optimizer, self.model, self.constraints)
         self.engine = (
             DeepSpeedEngine(self.model, self.optimizer, config.deepspeed.stage)
@@ -62,9 +65,10 @@ class Session:
         # Dropout then needs no saved state to resume exactly.
         seed = hash((config.seed, step, self.ranks.rank)) % 2**63
         torch.default_generator.manual_seed(seed)
-        if self.device.type == "cuda":
-            torch.cuda.manual_seed(seed)
-        return self.engine.backward(self.objective.passes())
+        if reseed := getattr(torch.get_device_module(self.device), "manual_seed", None):
+            reseed(seed)
+        with full_precision(self.device):  # TF32 would be the floor of the error
+            return self.engine.backward(self.objective.passes())
 
     def update(self) -> None:
         self.engine.step()
@@ -107,7 +111,7 @@ def predict(model: nn.Module, inputs: Tensor) -> Tensor:
     modes = [(module, module.training) for module in model.modules()]
     model.eval()
     try:
-        with torch.no_grad():
+        with torch.no_grad(), full_precision(inputs.device):
             return torch.cat([model(chunk) for chunk in inputs.split(_EVALUATION_ROWS)])
     finally:
         for module, mode in modes:

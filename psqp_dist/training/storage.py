@@ -15,7 +15,7 @@ from torch import Tensor
 
 from psqp_dist.errors import UserError
 from psqp_dist.sharding.ranks import Ranks
-from psqp_dist.training.files import sync, write_error, writing
+from psqp_dist.training.files import sync, system_error, write_error
 
 _INDEX, _CHECKSUMS = "index.json", "checksums.json"
 
@@ -80,18 +80,40 @@ def write(path: Path, version: int, tree: dict[str, Any], ranks: Ranks) -> None:
     """Collective. Each rank writes its own tensors; rank 0 adds the index and the checksums."""
     tensors: dict[str, Tensor] = {}
     trees = ranks.gather_objects(_split(tree, f"rank{ranks.rank}", tensors))
-    try:
-        with _alone():
-            dcp.save(tensors, checkpoint_id=path, no_dist=ranks.size == 1)
-    except dcp.CheckpointException as failure:
-        raise write_error(path, next(iter(failure.failures.values()))[0]) from None
-    with ranks.together(), writing(path):
-        if ranks.rank == 0:
-            (path / _INDEX).write_text(json.dumps({"format": version, "ranks": trees}))
-            checksums = {file.name: _digest(file) for file in sorted(path.iterdir())}
-            (path / _CHECKSUMS).write_text(json.dumps(checksums, indent=2))
-            for written in (path / _INDEX, path / _CHECKSUMS, path):
-                sync(written)
+    # These are the stages of `dcp.save`, whose own messages would wait for a rank that has failed.
+    planner, first = dcp.DefaultSavePlanner(), ranks.rank == 0
+    writer = dcp.FileSystemWriter(path, per_thread_copy_ahead=0)  # the tensors are on the host
+    with ranks.together():
+        try:
+            planner.set_up_planner(dict(tensors), writer.storage_meta(), first)
+            writer.set_up_storage_writer(first)
+            plans = ranks.gather_objects(writer.prepare_local_plan(planner.create_local_plan()))
+            plans, metadata = planner.create_global_plan(plans)
+            plan = planner.finish_plan(writer.prepare_global_plan(plans)[ranks.rank])
+            results = ranks.gather_objects(writer.write_data(plan, planner).wait())
+            if first:
+                writer.finish(metadata, results)
+                _seal(path, version, trees)
+        except Exception as error:
+            if system_error(error):
+                raise write_error(path, error) from None
+            raise
+
+
+def _seal(path: Path, version: int, trees: list[Any]) -> None:
+    (path / _INDEX).write_text(json.dumps({"format": version, "ranks": trees}))
+    names = sorted({_INDEX, *_needed(path)})
+    if missing := [name for name in names if not (path / name).exists()]:
+        raise UserError(f"{path} lacks {missing}. Choose an --out that all nodes share.")
+    (path / _CHECKSUMS).write_text(json.dumps({n: _digest(path / n) for n in names}, indent=2))
+    for written in (path / _INDEX, path / _CHECKSUMS, path):
+        sync(written)
+
+
+def _needed(path: Path) -> set[str]:
+    """torch's list of tensors, and the files that it points to."""
+    places = _SafeReader(path).read_metadata().storage_data.values()
+    return {".metadata", *(place.relative_path for place in places)}
 
 
 def verify(path: Path) -> int:
@@ -101,7 +123,8 @@ def verify(path: Path) -> int:
         for name in sorted({*checksums, _INDEX, ".metadata"}):
             if _digest(path / Path(name).name) != checksums.get(name):
                 raise Damaged(f"{name} does not match its checksum")
-        _SafeReader(path).read_metadata()
+        if missing := sorted(_needed(path) - {*checksums}):
+            raise Damaged(f"it lacks {', '.join(missing)}, which another node must have kept")
         return int(json.loads((path / _INDEX).read_text())["format"])
     except Damaged:
         raise

@@ -381,3 +381,29 @@ def test_an_operation_with_no_rule_is_named_once(caplog):
     for _ in range(2):
         psqp.derivatives(lambda y: model(y).cumprod(1).tanh(), points(4, 3), [0])
     assert caplog.text.count("nested autograd: no rule for Cumprod") == 1
+
+
+def test_complex_outputs():
+    model, x = mlp(3, 5, 2), points(4, 3).requires_grad_()
+    _, u_xy = psqp.derivatives(lambda y: torch.view_as_complex(model(y)), x, [(0, 1)])
+    torch.testing.assert_close(torch.view_as_real(u_xy), nested_derivative(model, x, (0, 1)))
+
+
+def test_under_forward_mode_autograd():
+    model, x, dual = mlp(3, 5, 1), points(4, 3), torch.autograd.forward_ad
+    with dual.dual_level():
+        _, u_x = psqp.derivatives(model, dual.make_dual(x, torch.ones_like(x)), [0])
+        found = dual.unpack_dual(u_x).tangent
+    torch.testing.assert_close(
+        found, sum(psqp.derivatives(model, x, [(0, i) for i in range(3)])[1:])
+    )
+
+
+def test_torchscript_under_vmap_is_right_until_it_has_optimized_itself():
+    x = points(6, 3)
+    model = torch.jit.trace(mlp(3, 5, 1), x, check_trace=False)  # scripts would share their graphs
+    batched = torch.func.vmap(lambda part: psqp.derivatives(model, part, [(0, 1)])[1])
+    found = [batched(x.view(2, 3, 3)).flatten(0, 1) for _ in range(4)]
+    torch.testing.assert_close(found, [psqp.derivatives(model, x, [(0, 1)])[1] for _ in found])
+    with pytest.raises(RuntimeError, match="TorchScript model has optimized itself"):
+        batched(x.view(2, 3, 3))

@@ -182,7 +182,7 @@ def test_a_loss_that_is_kept_holds_no_activations():
 
 def test_chunks_and_recomputation_change_nothing(monkeypatch):
     monkeypatch.setitem(jets._CHUNK_BYTES, True, 1)
-    monkeypatch.setitem(jets._KEPT_CHUNKS, True, 1)
+    monkeypatch.setitem(jets._KEPT_BYTES, True, 100_000)  # the first chunk's
     assert_matches_autograd(mlp(3, 8, 8, 2), points(700, 3), ORDERS)
 
 
@@ -192,7 +192,7 @@ def test_large_float32_batches():
 
 
 def test_a_large_batch_saves_little_more_than_the_models_own_activations(monkeypatch):
-    monkeypatch.setitem(jets._KEPT_CHUNKS, True, 1)
+    monkeypatch.setitem(jets._KEPT_BYTES, True, 2**22)
     model, storages = mlp(3, 64, 64, 1), {}
 
     def note(tensor):

@@ -6,12 +6,15 @@ Every rank calls each function in the module's SCENARIOS, so one launch serves m
 import datetime
 import importlib
 import json
+import os
 import sys
 import traceback
 from pathlib import Path
 
+import torch
 import torch.distributed as dist
 
+from psqp_dist.training.processes import backend_for
 from tests.launching import python
 
 
@@ -22,9 +25,12 @@ def run_scenarios(module, ranks, folder):
 
 
 def main(module, results):
-    dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=240))
+    loaded = importlib.import_module(module)
+    backend = backend_for(getattr(loaded, "GPU", torch.device("cpu")))
+    alone = {} if "RANK" in os.environ else {"store": dist.HashStore(), "rank": 0, "world_size": 1}
+    dist.init_process_group(backend, timeout=datetime.timedelta(seconds=120), **alone)
     outcomes = {}
-    for name, scenario in importlib.import_module(module).SCENARIOS.items():
+    for name, scenario in loaded.SCENARIOS.items():
         print("scenario", name, flush=True)
         failure = None
         try:

@@ -29,7 +29,7 @@ def out_of_date(monkeypatch, folder):
 
 def old_processor(monkeypatch, folder):
     monkeypatch.setattr("platform.machine", lambda: "x86_64")
-    monkeypatch.setattr("psqp_dist.internals.has_avx2", lambda: False)
+    monkeypatch.setattr("torch.backends.cpu.get_cpu_capability", lambda: "DEFAULT")
     return "AVX2"
 
 

@@ -46,6 +46,8 @@ class Line(psqp.Problem):
 
             node = ray.get_runtime_context().get_node_id()
             open(os.path.join(os.environ["PLACES"], node), "w").close()
+        with open(os.path.join(os.path.dirname(__file__), f"gpu-{os.getpid()}"), "w") as file:
+            file.write(os.environ.get("CUDA_VISIBLE_DEVICES", "all"))
         target = self.options.target
         if target == 7:
             raise KeyError("seven")
@@ -103,7 +105,7 @@ from ray.cluster_utils import Cluster
 cluster = Cluster()
 try:
     for _ in range(2):
-        cluster.add_node(num_cpus=1, include_dashboard=False)
+        cluster.add_node(num_cpus=1, num_gpus=2, include_dashboard=False)
     print("address", cluster.address, flush=True)
     sys.stdin.read()
 finally:
@@ -113,7 +115,7 @@ finally:
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
-    """Two Ray nodes with one CPU each: their address, where trials mark their node, and the env."""
+    """Two Ray nodes with a CPU and two declared GPUs each: their address, marks and the env."""
     home, places = tmp_path_factory.mktemp("home"), tmp_path_factory.mktemp("places")
     # Without this file the head would look for a cloud.
     (home / "ray_bootstrap_config.yaml").write_text("provider:\n  type: local\n")
@@ -179,3 +181,14 @@ def test_compare(cluster, tmp_path):
     )
     for picture in ("loss.png", "violation.png", "predictions.png"):
         assert (tmp_path / "out" / picture).read_bytes().startswith(b"\x89PNG")
+
+
+def test_trials_get_the_gpus_that_there_are_and_no_others(cluster, tmp_path):
+    for resources, expected in [("{}", {"0", "1"}), ("{gpus_per_worker: 0}", {""})]:
+        folder = tmp_path / str(len(expected))
+        folder.mkdir()
+        search = f"rungs: 0\nsearch: {{optimizer.rho: [1, 0.9]}}\nresources: {resources}"
+        python(*sweep_words(folder, search, "--address", cluster[0]), env=cluster[2])
+        seen = {path.read_text() for path in folder.glob("gpu-*")}
+        assert seen <= expected
+        assert seen

@@ -8,12 +8,24 @@ import pickle
 import shutil
 import signal
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
 from psqp_dist.cli import main
+from psqp_dist.training import lock, storage
 from psqp_dist.training.checkpoints import listed
-from tests.launching import Bomb, assert_same_run, command, finish, python, refused, start, train
+from tests.launching import (
+    ROOT,
+    Bomb,
+    assert_same_run,
+    command,
+    finish,
+    python,
+    refused,
+    start,
+    train,
+)
 
 WORDS = (
     f"problem.name={Path(__file__).with_name('faulty.py')}",
@@ -180,3 +192,35 @@ def test_sigterm_on_one_rank_saves_on_all(whole, tmp_path):
     )
     assert "stopped at step 25" in output
     assert_same_run(train("spring", run, *WORDS, "--resume"), whole, 1e-8)
+
+
+def test_a_checkpoint_that_lacks_a_ranks_file_is_damaged(tmp_path):
+    path = shutil.copytree(newest(ROOT / "tests/formats/1/sqp-adam"), tmp_path / "step")
+    checksums = json.loads((path / "checksums.json").read_text())
+    del checksums["__1_0.distcp"]  # as when rank 0 never saw it
+    (path / "checksums.json").write_text(json.dumps(checksums))
+    (path / "__1_0.distcp").unlink()
+    with pytest.raises(storage.Damaged, match=r"lacks __1_0\.distcp"):
+        storage.verify(path)
+
+
+def test_a_restart_resumes_only_what_its_own_launch_began(interrupted, capsys, monkeypatch):
+    before = (interrupted / "metrics.csv").read_text()
+    monkeypatch.setenv("TORCHELASTIC_RUN_ID", "none")
+    monkeypatch.setenv("TORCHELASTIC_RESTART_COUNT", "1")
+    assert "already holds an unfinished run" in refused(capsys, *TRAIN, interrupted)
+    assert (interrupted / "metrics.csv").read_text() == before
+
+
+@pytest.mark.parametrize("has_flock", [True, False])
+def test_a_lock_ends_with_its_holder(has_flock, tmp_path, monkeypatch):
+    monkeypatch.setattr(lock, "_WAIT_SECONDS", 1.0)
+    monkeypatch.setattr(lock, "_BEAT_SECONDS", 0.02)
+    if not has_flock:
+        monkeypatch.setattr("fcntl.flock", mock.Mock(side_effect=OSError(errno.ENOSYS, "none")))
+    (tmp_path / "lock").write_text("left by a killed run")
+    held = lock.Lock(tmp_path / "lock")
+    with pytest.raises(lock.Taken):
+        lock.Lock(tmp_path / "lock")
+    held.release()
+    lock.Lock(tmp_path / "lock").release()

@@ -47,3 +47,11 @@ def test_a_sweep_resumes(tmp_path):
 def test_a_newer_folder_is_refused(tmp_path, capsys):
     (tmp_path / "psqp.json").write_text(json.dumps({"kind": "run", "format": 99}))
     assert "newer psqp_dist" in refused(capsys, "train", "spring", "--out", tmp_path, "--resume")
+
+
+def test_a_study_resumes(tmp_path):
+    out = shutil.copytree(STORED / "compare", tmp_path / "compare")
+    (out / "table.csv").unlink()
+    words = "paper/spring", "steps=2", "seeds=1", "problem.width=2", "problem.depth=1"
+    assert main(["compare", *words, "--out", str(out), "--resume"]) == 0
+    assert (out / "table.csv").read_text() == (STORED / "compare/table.csv").read_text()

@@ -109,3 +109,12 @@ def test_memory_stays_flat():
         marks.append((psutil.Process().memory_info().rss, len(gc.get_objects())))
     assert marks[1][0] - marks[0][0] < 3e6
     assert marks[1][1] - marks[0][1] < 1500
+
+
+def test_a_compiled_objective_takes_the_same_steps(tmp_path):
+    from torch._dynamo.utils import counters
+
+    words, graphs = ("steps=5", "dtype=float64"), counters["stats"]["unique_graphs"]
+    compiled = train("paper/spring", tmp_path / "compiled", *words, "compile=true")
+    assert counters["stats"]["unique_graphs"] > graphs
+    assert_same_run(compiled, train("paper/spring", tmp_path / "plain", *words), 1e-10)

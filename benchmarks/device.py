@@ -1,0 +1,35 @@
+"""The kernels and waits of a `paper/burgers` step on the simulated GPU, in a process of its own."""
+
+from benchmarks.processes import ranks
+from benchmarks.timing import row
+from psqp_dist.training.config import load_config
+from psqp_dist.training.session import Session
+
+# With so small a ρ the safeguard takes every normal step on trust.
+FULL = {"optimizer.normal_step": "full", "optimizer.rho": 1e-4, "problem.constraints": 2}
+CASES = {
+    "the paper's": {},
+    "the full batch": {"problem.batch": 1.0},
+    "m = 200": {"problem.constraints": 200},
+    "m = 1,000": {"problem.constraints": 1000},
+    "the full step, with no trial": FULL,
+    "the same with `sqp-soap`": FULL | {"optimizer.name": "sqp-soap"},
+}
+
+
+def count(settings):
+    from tests.devices import simulated
+
+    session = Session(load_config("paper/burgers", settings), simulated.GPU)
+    for _ in range(3):
+        simulated.counts.clear()
+        session.backward()
+        session.update()
+    return [simulated.counts[name] for name in ("kernels", "copies", "waits")]
+
+
+def main(seconds):
+    row("case", "kernels", "copies", "waits")
+    with ranks(1) as call:
+        for name, settings in CASES.items():
+            row(name, *call(count, settings)[0])

@@ -1,0 +1,230 @@
+"""What must hold on a GPU: on a real one if there is one, and else on the simulated one.
+
+test_gpu.py runs these in processes of their own, alone and as two ranks.
+"""
+
+import copy
+import os
+import warnings
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch import nn
+
+import psqp_dist as psqp
+from psqp_dist.cli import main
+from psqp_dist.constraints import jacobian
+from psqp_dist.training.config import load_config
+from psqp_dist.training.processes import accelerator, choose_device
+from psqp_dist.training.session import Session
+from tests.calculus.test_any_model import RULED, composed
+from tests.constraints import test_conditions
+from tests.constraints.cases import CASES
+from tests.launching import assert_same_run, train
+from tests.reference import Reference, flat, gradient
+from tests.support import (
+    OPTIMIZERS,
+    PUBLISHED,
+    assert_same_weights,
+    fit_loss,
+    jet_residual,
+    mlp,
+    points,
+    take_steps,
+    value_residual,
+)
+
+simulated = None
+if accelerator() is None:
+    from tests.devices import simulated
+
+    os.environ["LOCAL_RANK"] = "0"  # the ranks share it
+GPU = choose_device("auto")
+ALONE = int(os.environ.get("WORLD_SIZE", 1)) == 1
+BATCH = points(12, seed=2)
+
+
+def own_batch():
+    return BATCH.chunk(dist.get_world_size())[dist.get_rank()].to(GPU)
+
+
+def follows_reference(model, constraints, name="sqp-adam", plain=None, tolerance=1e-9):
+    """The reference stays on the CPU."""
+    twin = copy.deepcopy(model)
+    optimizer = PUBLISHED[name](model.to(GPU).parameters(), constraints(model), 1e-2)
+    params = [param for param in twin.parameters() if param.requires_grad]
+    reference = Reference(name, params, (plain or constraints)(twin), 1e-2)
+    for _ in range(2):
+        take_steps(model, optimizer, 1, own_batch())
+        reference.step(fit_loss(twin, BATCH))
+    assert_same_weights(model, twin, tolerance)
+    return optimizer
+
+
+def joined(conditions, net):
+    return lambda: torch.cat([part().view(-1) for part in conditions(net)])
+
+
+def route(case, small):
+    with mock.patch.dict(jacobian._SMALL, {False: small}):
+        info = follows_reference(
+            case.model(), lambda net: psqp.PointConstraints(net, case.residual, points(case.count))
+        ).info
+    assert case.fast in (None, not info.route.startswith("a backward pass for each row, because"))
+
+
+def rule(name, full):
+    def constraints(net):
+        pointwise = psqp.PointConstraints(net, jet_residual, points(4))
+        return [pointwise, lambda: net[0].weight.square().sum() - 4]
+
+    if name in PUBLISHED and not full:
+        follows_reference(mlp(), constraints, name, partial(joined, constraints))
+    # The model moves there in the middle of training, and must end where one process does.
+    models, step = (mlp(), mlp()), "full" if full else "scaled"
+    moved = OPTIMIZERS[name](models[0].parameters(), constraints(models[0]), 3e-3, normal_step=step)
+    alone = {"normal_step": step, "process_group": dist.new_subgroups(1, backend="gloo")[0]}
+    stayed = OPTIMIZERS[name](models[1].parameters(), constraints(models[1]), 3e-3, **alone)
+    early = 2 * (dist.get_world_size() == 1)
+    take_steps(models[0], moved, early, BATCH)
+    take_steps(models[0].to(GPU), moved, 12 - early, own_batch())
+    take_steps(models[1], stayed, 12, BATCH)
+    assert_same_weights(*models, 1e-8)
+    assert moved.info.stationarity == pytest.approx(stayed.info.stationarity)
+    torch.testing.assert_close(moved.info.multipliers.cpu(), stayed.info.multipliers)
+    assert moved.restore(1e-12) <= 1e-12
+
+
+def parts_with_dense_rows():
+    def conditions(net):
+        x = points(7).to(next(net.parameters()).device)
+        return [
+            psqp.PointConstraints(net.first, value_residual, points(3).numpy()),
+            lambda: net(x).mean(),
+            psqp.PointConstraints(net, jet_residual, points(4, seed=3)),
+        ]
+
+    with mock.patch.dict(jacobian._SMALL, {False: 0}):
+        follows_reference(
+            test_conditions.Pair(), conditions, "adam-con", partial(joined, conditions)
+        )
+
+
+def every_rule_of_derivatives():
+    for name in RULED.keys() - {"written", "a later write"}:  # which make tensors on the CPU
+        model, results = composed([name]), []
+        for device in ("cpu", GPU):
+            found = psqp.derivatives(model.to(device), points(5, 3).to(device), [0, 2])
+            grad = gradient(sum(found).square().sum(), list(model.parameters()))
+            results.append([tensor.cpu() for tensor in (*found, grad)])
+        torch.testing.assert_close(*results, msg=name)
+
+
+def many_rows_are_factored_on_the_device():
+    x = points(20).repeat(15, 1)  # 300 rows, of rank 20
+    model = mlp()
+    with torch.no_grad():
+        model[0].weight *= 3
+    with (
+        mock.patch("numpy.linalg.eigh", side_effect=AssertionError),
+        mock.patch("torch.linalg.cholesky_ex", side_effect=AssertionError),
+    ):
+        constraints = partial(psqp.PointConstraints, residual=value_residual, points=x)
+        assert follows_reference(model, constraints, "sqp", tolerance=1e-8).info.rank == 20
+    weights = [None] * dist.get_world_size()
+    dist.all_gather_object(weights, flat(model.parameters()).tolist())
+    assert weights[0] == weights[-1]
+
+
+def tf32_stays_out_of_the_constraints(kind):
+    net, x = mlp(2, 32, 32, 1, dtype=torch.float32), points(8, dtype=torch.float32)
+    if kind == "convolution":  # cuDNN rounds these by default
+        net = nn.Sequential(nn.Conv1d(1, 16, 3), nn.Tanh(), nn.Conv1d(16, 1, 6), nn.Flatten())
+        x = points(8, 8).float()[:, None]
+    torch.set_float32_matmul_precision("highest" if kind == "convolution" else "high")
+    try:
+        with mock.patch.object(simulated.options if simulated else mock.Mock(), "tf32", True):
+            constraints = psqp.PointConstraints(net.to(GPU), lambda net, x: net(x) - 1, x)
+            psqp.SQPAdam(net.parameters(), constraints).restore(1e-6)
+        assert torch.backends.cudnn.allow_tf32
+        assert torch.backends.cuda.matmul.allow_tf32 == (kind == "product")
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert (net.cpu()(x) - 1).abs().max() <= 5e-6
+
+
+@contextmanager
+def counting():
+    """The kernels and waits of the block. A real GPU tells only of the waits."""
+    found = {"kernels": 0}
+    if simulated:
+        simulated.counts.clear()
+        yield simulated.counts
+        return
+    torch.cuda.set_sync_debug_mode("warn")
+    try:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            yield found
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    found["waits"] = sum("synchronizing" in str(warning.message) for warning in caught)
+
+
+def step_counts(settings, steps=2):
+    session = Session(load_config("paper/burgers", settings), GPU)
+    for _ in range(steps):
+        with counting() as counts:
+            session.backward()
+            session.update()
+    return counts["kernels"], counts["waits"]
+
+
+def kernels_and_waits():
+    few = {"problem.batch": 0.01}
+    kernels, waits = step_counts(few)
+    assert (kernels <= 400, waits) == (True, 1)
+    assert step_counts({"problem.batch": 0.2}) == (kernels, 1)
+    assert step_counts(few | {"problem.constraints": 200}) == (kernels, 1)
+    for name in ("sqp-adam", "sqp-soap"):
+        full = {"optimizer.normal_step": "full", "optimizer.name": name, "problem.constraints": 2}
+        # So short a normal step is taken on trust, with no trial.
+        assert step_counts(few | full | {"optimizer.rho": 1e-4}, 3)[1] <= 2
+
+
+def trainer(config):
+    root, words = Path(os.environ["RUNS"]) / f"{config}-{dist.get_world_size()}", ["dtype=float64"]
+    words.append("schedule.decay=0")
+    train(config, root, *words, "steps=6")
+    train(config, root, *words, "steps=12", "--resume")
+    assert_same_run(root, Path(os.environ["RUNS"]) / config, 1e-8)
+
+
+def doctor():
+    assert main(["doctor", "--out", os.environ["RUNS"]]) == 0
+
+
+ON_THE_CPU = ("custom function", "filled in place", "targets held outside")  # by their own code
+SCENARIOS = {
+    **{
+        f"{name}, small={small}": partial(route, case, small)
+        for name, case in CASES.items()
+        if name not in ON_THE_CPU and not (simulated and name == "recurrent")
+        for small in (0, 2**24)[: 1 + (ALONE and case.fast is True)]
+    },
+    **{f"{n}, full={full}": partial(rule, n, full) for n in OPTIMIZERS for full in (False, True)},
+    **{
+        kind: partial(tf32_stays_out_of_the_constraints, kind)
+        for kind in ("convolution", "product")
+    },
+    **{f"train {config}": partial(trainer, config) for config in ("spring", "paper/spring")},
+    **{
+        f.__name__: f for f in (parts_with_dense_rows, many_rows_are_factored_on_the_device, doctor)
+    },
+}
+if ALONE:
+    SCENARIOS |= {f.__name__: f for f in (every_rule_of_derivatives, kernels_and_waits)}

@@ -1,0 +1,26 @@
+"""Runs scenarios.py on the machine's GPUs, or on the simulated one where it has none."""
+
+import os
+from unittest import mock
+
+import pytest
+import torch
+
+from psqp_dist.training.processes import accelerator
+from tests.distributed.on_ranks import run_scenarios
+from tests.launching import train
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_on_a_gpu(ranks, tmp_path):
+    if accelerator() and torch.accelerator.device_count() < ranks:
+        pytest.skip(f"needs {ranks} GPUs")
+    for config in ("spring", "paper/spring"):
+        train(
+            config, tmp_path / config, "dtype=float64", "schedule.decay=0", "steps=12", "device=cpu"
+        )
+    with mock.patch.dict(os.environ, RUNS=str(tmp_path)):
+        outcomes = run_scenarios("tests.devices.scenarios", ranks, tmp_path)
+    assert len(outcomes) > 50
+    failures = [f"{name}:\n{failure}" for name, failure in outcomes.items() if failure]
+    assert not failures, "\n".join(failures)
