@@ -56,6 +56,7 @@ class Graph:
     """`known` has, for the nodes that the model computed, their slot and their axis of points."""
 
     def __init__(self, nodes: Iterable[Node] = (), known: Iterable[Any] = ()) -> None:
+        self.dtype: Any = None  # for rules whose defaults depend on it
         self.nodes = list(nodes) or [Node("poly", 1, (), ((1.0, ()),))]
         self.known: dict[int, tuple[int | Slope, int]] = dict(known)
         self._numbers = {node: number for number, node in enumerate(self.nodes)}

@@ -97,9 +97,7 @@ def _recorded(
     differentiable = torch.is_grad_enabled() and not frozen
     with nullcontext() if differentiable else _with_autograd(), uncompiled():
         with internals.unwatched():
-            plain = (
-                thawed(points).as_subclass(Tensor) if type(points) is not Tensor else thawed(points)
-            )
+            plain = thawed(points if type(points) is Tensor else points.as_subclass(Tensor))
             source = plain if plain.requires_grad else plain.detach().requires_grad_()
             x = source.clone()  # the model may write to it
             recording = Recording(x, frozen)

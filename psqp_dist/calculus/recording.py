@@ -162,8 +162,7 @@ class Recording(Watcher):
 
     def _is_recorded(self, tensor: Tensor) -> bool:
         with internals.unwatched():
-            node = tensor.grad_fn
-            return node is not None and reaches(node, self._root, self._reach)
+            return (tensor.grad_fn, tensor.output_nr) in self._slots
 
     def _freeze(self, value: Any) -> Any:
         kind = type(value)

@@ -85,8 +85,7 @@ def _affine(x: Symbol, weight: Symbol | None, bias: Symbol | None) -> Symbol:
 
 
 def _rms_norm(x: Symbol, normalized_shape: Any, weight: Any = None, eps: Any = None) -> Symbol:
-    if eps is None:
-        raise NoRule("with no eps")
+    eps = torch.finfo(x.graph.dtype).eps if eps is None else eps
     square = (x * x).mean(range(-len(normalized_shape), 0), True)
     return polynomial([x, (square + eps).curve("rsqrt"), weight or 1])
 
@@ -141,9 +140,9 @@ def _einsum(equation: str, *operands: Any) -> Symbol:
         """x with the dimensions `wanted`, of size 1 where it has none."""
         order = [own.index(letter) for letter in wanted if letter in own]
         shape = tuple(x.shape[own.index(letter)] if letter in own else 1 for letter in wanted)
-        if order == sorted(order) and x.outside:
-            return Symbol(x.graph, None, shape, None, x.slot) if shape == x.shape else _no(x)
-        axis = None if x.axis is None else list(wanted).index(own[x.axis])
+        if x.axis is None:
+            raise NoRule("with a batch of weights")
+        axis = list(wanted).index(own[x.axis])
         return Symbol(x.graph, rearranged(lambda t: t.permute(order), [x])[0].node, shape, axis)
 
     if b.outside and set(left) & set(right) == set(summed):
@@ -151,13 +150,11 @@ def _einsum(equation: str, *operands: Any) -> Symbol:
         order = tuple(map(right.index, summed + new))
         result = ordered(a, left, kept + summed).times(b, order, len(summed))
         return ordered(result, "".join(kept + new), out)
+    if b.outside and a.axis is not None and left[a.axis] in right:  # a constant for each point
+        b = b.along(right.index(left[a.axis]), a.shape[a.axis])
     letters = [*out, *dict.fromkeys(letter for letter in left + right if letter not in out)]
     product = ordered(a, left, letters) * ordered(b, right, letters)
     return product.sum(range(len(out), len(letters))) if len(letters) > len(out) else product
-
-
-def _no(x: Symbol) -> Symbol:
-    raise NoRule("with a batch of weights")
 
 
 def _reduction(method: Callable[..., Symbol]) -> Callable[..., Symbol]:
@@ -176,6 +173,34 @@ def _norm(x: Symbol, p: Any = 2, dim: Any = None, keepdim: bool = False, **rest:
     if order != "fro" and not isinstance(dim, int):
         raise NoRule("of a matrix")
     return (x * x).sum(dim, keepdim).curve("sqrt")
+
+
+def _variance(
+    x: Symbol, dim: Any, unbiased: bool = True, keepdim: bool = False, **rest: Any
+) -> Symbol:
+    centred = x - x.mean(dim, True)
+    total = (centred * centred).sum(dim, keepdim)
+    return total * (1 / (x.width // total.width - rest.get("correction", unbiased)))
+
+
+def _normalize(x: Symbol, p: float, dim: int, eps: float, out: None) -> Symbol:
+    norm = _norm(x, p, dim, True)
+    return x * _inverse((norm - eps).curve("relu") + eps)
+
+
+def _along(x: Symbol, dim: int, method: str, *args: int) -> list[Symbol]:
+    if dim % x.ndim == x.axis:
+        raise NoRule("it mixes the points")
+    return rearranged(lambda t: getattr(t, method)(*args, dim), [x])
+
+
+def _glu(x: Symbol, dim: int = -1) -> Symbol:
+    first, second = _along(x, dim, "chunk", 2)
+    return first * second.curve("sigmoid")
+
+
+def _product(x: Symbol, dim: int, keepdim: bool = False) -> Symbol:
+    return polynomial(_along(x, dim, "split", 1) if keepdim else _along(x, dim, "unbind"))
 
 
 FORMULAS: dict[str, Callable[..., Symbol]] = {
@@ -210,6 +235,13 @@ FORMULAS: dict[str, Callable[..., Symbol]] = {
     "sum": _reduction(Symbol.sum),
     "mean": _reduction(Symbol.mean),
     "norm": _norm,
+    "hypot": lambda a, b: polynomial([a, a], [b, b]).curve("sqrt"),
+    "var": _variance,
+    "std": lambda *args, **kwargs: _variance(*args, **kwargs).curve("sqrt"),
+    "prod": _product,
+    "normalize": _normalize,
+    "glu": _glu,
+    "roll": lambda x, shifts, dims: _along(x, dims, "roll", shifts)[0],
     "linear": _linear,
     "matmul": _matmul,
     "addmm": lambda bias, a, b: _matmul(a, b) + bias,

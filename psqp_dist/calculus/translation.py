@@ -24,6 +24,7 @@ def translate(
 ) -> Formulas:
     """The formulas of the slots `outputs`. It may raise `NoRule`."""
     graph, (count, width) = Graph(), about[0].shape
+    graph.dtype = about[0].dtype
     symbols = {0: Symbol(graph, graph.given(0, 0, width), (count, width), 0, 0)}
 
     def symbol(slot: int) -> Symbol:
@@ -42,7 +43,7 @@ def translate(
                 symbols[slot] = Symbol(graph, result.node, result.shape, result.axis, slot)
         except NoRule as error:
             raise NoRule(f"{name.strip('_')} ({error})") from None
-        except (TypeError, ValueError, IndexError, RuntimeError):  # the rule did not expect this
+        except Exception:  # the rule did not expect these arguments, and autograd needs no rule
             raise NoRule(f"{name.strip('_')} with these arguments") from None
     if any(symbol(slot).axis != 0 for slot in outputs):
         raise NoRule("an output whose rows are not those of the points")

@@ -14,6 +14,7 @@ def tanh(z: Tensor) -> Tensor:
     """It raises `Unfit` where torch's own should serve."""
     if z.numel() < _LEAST or not z.is_contiguous():
         raise Unfit
+    kernels_for(z)
     return _Tanh.apply(z)
 
 

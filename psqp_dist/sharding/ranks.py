@@ -2,7 +2,8 @@
 
 Every collective begins with a roll call: a short message, always of one size, that says whether the
 rank is well. A rank that fails inside `together` answers the next roll call with its error,
-whichever collective the others have reached. So all raise it, and the group stays usable.
+whichever collective the others have reached. So all raise it, and the group stays usable. A small
+message rides in the roll call, and needs no other.
 """
 
 import atexit
@@ -21,7 +22,7 @@ from torch import Tensor
 
 T = TypeVar("T")
 
-_ROOM = 255  # numbers that can ride in a roll call
+_ROOM, _LEAST_ROOM = 2**16, 2**8  # bytes that can ride in a roll call: in all, and to each rank
 _SHARED = "raised_on_all_ranks"  # an attribute of such errors
 
 
@@ -75,19 +76,21 @@ class Ranks:
             self._roll_call("meet")
 
     def _roll_call(
-        self, purpose: str, numbers: Tensor | None = None, error: Exception | None = None
-    ) -> Tensor:
-        """Every rank's `numbers`, as float64 rows on the host."""
-        size = 0 if numbers is None else numbers.numel()
-        sent = torch.zeros(self.size, _ROOM + 1, dtype=torch.float64, device=self.device)
-        if numbers is not None:
-            sent[:, :size] = numbers.reshape(-1).to(self.device, non_blocking=True)
-        sent[:, -1].fill_(code := zlib.crc32(f"{purpose} {size}".encode()))
+        self, purpose: str, parts: Sequence[Tensor] = (), error: Exception | None = None
+    ) -> Tensor | None:
+        """Send the vector `parts[r]` along to rank r. If all had room, a row of bytes from each."""
+        room = max(_ROOM // self.size // 8 * 8, _LEAST_ROOM)
+        sent = torch.empty(self.size, 8 + room, dtype=torch.uint8, device=self.device)
+        fits = bool(parts) and all(part.nbytes <= room for part in parts)
+        for row, part in zip(sent, parts if fits else (), strict=False):
+            row[8 : 8 + part.nbytes].view(part.dtype).copy_(part, non_blocking=True)
+        code = zlib.crc32(purpose.encode())
+        sent.view(torch.int64)[:, 0].fill_(2 * code + fits)
         received = torch.empty_like(sent)
         dist.all_to_all_single(received, sent, group=self.group)  # one round, where others take two
-        received = received.cpu()
-        if error is None and set(received[:, -1].tolist()) == {code}:
-            return received[:, :size]
+        words = received.view(torch.int64)[:, 0].tolist()
+        if error is None and all(word // 2 == code for word in words):
+            return received[:, 8:] if all(word % 2 for word in words) else None
         reports: list[Any] = [None] * self.size
         dist.all_gather_object(reports, (purpose, _portable(error)), group=self.group)
         if error is None:
@@ -102,33 +105,36 @@ class Ranks:
 
     def compare(self, numbers: Tensor) -> Tensor:
         """A row on the host with each rank's few `numbers`."""
-        return self._roll_call("compare", numbers) if self.size > 1 else numbers.cpu()[None]
+        own = numbers.to(self.device, non_blocking=True)
+        return self.gather(own, [len(own)] * self.size).view(self.size, -1).cpu()
 
     def sum(self, tensor: Tensor) -> Tensor:
         """The sum over the ranks. It may overwrite `tensor`."""
         if self.size == 1:
             return tensor
-        if tensor.numel() <= _ROOM:
-            return (
-                self._roll_call("sum", tensor)
-                .sum(0)
-                .view(tensor.shape)
-                .to(tensor, non_blocking=True)
-            )
-        message = tensor.to(self.device).contiguous()
-        self._roll_call(f"sum of {message.numel()}")
-        dist.all_reduce(message, group=self.group)
-        return message.to(tensor.device)
+        message = tensor.to(self.device, non_blocking=tensor.is_cpu).contiguous().view(-1)
+        rows = self._roll_call(f"sum of {len(message)}", [message] * self.size)
+        if rows is None:
+            dist.all_reduce(message, group=self.group)
+        else:
+            first, *others = rows[:, : message.nbytes].view(message.dtype)
+            message = sum(others, first)  # in one order, so all ranks round alike
+        return message.view(tensor.shape).to(tensor.device)
 
     def exchange(self, outgoing: Sequence[Tensor], incoming: Sequence[int]) -> Tensor:
         """Send `outgoing[r]` to rank r; return the `incoming[r]` numbers from each, end to end."""
+        parts = [part.reshape(-1) for part in outgoing]
         if self.size == 1:
-            return outgoing[0].reshape(-1)
-        sent = torch.cat([part.reshape(-1) for part in outgoing])
-        received, sizes = sent.new_empty(sum(incoming)), [part.numel() for part in outgoing]
-        self._roll_call("exchange")
-        dist.all_to_all_single(received, sent, list(incoming), sizes, group=self.group)
-        return received
+            return parts[0]
+        # Whatever may fail must do so before the roll call.
+        sent, sizes = torch.cat(parts), [len(part) for part in parts]
+        received = sent.new_empty(sum(incoming))
+        rows = self._roll_call("exchange", parts)
+        if rows is None:
+            dist.all_to_all_single(received, sent, list(incoming), sizes, group=self.group)
+            return received
+        found = [row.view(sent.dtype)[:size] for row, size in zip(rows, incoming, strict=True)]
+        return torch.cat(found, out=received)
 
     def scatter_mean(self, outgoing: Sequence[Tensor]) -> Tensor:
         """The mean over the ranks of what each holds for this one: an uneven reduce-scatter."""
@@ -185,12 +191,17 @@ def _portable(error: Exception | None) -> Exception | None:
     return error
 
 
-@functools.cache
-def _pause_at_exit() -> None:
-    """Give up the GIL for a moment before the interpreter shuts down.
+def release_gloo() -> None:
+    """Give up the GIL for a moment, before the process group or the interpreter ends.
 
     A gloo thread frees a collective's tensors after the caller has moved on, and needs the GIL for
-    that. If it is still waiting at shutdown, the process aborts. `destroy_process_group` does not
-    end those threads while anything, such as DDP or a module of torch itself, refers to the group.
+    that. If it is still waiting, the process aborts at shutdown, and torch 2.7 hangs in
+    `destroy_process_group`. That call does not end those threads while anything, such as DDP or a
+    module of torch itself, refers to the group.
     """
-    atexit.register(time.sleep, 0.1)
+    time.sleep(0.1)
+
+
+@functools.cache
+def _pause_at_exit() -> None:
+    atexit.register(release_gloo)

@@ -13,6 +13,7 @@ import torch
 import torch.distributed as dist
 
 from psqp_dist.errors import UserError
+from psqp_dist.sharding.ranks import release_gloo
 
 
 def accelerator() -> torch.device | None:
@@ -83,6 +84,7 @@ def process_group(
         if size == 1:
             dist.destroy_process_group()
         raise
+    release_gloo()
     dist.destroy_process_group()
 
 

@@ -125,6 +125,15 @@ RULED = {
     "rms norm": lambda net, h: F.rms_norm(h, (WIDTH,), net.row, 0.1),
     "batch norm": lambda net, h: net.norm.eval()(h),
     "distance": lambda net, h: h * torch.linalg.norm(h - net.row, dim=1, keepdim=True),
+    "default eps": lambda net, h: F.rms_norm(h, (WIDTH,)),
+    "spread": lambda net, h: h / h.std(1, keepdim=True) + h.var(-1, unbiased=False)[:, None],
+    "normalized": lambda net, h: F.normalize(h, dim=-1) + torch.hypot(h, net.row),
+    "glu": lambda net, h: F.glu(torch.cat([h, h.roll(2, 1)], 1)),
+    "prod": lambda net, h: h * h.prod(1, True) + torch.stack([h, h.cos()], -1).prod(-1),
+    "weights on the left": lambda net, h: (net.layer.weight @ h.T).T,
+    "dots with constants": lambda net, h: (
+        h * torch.einsum("bi,bi->b", h, h.detach().cos())[:, None]
+    ),
     "in place": added_in_place,
     "activations in place": lambda net, h: F.elu(F.silu(net.layer(h), inplace=True) - 0.1, 1, True),
     "written": written,
@@ -138,6 +147,7 @@ RULED = {
 UNRULED = {
     "a mean over the points": lambda net, h: h * h.mean(0),
     "reversed points": lambda net, h: h.flip(0) * h,
+    "rolled points": lambda net, h: h.roll(3, 0) * h,
     "the first point": lambda net, h: h * h[:1],
     "a column against a vector": lambda net, h: h * (h[:, :1] * h[:, 0]).sum(1, keepdim=True),
     "batch statistics": lambda net, h: net.norm.train()(h),
@@ -230,7 +240,7 @@ def test_each_blocks_rows_of_j(name, orders):
     found = linearized(psqp.PointConstraints(model, residual, x.detach()), model.parameters())
     _, expected = linearize(nested, list(model.parameters()))
     if found.doubts.any():  # the points' rows lie in another order, and the step would notice
-        assert name in ("a stack of points", "transposed") and not orders  # noqa: PT018
+        assert name in ("a stack of points", "transposed", "weights on the left") and not orders  # noqa: PT018
     else:
         torch.testing.assert_close(found.jacobian.dense(), expected, rtol=1e-10, atol=1e-12)
 

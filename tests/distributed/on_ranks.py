@@ -14,6 +14,7 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
+from psqp_dist.sharding.ranks import release_gloo
 from psqp_dist.training.processes import backend_for
 from tests.launching import python
 
@@ -43,6 +44,7 @@ def main(module, results):
         outcomes[name] = "\n".join(filter(None, failures))
     if dist.get_rank() == 0:
         Path(results).write_text(json.dumps(outcomes))
+    release_gloo()
     dist.destroy_process_group()
 
 

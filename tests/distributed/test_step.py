@@ -57,6 +57,7 @@ def alone():
 def route(case, fused):
     with (
         mock.patch.dict(jacobian._SMALL, {True: 2**18 * fused}),
+        mock.patch.multiple("psqp_dist.sharding.ranks", _ROOM=2**16 * fused, _LEAST_ROOM=8),
         mock.patch("psqp_dist.native.access.LARGEST_WEIGHT", 2**18 * fused),
     ):
         assert case.fast in (check(case), None)
@@ -178,7 +179,7 @@ def state_and_jacobian_are_divided():
 
 def collectives_depend_on_neither_m_nor_depth():
     counts = set()
-    for m, depth in [(20, 1), (60, 1), (20, 6)]:
+    for m, depth in [(3, 1), (30, 1), (3, 6)]:
         model, x = mlp(2, *[20] * depth, 1, dtype=torch.float32), points(m, dtype=torch.float32)
         optimizer = psqp.SQPAdam(
             model.parameters(), psqp.PointConstraints(model, tutorial_residual, x)
@@ -187,8 +188,7 @@ def collectives_depend_on_neither_m_nor_depth():
         with torch.profiler.profile() as profile:
             optimizer.step()
         counts.add(sum(event.name.startswith("c10d::") for event in profile.events()))
-    assert len(counts) == 1
-    assert 0 < counts.pop() < 12
+    assert counts == {7}
 
 
 def no_threads_scheduling_is_changed():
