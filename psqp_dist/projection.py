@@ -13,12 +13,10 @@ _EPS = float(np.finfo(np.float64).eps)
 _CHOLESKY_FROM = 48  # below this size an eigendecomposition costs next to nothing
 
 
-def spectrum_on_device(gram: torch.Tensor) -> torch.Tensor:
-    """The eigenvalues of G with unit rows, above their vectors. Nothing in it needs the host."""
-    gram = gram.nan_to_num(0.0, 0.0, 0.0)  # the host will name the rows
-    scale = gram.diagonal().rsqrt().nan_to_num_(0.0, 0.0)
-    values, vectors = torch.linalg.eigh(gram * scale * scale[:, None])
-    return torch.cat([values[None], vectors])
+def spectrum_on_device(gram: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """The eigenvalues and vectors of G with unit rows. Zero rows stay zero; the host names NaN."""
+    scale = gram.diagonal().rsqrt()
+    return torch.linalg.eigh((gram * scale).mul_(scale[:, None]).nan_to_num_(0.0, 0.0, 0.0))
 
 
 class GramSolver:
@@ -30,7 +28,7 @@ class GramSolver:
     Args:
         gram: G.
         eps: The rounding unit of the dtype in which J was computed.
-        spectrum: What `spectrum_on_device` found, if it was asked.
+        spectrum: What `spectrum_on_device` found, if it was asked: the values above the vectors.
     """
 
     def __init__(self, gram: Array, eps: float, spectrum: Array | None = None) -> None:

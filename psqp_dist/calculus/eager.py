@@ -62,9 +62,8 @@ def run(
         elif op == "move":
             values[step] = _moved(nodes[step], [wide(arg) for arg in args])
         elif op == "product":
-            matrix = as_matrix(detail, weights[detail.slot], like)
-            rows = wide(args[0]).reshape(-1, detail.rows)
-            values[step] = (matrix if args == (ONE,) else rows @ matrix).reshape(-1, width)
+            matrix, source = as_matrix(detail, weights[detail.slot], like), nodes[args[0]]
+            values[step] = _product(source, wide(args[0]), matrix).reshape(-1, width)
         else:
             pairs = [(wide(a), wide(b)) for a, b in zip(args[::2], args[1::2], strict=True)]
             values[step] = as_weight(_outer(pairs, detail), detail, weights[detail.slot].shape)
@@ -119,6 +118,16 @@ def _shared_factor(terms: tuple[Term, ...]) -> tuple[int, list[Term], list[Term]
             inner = [(s, f[: f.index(factor)] + f[f.index(factor) + 1 :]) for s, f in own]
             return factor, inner, [term for term in terms if term not in own]
     return None
+
+
+def _product(source: Node, value: Tensor, matrix: Tensor) -> Tensor:
+    """ONE and a unit vector only pick a row."""
+    if source.op == "poly" and source.width == 1 and source.detail == ((1.0, ()),):
+        return matrix
+    is_unit = source.op == "move" and source.args == (ONE,) and len(source.detail[0]) == 1
+    if is_unit and source.width == len(matrix):
+        return matrix[source.detail[0][0][0]]
+    return value.reshape(-1, len(matrix)) @ matrix
 
 
 def _moved(node: Node, parts: list[Tensor]) -> Tensor:

@@ -151,7 +151,8 @@ def _einsum(equation: str, *operands: Any) -> Symbol:
         result = ordered(a, left, kept + summed).times(b, order, len(summed))
         return ordered(result, "".join(kept + new), out)
     if b.outside and a.axis is not None and left[a.axis] in right:  # a constant for each point
-        b = b.along(right.index(left[a.axis]), a.shape[a.axis])
+        axis = right.index(left[a.axis])
+        b = Symbol(b.graph, b.along(axis, a.shape[a.axis]).node, b.shape, axis)
     letters = [*out, *dict.fromkeys(letter for letter in left + right if letter not in out)]
     product = ordered(a, left, letters) * ordered(b, right, letters)
     return product.sum(range(len(out), len(letters))) if len(letters) > len(out) else product

@@ -57,9 +57,10 @@ def sum_products(found: Linearization, g: Tensor, metric: Metric | None, layout:
     if on_device := m > _ON_DEVICE_ABOVE and not flat.is_cpu:
         # One rank factors for all, since devices need not round alike.
         gram = flat[-m * m :].view(m, m)
-        spectrum = flat.new_empty(m + 1, m) if ranks.rank else spectrum_on_device(gram)
-        ranks.copy_from_first([spectrum])
-        flat, terms = torch.cat([flat, spectrum.view(-1)]), [*terms, spectrum]
+        values, vectors = (gram[0], gram) if ranks.rank else spectrum_on_device(gram)
+        flat = torch.cat([flat, values, vectors.reshape(-1)])
+        terms.append(flat[-(m + 1) * m :].view(m + 1, m))
+        ranks.copy_from_first(terms[-1:])
     sums = _parted(flat.cpu().numpy(), terms)
     last = sums.pop() if on_device else None
     return Sums._make([*sums[:5], *sums[-2:], last])

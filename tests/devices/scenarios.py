@@ -190,6 +190,8 @@ def kernels_and_waits():
     assert (kernels <= 400, waits) == (True, 1)
     assert step_counts({"problem.batch": 0.2}) == (kernels, 1)
     assert step_counts(few | {"problem.constraints": 200}) == (kernels, 1)
+    most, waits = step_counts(few | {"problem.constraints": 300})
+    assert (most <= 400, waits) == (True, 1) or not simulated  # cuSOLVER waits too
     for name in ("sqp-adam", "sqp-soap"):
         full = {"optimizer.normal_step": "full", "optimizer.name": name, "problem.constraints": 2}
         # So short a normal step is taken on trust, with no trial.
