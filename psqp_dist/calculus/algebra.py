@@ -87,11 +87,13 @@ class Graph:
     def poly(self, terms: Iterable[Term], width: int) -> int:
         merged: dict[tuple[int, ...], float] = {}
         for scale, factors in terms:
+            if any(map(self.is_zero, factors)):  # even if its scale is infinite
+                continue
             kept: list[int] = []
             for factor in factors:
                 op, _, args, detail = self.nodes[factor]
-                if op == "poly" and len(detail) < 2 and factor not in self.known:
-                    inner_scale, inner = detail[0] if detail else (0.0, ())
+                if op == "poly" and len(detail) == 1 and factor not in self.known:
+                    inner_scale, inner = detail[0]
                     if len(inner) < 2:  # a multiple of one node needs no pass of its own
                         scale, kept = scale * inner_scale, [*kept, *inner]
                         continue

@@ -59,6 +59,8 @@ def by_rules(
     values = [fed[number] for number in plan.fed]
     tape = active_tape.get()
     tape = tape if tape and tape.divides(count) else None
+    if not values:
+        raise NoRule("a constant")
     rows = max(_CHUNK_BYTES[points.is_cpu] // (plan.widest * points.itemsize), _LEAST_ROWS)
     with torch.set_grad_enabled(differentiable):
         if tape or count <= rows:
@@ -110,10 +112,8 @@ class _Jet(torch.autograd.Function):
         weights = dict(zip(plan.weights, inputs, strict=False))
 
         def run(runner: Any) -> tuple[list[Tensor], list[Tensor]]:
-            ctx.runner, program = (
-                runner,
-                plan.keeping[runner is compiled] if call.keep else plan.forward,
-            )
+            ctx.runner = runner
+            program = plan.keeping[runner is compiled] if call.keep else plan.forward
             return runner.run(program, fed, weights, values[0])
 
         try:
@@ -198,6 +198,5 @@ def _report(tape: Tape, weight: Tensor, matrix: Matrix, results: Iterator[Tensor
     elif weight.shape == (matrix.columns, matrix.rows) and matrix.order:
         tape.add(weight, right, left)
     else:
-        tape.add(
-            weight, eager.as_weight(left.mT @ right, matrix, weight.shape).reshape(tape.points, -1)
-        )
+        rows = eager.as_weight(left.mT @ right, matrix, weight.shape)
+        tape.add(weight, rows.reshape(tape.points, -1))

@@ -39,7 +39,8 @@ def translate(
                     raise NoRule(f"it gives {about[slot].dtype}, as under autocast")
                 if result.shape != about[slot].shape or result.axis is None:
                     raise NoRule("it mixes the points")
-                graph.known.setdefault(result.node, (slot, result.axis))
+                if graph.nodes[result.node].args:  # a constant, such as 0·x + 1, stays one
+                    graph.known.setdefault(result.node, (slot, result.axis))
                 symbols[slot] = Symbol(graph, result.node, result.shape, result.axis, slot)
         except NoRule as error:
             raise NoRule(f"{name.strip('_')} ({error})") from None

@@ -23,7 +23,8 @@ from torch import Tensor
 T = TypeVar("T")
 
 _ROOM, _LEAST_ROOM = 2**16, 2**8  # bytes that can ride in a roll call: in all, and to each rank
-_SHARED = "raised_on_all_ranks"  # an attribute of such errors
+_SHARED = "raised_on_all_ranks"  # an attribute of such errors: the number of their roll call
+_roll_calls = 0
 
 
 def is_distributed() -> bool:
@@ -79,6 +80,8 @@ class Ranks:
         self, purpose: str, parts: Sequence[Tensor] = (), error: Exception | None = None
     ) -> Tensor | None:
         """Send the vector `parts[r]` along to rank r. If all had room, a row of bytes from each."""
+        global _roll_calls
+        _roll_calls += 1
         room = max(_ROOM // self.size // 8 * 8, _LEAST_ROOM)
         sent = torch.empty(self.size, 8 + room, dtype=torch.uint8, device=self.device)
         fits = bool(parts) and all(part.nbytes <= room for part in parts)
@@ -100,7 +103,7 @@ class Ranks:
                 if other is not None:
                     other.add_note(f"(raised on rank {rank})")
                     error = other
-        vars(error)[_SHARED] = True
+        vars(error)[_SHARED] = _roll_calls
         raise error
 
     def compare(self, numbers: Tensor) -> Tensor:
@@ -179,7 +182,7 @@ def _is_shared(error: BaseException | None, earlier: BaseException | None) -> bo
     """Whether all ranks are raising `error`, or one since `earlier` that it takes the place of."""
     if error is None or error is earlier:
         return False
-    return _SHARED in vars(error) or _is_shared(error.__context__, earlier)
+    return vars(error).get(_SHARED) == _roll_calls or _is_shared(error.__context__, earlier)
 
 
 def _portable(error: Exception | None) -> Exception | None:

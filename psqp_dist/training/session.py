@@ -1,6 +1,7 @@
 """A problem, its model and its optimizer on one rank, with no files involved."""
 
 import math
+import re
 from contextlib import AbstractContextManager
 from typing import Any, SupportsFloat
 
@@ -67,8 +68,16 @@ class Session:
         torch.default_generator.manual_seed(seed)
         if reseed := getattr(torch.get_device_module(self.device), "manual_seed", None):
             reseed(seed)
-        with full_precision(self.device):  # TF32 would be the floor of the error
-            return self.engine.backward(self.objective.passes())
+        try:
+            with full_precision(self.device):  # TF32 would be the floor of the error
+                return self.engine.backward(self.objective.passes())
+        except RuntimeError as error:
+            if config.compile and re.search("double backward|donated buffers", str(error)):
+                raise UserError(
+                    "compile: a term calls autograd.grad, which a compiled graph does not allow. "
+                    "Use psqp_dist.derivatives in it, or compile=false."
+                ) from None
+            raise
 
     def update(self) -> None:
         self.engine.step()

@@ -134,6 +134,8 @@ RULED = {
     "dots with constants": lambda net, h: (
         h * torch.einsum("bi,bi->b", h, h.detach().cos())[:, None]
     ),
+    "zeros and ones": lambda net, h: net.layer(0 * h + h.sin()) * (0 * h[:, :1] + 1) + (h - h),
+    "infinite masks": lambda net, h: torch.where(h >= h[:, :1], h, -torch.inf).softmax(1),
     "in place": added_in_place,
     "activations in place": lambda net, h: F.elu(F.silu(net.layer(h), inplace=True) - 0.1, 1, True),
     "written": written,
@@ -417,3 +419,8 @@ def test_torchscript_under_vmap_is_right_until_it_has_optimized_itself():
     torch.testing.assert_close(found, [psqp.derivatives(model, x, [(0, 1)])[1] for _ in found])
     with pytest.raises(RuntimeError, match="TorchScript model has optimized itself"):
         batched(x.view(2, 3, 3))
+
+
+def test_a_constant_model(runner):
+    u, u_x = psqp.derivatives(lambda x: 0 * x + 2, points(3), [0])
+    assert (u.tolist(), u_x.tolist()) == ([[2, 2]] * 3, [[0, 0]] * 3)

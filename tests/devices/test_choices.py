@@ -16,6 +16,7 @@ from psqp_dist.errors import UserError
 from psqp_dist.optimizers.sharded import _check_parameters
 from psqp_dist.sharding.ranks import Ranks
 from psqp_dist.training import processes
+from psqp_dist.training.engines import DeepSpeedEngine
 from tests.constraints.cases import CASES
 from tests.launching import python
 from tests.support import mlp, points, value_residual
@@ -133,3 +134,17 @@ def test_the_doctor_finds_a_wrong_step(tmp_path, capsys):
     with mock.patch("psqp_dist.optimizers.geometry.Geometry.project", lambda self, g: 1.1 * g):
         assert main(["doctor", "--out", str(tmp_path)]) == 1
     assert "FAILED: three steps end" in capsys.readouterr().out
+
+
+def test_deepspeed_is_told_the_runs_device(monkeypatch):
+    model, told = mlp(), []
+
+    def initialize(*args):
+        told.append(os.environ["DS_ACCELERATOR"])
+        return SimpleNamespace(device=torch.device("cuda", 0))  # as if imported earlier
+
+    monkeypatch.setattr("psqp_dist.deepspeed.initialize", initialize)
+    with mock.patch.dict(os.environ, DS_ACCELERATOR="cuda"):
+        with pytest.raises(UserError, match="Set DS_ACCELERATOR=cpu"):
+            DeepSpeedEngine(model, psqp.SQP(model.parameters(), []), 0)
+        assert told == ["cpu"]

@@ -128,6 +128,15 @@ def a_folder_that_is_not_shared(command):
     assert dist.get_rank() or "all nodes share" in str(said.call_args_list)
 
 
+def the_same_error_twice():
+    model, error = mlp(), KeyError("again")
+    failing = mock.Mock(side_effect=error) if dist.get_rank() else lambda: model(points(2))
+    optimizer = psqp.SQP(model.parameters(), failing)
+    for _ in range(2):
+        with pytest.raises(KeyError, match="again"):
+            optimizer.step()
+
+
 def ranks_out_of_step_are_told():
     model = mlp()
     optimizer = psqp.SQP(model.parameters(), lambda: model(points(2)))
@@ -140,7 +149,10 @@ SCENARIOS = {
     "a scaled step": partial(fail_everywhere, in_a_step("projected-adamw", "scaled"), STAGES[::2]),
     "a full step": partial(fail_everywhere, in_a_step("sqp-soap", "full"), STAGES),
     **{c: partial(a_folder_that_is_not_shared, c) for c in ("train", "doctor")},
-    **{f.__name__: f for f in (in_a_checkpoint_or_a_resume, ranks_out_of_step_are_told)},
+    **{
+        f.__name__: f
+        for f in (in_a_checkpoint_or_a_resume, the_same_error_twice, ranks_out_of_step_are_told)
+    },
 }
 
 

@@ -36,7 +36,7 @@ def test_two_torchrun_agents(expected, tmp_path):
 def test_slurm_with_stand_ins_for_its_commands(expected, tmp_path):
     for name, body in {
         "scontrol": "echo 127.0.0.1; echo unused",
-        "srun": 'SLURM_NODEID=0 "$@"',
+        "srun": 'echo "grace $TORCH_ELASTIC_SHUTDOWN_TIMEOUT"; SLURM_NODEID=0 "$@"',
     }.items():
         (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
         (tmp_path / name).chmod(0o755)
@@ -46,7 +46,8 @@ def test_slurm_with_stand_ins_for_its_commands(expected, tmp_path):
         "WORKERS": "1",
         "PORT": str(free_port()),
     }
-    finish(launch("slurm.sh", tmp_path / "run", PATH=f"{tmp_path}:{os.environ['PATH']}", **env))
+    job = launch("slurm.sh", tmp_path / "run", PATH=f"{tmp_path}:{os.environ['PATH']}", **env)
+    assert "grace 115" in finish(job)
     assert_same_run(tmp_path / "run", expected)
 
 

@@ -3,6 +3,7 @@
 import gc
 import importlib.util
 import shutil
+from functools import partial
 
 import psutil
 import pytest
@@ -118,3 +119,13 @@ def test_a_compiled_objective_takes_the_same_steps(tmp_path):
     compiled = train("paper/spring", tmp_path / "compiled", *words, "compile=true")
     assert counters["stats"]["unique_graphs"] > graphs
     assert_same_run(compiled, train("paper/spring", tmp_path / "plain", *words), 1e-10)
+
+
+def test_a_term_that_cannot_be_compiled_is_named(tmp_path, capsys, monkeypatch):
+    def residual(net, t):
+        return torch.autograd.grad(net(t.requires_grad_()).sum(), t, create_graph=True)[0]
+
+    monkeypatch.setattr(spring, "residual", residual)
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="aot_eager"))
+    message = refused(capsys, "train", "paper/spring", "compile=true", "--out", tmp_path)
+    assert "a term calls autograd.grad" in message
