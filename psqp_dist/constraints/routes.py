@@ -113,6 +113,7 @@ class PointRoute(Route):
     def __init__(self, function: Pointwise, layout: Layout) -> None:
         super().__init__(function, layout)
         self._residual: object = None
+        self._audited = 0  # the number of points at the last audit
 
     def _own(self, sample: Sample) -> slice:
         """A rank with no points of its own takes the first, to learn the shapes, and sends none."""
@@ -137,9 +138,8 @@ class PointRoute(Route):
             except Exception as error:
                 if is_out_of_memory(error):
                     raise
-                with (
-                    occasion.randomness.replayed()
-                ):  # a fault in the residual itself is raised here
+                # A fault in the residual itself is raised here, and costs no speed.
+                with occasion.randomness.replayed():
                     rows = super().rows(occasion)
                     assert isinstance(rows, AveragedRows)
                     rows.fill(range(1), self._layout.zeros(1, sum(self._layout.param_sizes)))
@@ -176,15 +176,14 @@ class PointRoute(Route):
         if rest:
             values, others, how = self._other_rows(sample, own, rest, occasion)
             names = {id(param): name for name, param in self.function.model.named_parameters()}
-            listed = [
-                names.get(id(params[number]), "a parameter outside the model") for number in rest
-            ]
+            listed = [names.get(id(params[n]), "a parameter outside the model") for n in rest]
             whose = ", ".join(listed[:3]) + f" and {len(rest) - 3} more" * (len(rest) > 3)
             words.insert(bool(blocks), f"{how} for {whose}, whose operations have no factors")
             blocks |= others
         if values is None or not blocks:
             raise detached_error()
-        if self._turn % _AUDIT_EVERY == 0:
+        if self._turn % _AUDIT_EVERY == 0 or sample.count != self._audited:
+            self._audited = sample.count
             if occasion.randomness.has_moved():
                 deployment.caveats["the residual draws random numbers, so c is random"] = None
             with occasion.randomness.replayed():

@@ -12,7 +12,7 @@ from torch import nn
 import psqp_dist as psqp
 from psqp_dist.constraints import jacobian, memory
 from tests.constraints.cases import CASES
-from tests.reference import flat
+from tests.reference import flat, linearize
 from tests.support import (
     OPTIMIZERS,
     assert_follows_reference,
@@ -270,3 +270,14 @@ def test_old_views_of_weights_and_other_networks_outputs_are_no_reuse():
     row, target = model[0].weight[0], mlp(seed=1)(X)
     constraints = [lambda: row.square().sum() - 1, lambda: model(X) - target]
     assert psqp.SQP(model.parameters(), constraints).restore(1e-12) <= 1e-12
+
+
+def test_rows_that_mix_only_once_there_are_several_points_are_caught():
+    model = CASES["no linear layer"].model()
+    constraints = psqp.PointConstraints(model, lambda net, x: net(x) - 0.5 * net(x).mean(), X[:1])
+    params, optimizer = list(model.parameters()), psqp.SQP(model.parameters(), constraints, 0.1)
+    optimizer.step()
+    constraints.points = X
+    (c, rows), before = linearize(constraints, params), flat(params)
+    optimizer.step()
+    torch.testing.assert_close(rows @ (flat(params) - before), -0.1 * c)
