@@ -58,6 +58,7 @@ class Lock:
     def _beat(self) -> str:
         with self._path.open("r+") as file:  # never empty meanwhile, which would mean free
             file.write(mark := os.urandom(8).hex())
+            file.truncate()
         return mark
 
     def _keep_beating(self) -> None:
