@@ -22,6 +22,8 @@ def matrices(model):
 
 @pytest.mark.parametrize("name", INNER)
 def test_the_inner_rule_runs_between_two_explicit_projections(name):
+    if name == "muon" and not hasattr(torch.optim, "Muon"):
+        pytest.skip("this torch has no Muon")
     model, twin, x = mlp(), mlp(), points(3)
     take_steps(model, psqp.Projected(INNER[name](matrices(model)), lambda: model(x), rho=0.5), 5)
     params = matrices(twin)
