@@ -4,18 +4,37 @@ All of them use the recipe's network, batches and dtype, and this library's inpu
 `mu` is the weight of each squared constraint, in units of the problem's residual weight.
 """
 
+import functools
+
 import cooper
 import torch
 
 import psqp_dist as psqp
-from psqp_dist.training.objective import total_loss
+from psqp_dist.training.objective import Batch, total_loss
 
 PUBLISHED = "sqp-adam as published"
 _LBFGS_BATCHES = 8  # L-BFGS needs a fixed objective; it gets this many batches
 
 
+def _chunks(session, batches):
+    return [chunk for group in session.objective.passes(batches) for chunk in group]
+
+
 def _objective(session, chunks=None):
-    return total_loss(session.model, chunks or list(session.objective.draw()))
+    chunks = chunks or _chunks(session, session.objective.draw(session.model))
+    return total_loss(session.model, chunks)
+
+
+def fixed_chunks(session, count):
+    """So many batches as one."""
+    merged = []
+    for same in zip(*(session.objective.draw(session.model) for _ in range(count)), strict=True):
+        rows = [batch.rows(slice(0, batch.size)) for batch in same]
+        if isinstance(rows[0], tuple):
+            merged.append(Batch(same[0].source, tuple(map(torch.cat, zip(*rows, strict=True)))))
+        else:
+            merged.append(Batch(same[0].source, torch.cat(rows)))
+    return _chunks(session, merged)
 
 
 def _unconstrained(session, rule, lr):
@@ -37,7 +56,7 @@ def _scheduled(optimizer, step):
     return scheduled_step
 
 
-def _descent(optimizer, loss):
+def descent(optimizer, loss):
     def step():
         optimizer.zero_grad()
         loss().backward()
@@ -46,36 +65,31 @@ def _descent(optimizer, loss):
     return step
 
 
-def _penalized(session, mu, chunks=None):
-    weight = mu * session.config.problem.residual_weight
+def penalized(session, mu, chunks=None):
+    weight = mu * getattr(session.config.problem, "residual_weight", 1.0)
     return lambda: _objective(session, chunks) + weight * session.constraints().square().sum()
 
 
 def recipe(session):
-    return _scheduled(session.optimizer, _descent(session.optimizer, lambda: _objective(session)))
+    return _scheduled(session.optimizer, descent(session.optimizer, lambda: _objective(session)))
 
 
 def published(session, lr):
     optimizer = psqp.SQPAdam(session.model.parameters(), session.constraints, lr)
-    step = _descent(optimizer, lambda: _objective(session))
+    step = descent(optimizer, lambda: _objective(session))
     return lambda progress: step()
 
 
 def penalty_soap(session, mu, lr=None):
     optimizer = _unconstrained(session, "soap", lr)
-    return _scheduled(optimizer, _descent(optimizer, _penalized(session, mu)))
+    return _scheduled(optimizer, descent(optimizer, penalized(session, mu)))
 
 
-def penalty_adam_lbfgs(session, lr, mu):
+def penalty_adam_lbfgs(session, lr, mu, batches=_LBFGS_BATCHES):
     """Adam for a third of the time, then L-BFGS."""
     adam = _unconstrained(session, "adam", lr)
-    adam_step = _scheduled(adam, _descent(adam, _penalized(session, mu)))
-    draws = [list(session.objective.draw()) for _ in range(_LBFGS_BATCHES)]
-    fixed = [
-        same[0]._replace(tensors=list(map(torch.cat, zip(*(c.tensors for c in same), strict=True))))
-        for same in zip(*draws, strict=True)
-    ]
-    loss = _penalized(session, mu, fixed)
+    adam_step = _scheduled(adam, descent(adam, penalized(session, mu)))
+    loss = functools.cache(lambda: penalized(session, mu, fixed_chunks(session, batches)))
     lbfgs = torch.optim.LBFGS(
         session.model.parameters(),
         history_size=50,
@@ -86,7 +100,7 @@ def penalty_adam_lbfgs(session, lr, mu):
 
     def closure():
         lbfgs.zero_grad()
-        value = 1e6 * loss()  # torch skips curvature pairs below a fixed threshold
+        value = 1e6 * loss()()  # torch skips curvature pairs below a fixed threshold
         value.backward()
         return value
 

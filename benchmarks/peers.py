@@ -16,12 +16,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from benchmarks.peer_methods import METHODS, PUBLISHED
+from benchmarks import peer_methods, peer_second_order
+from benchmarks.peer_methods import PUBLISHED
 from benchmarks.timing import row
 from psqp_dist.plots import new_figure, save_figure
 from psqp_dist.training.config import load_config
 from psqp_dist.training.session import Session
 
+METHODS = peer_methods.METHODS | peer_second_order.METHODS
 SEEDS = range(3)
 _MARKS = 20
 _CURVES = ("validation", "test", "violation")
@@ -49,6 +51,14 @@ CASES = [
     Case("burgers", "float32", 60, "float32"),
     Case("burgers", "float64", 60, "float32"),
 ]
+SECOND_ORDER = [
+    Case("benchmarks/poisson.yaml", "float64", 16, "float64"),
+    Case("benchmarks/shock.yaml", "float64", 40, "float64"),
+]
+SUITES = {
+    "first-order": (CASES, peer_methods.METHODS),
+    "second-order": (SECOND_ORDER, peer_second_order.METHODS),
+}
 
 
 def train(problem, dtype, method, settings, seed, seconds):
@@ -117,15 +127,16 @@ def final(runs, case, method, seed):
     return Job(case.problem, case.dtype, method, settings, seed, case.seconds)
 
 
-def report(runs, case, panels):
+def report(runs, case, methods, panels):
     """Print each method's row, and draw its median curves."""
+    title = f"{Path(case.problem).stem}, {case.dtype}"
     times = case.seconds * np.arange(1, _MARKS + 1) / _MARKS
-    for method in METHODS:
+    for method in methods:
         jobs = [final(runs, case, method, seed) for seed in SEEDS]
         curves = [np.median([runs[job][key] for job in jobs], 0) for key in _CURVES[1:]]
         tried = [runs[j]["violation"][-1] for j in trials(case, method) if j.dtype == case.dtype]
         row(
-            f"{case.problem}, {case.dtype}",
+            title,
             method,
             ", ".join(f"{k} {v}" for k, v in sorted(jobs[0].settings.items()) if k != "rule"),
             *(f"{curve[-1]:.1e}" for curve in curves),
@@ -133,33 +144,35 @@ def report(runs, case, panels):
         )
         for axes, curve in zip(panels, curves, strict=True):
             axes.semilogy(times, curve, label=method, linewidth=2.5 if "our" in method else 1)
-    panels[0].set(title=f"{case.problem}, {case.dtype}")
+    panels[0].set(title=title)
     panels[1].set(xlabel="seconds")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--suite", choices=SUITES, default="first-order")
     parser.add_argument("--out", type=Path, default=Path("runs/peers"))
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies every run's time")
     parser.add_argument("--processes", type=int, default=2, help="no more than there are cores")
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
     runs = Runs(args.out / "runs.json", args.processes)
-    cases = [case._replace(seconds=case.seconds * args.scale) for case in CASES]
-    runs.complete(trials(case, method) for case in cases for method in METHODS)
-    runs.complete([final(runs, c, m, seed) for m in METHODS] for c in cases for seed in SEEDS)
+    cases, methods = SUITES[args.suite]
+    cases = [case._replace(seconds=case.seconds * args.scale) for case in cases]
+    runs.complete(trials(case, method) for case in cases for method in methods)
+    runs.complete([final(runs, c, m, seed) for m in methods] for c in cases for seed in SEEDS)
 
     figure = new_figure(10, 4.4)
     grid = figure.subplots(2, len(cases), sharex="col")
     row("problem", "method", "chosen", "test error", "violation", "least violation in tuning")
     for case, panels in zip(cases, grid.T, strict=True):
-        report(runs, case, panels)
+        report(runs, case, methods, panels)
     for axes, label in zip(grid[:, 0], ("test error", "max |c|"), strict=True):
         axes.set(ylabel=label)
     figure.legend(
         handles=axes.lines, loc="outside lower center", ncols=3, frameon=False, fontsize=9
     )
-    save_figure(figure, args.out / "peers.png")
+    save_figure(figure, args.out / f"{args.suite}.png")
 
 
 if __name__ == "__main__":

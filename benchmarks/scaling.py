@@ -24,7 +24,7 @@ CASES = {
 }
 
 
-def _megabytes(field):
+def megabytes(field):
     return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) * 1024e-6
 
 
@@ -36,14 +36,14 @@ def measure(settings, seconds):
         session.update()
 
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    before = _megabytes("VmRSS")
+    before = megabytes("VmRSS")
     (times,) = time_steps([step], seconds, rounds=3)
     n = sum(param.numel() for param in session.model.parameters())
     return (
         f"{n:,}",
         session.config.problem.constraints,
         spread(times),
-        round(_megabytes("VmHWM") - before),
+        round(megabytes("VmHWM") - before),
     )
 
 

@@ -7,8 +7,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from psqp_dist.calculus.inputs import derivatives
-from psqp_dist.constraints.points import PointConstraints
+from psqp_dist.constraints.points import PointConstraints, Residuals
 from psqp_dist.optimizers.baselines import AdamCon
+from psqp_dist.optimizers.gauss_newton.optimizer import SQPGaussNewton
 from psqp_dist.optimizers.projected import Projected
 from psqp_dist.optimizers.soap import SQPSoap
 from psqp_dist.optimizers.sqp import SQP, SQPAdam, SQPHeavyBall
@@ -23,7 +24,9 @@ __all__ = [
     "PointConstraints",
     "Problem",
     "Projected",
+    "Residuals",
     "SQPAdam",
+    "SQPGaussNewton",
     "SQPHeavyBall",
     "SQPSoap",
     "Term",

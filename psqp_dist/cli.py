@@ -23,6 +23,7 @@ _COMMANDS = {
     "compare": ("Run the paper's study of four methods.", "paper/NAME, or another config"),
     "doctor": ("Check a machine or, under torchrun, a cluster.", ""),
 }
+_FAMILIES = ("paper", "precise")  # of bundled configs
 
 
 def _parser(command: str) -> argparse.ArgumentParser:
@@ -70,7 +71,7 @@ def _run(command: str, arguments: argparse.Namespace) -> int:
         return doctor(arguments.device, arguments.out)
     overrides = parse_overrides(arguments.overrides)
     name = Path(arguments.config)
-    stem = f"paper-{name.stem}" if name.parent.name == "paper" else name.stem
+    stem = f"{name.parent.name}-{name.stem}" if name.parent.name in _FAMILIES else name.stem
     out = arguments.out or Path("runs", f"{command}-{stem}")
     mode: Mode = "resume" if arguments.resume else "overwrite" if arguments.overwrite else "new"
     if command == "train":

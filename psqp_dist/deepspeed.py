@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from psqp_dist.errors import UserError, require_extra
+from psqp_dist.optimizers.gauss_newton.optimizer import SQPGaussNewton
 from psqp_dist.optimizers.sharded import Engine
 from psqp_dist.optimizers.step import ProjectedStep
 from psqp_dist.sharding.layout import Layout, Piece, pieces_within
@@ -81,6 +82,8 @@ def initialize(module: nn.Module, optimizer: ProjectedStep, config: Mapping[str,
 
 
 def _check(module: nn.Module, optimizer: ProjectedStep, config: Mapping[str, Any]) -> int:
+    if isinstance(optimizer, SQPGaussNewton):
+        raise TypeError("SQPGaussNewton divides its own work: use torchrun without DeepSpeed")
     if not isinstance(optimizer, ProjectedStep) or not isinstance(config, Mapping):
         raise TypeError("initialize takes a module, a psqp_dist optimizer and a config dict")
     zero = config.get("zero_optimization", {})

@@ -29,16 +29,21 @@ class GramSolver:
         gram: G.
         eps: The rounding unit of the dtype in which J was computed.
         spectrum: What `spectrum_on_device` found, if it was asked: the values above the vectors.
+        cutoff: The least eigenvalue that counts, over the largest, if `spectrum` came from J
+            itself and so has more digits than G.
     """
 
-    def __init__(self, gram: Array, eps: float, spectrum: Array | None = None) -> None:
+    def __init__(
+        self, gram: Array, eps: float, spectrum: Array | None = None, cutoff: float | None = None
+    ) -> None:
         self._given = spectrum
         self.norms = np.sqrt(np.maximum(gram.diagonal(), 0.0))
         self.scale = 1.0 / np.where(self.norms > 0, self.norms, np.inf)
         self._gram = gram * self.scale * self.scale[:, None]
         self._is_large = len(gram) >= _CHOLESKY_FROM and spectrum is None
         # Relative to the largest eigenvalue: the rounding of J, squared, or that of G itself.
-        self._cutoff = max((8 * eps) ** 2, 16 * _EPS)
+        self._rounding = max((8 * eps) ** 2, 16 * _EPS)
+        self._cutoff = cutoff or self._rounding
 
     @cached_property
     def root(self) -> Array:
@@ -135,5 +140,5 @@ class GramSolver:
         scaled, cosines = self.scale * c, self._gram[rows]
         apart = np.abs(scaled[rows, None] - cosines * scaled) > 1e-2 * np.abs(scaled).max()
         found = rows & (self.norms == 0)
-        found[rows] |= (apart & (np.abs(cosines) > 1 - self._cutoff)).any(1)
+        found[rows] |= (apart & (np.abs(cosines) > 1 - self._rounding)).any(1)
         return found

@@ -1,6 +1,7 @@
 import os
 import sys
 
+import pytest
 import torch
 
 # Tests run side by side, and so do their child processes.
@@ -10,3 +11,10 @@ torch.set_num_threads(1)
 # For torchrun, ray and ninja, when the environment has not been activated.
 os.environ["PATH"] = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
 os.environ["WANDB_MODE"] = "disabled"  # neuraloperator imports it
+
+
+@pytest.fixture
+def debug_mode():
+    yield "--debug"
+    torch.use_deterministic_algorithms(False)
+    torch.autograd.set_detect_anomaly(False)

@@ -20,6 +20,7 @@ from tests.reference import flat
 ROOT = Path(__file__).resolve().parent.parent
 ENVIRONMENT = {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(ROOT)}
 PROBLEMS = ("spring", "chemistry", "burgers", "darcy")
+RECIPES = ("spring", "paper/spring", "precise/spring")  # that are quick to train
 
 
 class Bomb:

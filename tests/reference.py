@@ -34,9 +34,9 @@ def linearize(constraints, params):
 
 
 def kkt(hessian, jacobian, g, c):
-    """d and y of [[H, Jᵀ], [J, 0]]·[d; y] = −[g; c], for a diagonal H."""
+    """d and y of [[H, Jᵀ], [J, 0]]·[d; y] = −[g; c], for H or its diagonal."""
     m = len(c)
-    top = torch.cat([torch.diag(hessian), jacobian.T], 1)
+    top = torch.cat([torch.diag(hessian) if hessian.ndim == 1 else hessian, jacobian.T], 1)
     bottom = torch.cat([jacobian, torch.zeros(m, m).double()], 1)
     solution = torch.linalg.solve(torch.cat([top, bottom]), -torch.cat([g, c]))
     return solution[: len(g)], solution[len(g) :]

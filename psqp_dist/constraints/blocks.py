@@ -10,10 +10,32 @@ from psqp_dist.native import access
 from psqp_dist.native.access import Unfit, address, kernels_for
 
 _CHUNK = {True: 2**18, False: 2**25}  # numbers in a float64 temporary, on a CPU and elsewhere
+_BAND = 96  # rows of a symmetric product at a time
 
 
 def _chunk(tensor: Tensor) -> int:
     return _CHUNK[tensor.is_cpu]
+
+
+def bands(gram: Tensor) -> Iterator[tuple[slice, slice]]:
+    """Rows and columns that cover the lower triangle. A GPU prefers few, large products."""
+    height = _BAND if gram.is_cpu else 2048
+    return ((slice(top, top + height), slice(top + height)) for top in range(0, len(gram), height))
+
+
+def add_lower(gram: Tensor, left: Tensor, right: Tensor) -> None:
+    """Add a symmetric left·rightᵀ to the lower triangle, in half the time. Then call `mirror`."""
+    if len(gram) <= _BAND or (len(gram) <= 2048 and not gram.is_cpu):
+        gram.addmm_(left, right.T)
+        return
+    for band, upto in bands(gram):
+        gram[band, upto].addmm_(left[band], right[upto].T)
+
+
+def mirror(gram: Tensor) -> None:
+    for band, _ in bands(gram):
+        if band.start:
+            gram[: band.start, band] = gram[band, : band.start].T
 
 
 class Metric(NamedTuple):
@@ -49,7 +71,8 @@ class Dense(NamedTuple):
         for start in range(0, columns, width):
             chunk = slice(start, start + width)
             matrix = (self.matrix if columns <= width else self.matrix[:, chunk]).double()
-            gram.addmm_(matrix if metric is None else matrix * metric.diagonal[chunk], matrix.T)
+            add_lower(gram, matrix if metric is None else matrix * metric.diagonal[chunk], matrix)
+        mirror(gram)
 
 
 class Factored(NamedTuple):
@@ -74,17 +97,22 @@ class Factored(NamedTuple):
         left = (self.left * y.view(-1, 1, 1)).flatten(0, 1)
         return (left.T @ self.right.flatten(0, 1)).view(-1)
 
+    def pieces(self) -> Iterator[tuple[slice, Tensor]]:
+        """The dense matrix, a few columns at a time."""
+        (m, _, outputs), inputs = self.left.shape, self.right.shape[2]
+        height = max(_chunk(self.left) // max(m * inputs, 1), 256 // max(inputs, 1), 1)
+        for top in range(0, outputs, height):
+            part = Factored(self.left[:, :, top : top + height], self.right).dense()
+            yield slice(top * inputs, (top + height) * inputs), part
+
     def add_gram(self, gram: Tensor, metric: Metric | None = None) -> None:
-        m, k, outputs = self.left.shape
+        _, k, outputs = self.left.shape
         inputs = self.right.shape[2]
         if k == 0:
             return
         dear = k * k * (outputs + inputs) >= 2 * outputs * inputs
         if dear or (metric and not metric.separable):
-            height = max(_chunk(gram) // max(m * inputs, 1), 1)
-            for top in range(0, outputs, height):
-                part = Factored(self.left[:, :, top : top + height], self.right).dense()
-                span = slice(top * inputs, (top + height) * inputs)
+            for span, part in self.pieces():
                 Dense(part).add_gram(gram, metric.within(span) if metric else None)
             return
         # ⟨a ⊗ b, c ⊗ d⟩ = ⟨a, c⟩·⟨b, d⟩
@@ -125,6 +153,18 @@ def _add_by_bands(gram: Tensor, left: Tensor, right: Tensor) -> None:
 
 
 Block = Dense | Factored
+
+
+def add_products(out: Tensor, block: Block, vectors: Tensor) -> None:
+    """Add J·vectors to `out`, all in float64."""
+    block = type(block)(*(tensor.double() for tensor in block))
+    if isinstance(block, Dense):
+        out.addmm_(block.matrix, vectors)
+    elif block.left.shape[1] and vectors.shape[1] > 4:
+        for span, part in block.pieces():
+            out.addmm_(part, vectors[span])
+    elif block.left.shape[1] and vectors.shape[1]:
+        out += torch.stack([block.times(vector) for vector in vectors.T.contiguous()], 1)
 
 
 def smaller(block: Factored) -> Block:

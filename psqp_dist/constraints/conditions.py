@@ -57,7 +57,7 @@ def blaming(name: str) -> Iterator[None]:
         if name and error.args == (str(error),):
             error.args = (f"{name}: {error}",)
         elif name:
-            error.add_note(f"This was in the constraint {name}.")
+            error.add_note(f"This was in {name}.")
         raise
 
 

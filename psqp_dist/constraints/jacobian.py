@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from psqp_dist.constraints.blocks import Block, Dense, Factored, Metric, columns_of
+from psqp_dist.constraints.blocks import Block, Dense, Factored, Metric, add_products, columns_of
 
 _SMALL = {True: 2**18, False: 2**24}  # up to so many entries, one product beats one for each layer
 
@@ -56,6 +56,28 @@ class Jacobian:
             block.add_gram(gram, metric.within(span) if metric else None)
         return gram
 
+    def products(self, vectors: Tensor) -> Tensor:
+        """J·vectors, for a float64 matrix."""
+        out = vectors.new_zeros(self.m, vectors.shape[1])
+        for block, span in zip(self.blocks, self.spans(), strict=True):
+            add_products(out, block, vectors[span])
+        return out
+
+    @property
+    def nbytes(self) -> int:
+        return sum(tensor.nbytes for block in self.blocks for tensor in block)
+
+    def rows(self, span: slice) -> "Jacobian":
+        blocks = [type(block)(*(tensor[span] for tensor in block)) for block in self.blocks]
+        return Jacobian(blocks, len(blocks[0][0]))
+
+    def scaled(self, factor: float) -> "Jacobian":
+        """factor·J, in float64."""
+        blocks = [
+            type(b)(b[0].double() * factor, *(t.double() for t in b[1:])) for b in self.blocks
+        ]
+        return Jacobian(blocks, self.m)
+
     def spans(self) -> list[slice]:
         return [slice(*edges) for edges in pairwise(self.edges)]
 
@@ -92,14 +114,17 @@ class _Patched(Jacobian):
     def transposed_times(self, y: Tensor) -> Tensor:
         return self._factors.transposed_times(y).add_(self._patch.transposed_times(y[self._rows]))
 
+    def products(self, vectors: Tensor) -> Tensor:
+        patch = self._patch.products(vectors)
+        return self._factors.products(vectors).index_copy_(0, self._rows, patch)
+
     def gram(self, metric: Metric | None = None) -> Tensor:
         gram = self._factors.gram(metric)
         cross = gram.new_zeros(self.m, self._patch.m)
         for block, span in zip(self.blocks, self.spans(), strict=True):
             patch = torch.cat([part.dense() for part in self._patch.within(span)], 1).double()
             patch = patch * metric.diagonal[span] if metric else patch
-            precise = type(block)(*(tensor.double() for tensor in block))
-            cross += torch.stack([precise.times(row) for row in patch], 1)
+            add_products(cross, block, patch.T)
         gram.index_add_(1, self._rows, cross)
         cross.index_copy_(0, self._rows, self._patch.gram(metric))
         return gram.index_add_(0, self._rows, cross.T)

@@ -15,14 +15,9 @@ from psqp_dist.constraints.isolation import Deployment, Randomness, deployed, mo
 from psqp_dist.constraints.jacobian import Jacobian, stacked
 from psqp_dist.constraints.memory import require_memory
 from psqp_dist.constraints.points import Pointwise
-from psqp_dist.constraints.routes import Occasion, PointRoute, Route
+from psqp_dist.constraints.routes import DEPENDENT, Occasion, PointRoute, Route
 from psqp_dist.constraints.rows import DividedRows, Rows
 from psqp_dist.sharding.layout import Layout, joined
-
-_DEPENDENT = (
-    "its rows are not independent (as with a mean over the points), or do not line up with the "
-    "rows that reach the model"
-)
 
 
 class Linearization(NamedTuple):
@@ -93,7 +88,7 @@ class Linearizer:
         self._again = True
         for found, doubt in zip(self._last, doubts, strict=True):
             if doubt:
-                found.route.give_up_speed(_DEPENDENT)
+                found.route.give_up_speed(DEPENDENT)
 
     def values(self) -> Tensor:
         """This rank's term of c, by the routes and random draws of the last linearization."""

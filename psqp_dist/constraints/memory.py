@@ -1,19 +1,25 @@
 """Refuses an allocation that cannot succeed, before it is tried."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
 import torch
 
-_ALWAYS_FITS = 2**28
+ALWAYS_FITS = 2**28
 
 
 def require_memory(
-    what: str, shape: tuple[int, int], like: torch.Tensor, advice: str, copies: int = 1
+    what: str,
+    shape: tuple[int, int],
+    like: torch.Tensor,
+    advice: str | Callable[[], str],
+    copies: int = 1,
 ) -> None:
     size = shape[0] * shape[1] * like.itemsize
-    if copies * size > _ALWAYS_FITS and copies * size > (free := free_memory(like.device)):
+    if copies * size > ALWAYS_FITS and copies * size > (free := free_memory(like.device)):
         working = f", {copies} times that to work with," if copies > 1 else ""
+        advice = advice() if callable(advice) else advice
         raise MemoryError(
             f"{what} of {shape[0]:,} × {shape[1]:,} numbers takes {size / 1e9:,.1f} GB{working} "
             f"and {like.device} has {free / 1e9:,.1f} GB free. {advice}"

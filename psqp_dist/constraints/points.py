@@ -1,6 +1,8 @@
-"""The public description of constraints that hold point by point."""
+"""The public descriptions of constraints and residuals that go point by point."""
 
+import math
 from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import Any
 
 import torch
@@ -77,3 +79,32 @@ class PointConstraints(Pointwise):
             dict of them. They take the model's device and dtype. Every rank passes the same.
             Assign to `.points` to have others, of any number, from the next step on.
     """
+
+
+class Residuals(Pointwise):
+    """The term `weight · mean(residual(model, points)²)` of a loss, for `SQPGaussNewton`.
+
+    `model`, `residual` and `points` are as in `PointConstraints`, except that each rank passes its
+    own points. The mean is over the values of all the ranks.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        residual: Callable[[Any, Any], Tensor],
+        points: Any,
+        weight: float = 1.0,
+    ) -> None:
+        super().__init__(model, residual, points)
+        self.weight = weight
+        self._weight()
+
+    def _weight(self) -> float:
+        if not isinstance(self.weight, Real) and getattr(self.weight, "ndim", None) != 0:
+            raise TypeError(
+                f"weight must be one number, not {type(self.weight).__name__}. To weight single "
+                "points, multiply their residuals."
+            )
+        if not 0 <= (weight := float(self.weight)) < math.inf:
+            raise ValueError(f"weight must be finite and at least 0, not {weight}")
+        return weight

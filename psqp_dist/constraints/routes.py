@@ -23,6 +23,10 @@ from psqp_dist.sharding.layout import Layout
 
 logger = logging.getLogger("psqp_dist")
 
+DEPENDENT = (
+    "its rows are not independent (as with a mean over the points), or do not line up with the "
+    "rows that reach the model"
+)
 _AUDIT_EVERY = 100
 _EACH_ROW = "a backward pass for each row"
 _ANEW = "Call the model inside the constraint"
@@ -113,7 +117,8 @@ class PointRoute(Route):
     def __init__(self, function: Pointwise, layout: Layout) -> None:
         super().__init__(function, layout)
         self._residual: object = None
-        self._audited = 0  # the number of points at the last audit
+        self._audited: set[int] = set()  # numbers of points
+        self._said: set[str] = set()
 
     def _own(self, sample: Sample) -> slice:
         """A rank with no points of its own takes the first, to learn the shapes, and sends none."""
@@ -129,6 +134,7 @@ class PointRoute(Route):
     def rows(self, occasion: Occasion) -> Rows:
         if self.function.residual != self._residual:
             self._residual, self._slow, self._turn = self.function.residual, "", 0
+            self._audited.clear()
             self._taping, self._vmap_modes = True, [False, True]  # per_point_rows' by_points
         sample = self.function._sample()
         rows: Rows | None = None
@@ -150,7 +156,8 @@ class PointRoute(Route):
         return rows
 
     def give_up_speed(self, reason: str) -> None:
-        if not self._slow and self._layout.ranks.rank == 0:
+        if not self._slow and self._layout.ranks.rank == 0 and reason not in self._said:
+            self._said.add(reason)
             logger.warning("%s takes %s: %s", type(self.function).__name__, _EACH_ROW, reason)
         self._slow = self._slow or reason
 
@@ -182,8 +189,8 @@ class PointRoute(Route):
             blocks |= others
         if values is None or not blocks:
             raise detached_error()
-        if self._turn % _AUDIT_EVERY == 0 or sample.count != self._audited:
-            self._audited = sample.count
+        if self._turn % _AUDIT_EVERY == 0 or sample.count not in self._audited:
+            self._audited.add(sample.count)
             if occasion.randomness.has_moved():
                 deployment.caveats["the residual draws random numbers, so c is random"] = None
             with occasion.randomness.replayed():

@@ -1,13 +1,13 @@
 """A rank's part of c and J, and the exchange that leaves each rank with its own columns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from psqp_dist.constraints.blocks import Block, Dense, columns_of
-from psqp_dist.constraints.jacobian import Jacobian, zero
+from psqp_dist.constraints.jacobian import Jacobian, stacked, zero
 from psqp_dist.constraints.samples import Sample
 from psqp_dist.sharding.layout import Layout
 from psqp_dist.sharding.ranks import Ranks, share
@@ -115,3 +115,30 @@ class DividedRows(Rows):
                 block = type(block)(*(tensor.to(layout.dtype) for tensor in block))
             found += columns_of(block, start, stop)
         return found or [Dense(layout.zeros(height, 0))]
+
+
+def exchanged(parts: Sequence[Jacobian], layout: Layout) -> Jacobian:
+    """From each rank's own whole float64 rows, in any form, to all the rows in its even shard."""
+    ranks, n, empty = layout.ranks, sum(layout.param_sizes), layout.empty(torch.float64)
+    if ranks.size == 1:
+        return stacked(parts)
+    spans = [share(n, rank, ranks.size) for rank in range(ranks.size)]
+    columns = [
+        [p.within(s) if s.stop > s.start else [Dense(empty.new_zeros(p.m, 0))] for p in parts]
+        for s in spans
+    ]
+    forms = [[[(type(b), [t.shape for t in b]) for b in part] for part in own] for own in columns]
+    coming = [theirs[ranks.rank] for theirs in ranks.gather_objects(forms)]
+    sizes = [[s.numel() for part in own for _, shapes in part for s in shapes] for own in coming]
+    outgoing = [
+        torch.cat([empty, *(t.reshape(-1) for part in own for b in part for t in b)])
+        for own in columns
+    ]
+    received = ranks.exchange(outgoing, list(map(sum, sizes)))
+    flat = iter(received.split_with_sizes([size for own in sizes for size in own]))
+    found = [
+        [kind(*(next(flat).view(shape) for shape in shapes)) for kind, shapes in part]
+        for own in coming
+        for part in own
+    ]
+    return stacked([Jacobian(blocks, len(blocks[0][0])) for blocks in found])

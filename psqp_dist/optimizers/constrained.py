@@ -13,11 +13,12 @@ from torch.optim.optimizer import ParamsT
 
 from psqp_dist.constraints.blocks import Metric
 from psqp_dist.constraints.conditions import Constraints, parts_of
+from psqp_dist.constraints.jacobian import Jacobian
 from psqp_dist.constraints.linearizer import Linearization, Linearizer
 from psqp_dist.optimizers import safeguard
 from psqp_dist.optimizers.basis import Basis
 from psqp_dist.optimizers.defects import Defects
-from psqp_dist.optimizers.geometry import Geometry, require_finite, sum_products
+from psqp_dist.optimizers.geometry import Geometry, Sums, require_finite, sum_products
 from psqp_dist.optimizers.info import StepInfo
 from psqp_dist.optimizers.sharded import ShardedOptimizer
 from psqp_dist.optimizers.shards import Span
@@ -74,12 +75,14 @@ class ConstrainedOptimizer(ShardedOptimizer):
         metric_for: Callable[[int], Metric | None],
         basis: Basis | None,
         moves: bool,
+        watched: bool = True,
     ) -> tuple[Geometry, Linearization]:
         """Evaluate the parts, exchange columns, sum G and factor it. It changes no state.
 
         Args:
             metric_for: The metric for a number of rows.
             moves: Whether c will be evaluated at other weights.
+            watched: False for weights that are only being tried, which deserve no warning.
         """
         layout = self._layout
         while True:
@@ -92,10 +95,16 @@ class ConstrainedOptimizer(ShardedOptimizer):
                 break
             self._linearizer.reject(sums.doubts.tolist())
         require_finite(sums, found.names, layout.dtype)
-        geometry = Geometry(found.jacobian, sums, layout, metric, basis)
-        noise = layout.eps**0.5 * geometry.plain.norms
-        self._defects.watch(geometry.solver, sums.c, found.names, noise)
+        geometry = self._geometry(found.jacobian, sums, metric, basis)
+        if watched:
+            noise = layout.eps**0.5 * geometry.plain.norms
+            self._defects.watch(geometry.solver, sums.c, found.names, noise)
         return geometry, found
+
+    def _geometry(
+        self, jacobian: Jacobian, sums: Sums, metric: Metric | None, basis: Basis | None
+    ) -> Geometry:
+        return Geometry(jacobian, sums, self._layout, metric, basis)
 
     def restore(self, tol: float) -> float:
         """Take safeguarded Newton steps onto c = 0, leaving the momentum alone.

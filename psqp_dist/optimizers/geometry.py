@@ -16,7 +16,7 @@ from psqp_dist.projection import Array, GramSolver, spectrum_on_device
 from psqp_dist.sharding.layout import Layout, joined
 
 _ON_DEVICE_ABOVE = 256  # rows; up to here the host factors G sooner than a GPU can
-_UNTOUCHED = "; the weights and the optimizer's state are unchanged"
+UNTOUCHED = "; the weights and the optimizer's state are unchanged"
 
 
 class BadGradient(FloatingPointError):
@@ -68,12 +68,12 @@ def sum_products(found: Linearization, g: Tensor, metric: Metric | None, layout:
 
 def require_finite(sums: Sums, names: RowNames, dtype: torch.dtype) -> None:
     if not sums.g_squared < 1e-3 * torch.finfo(dtype).max:
-        raise BadGradient(f"the gradient holds NaN or infinity, or is too large{_UNTOUCHED}")
+        raise BadGradient(f"the gradient holds NaN or infinity, or is too large{UNTOUCHED}")
     with_j = sums.gram.diagonal() + sums.weighted_gram.diagonal() + sums.jg
     for name, values in [("values c hold", sums.c), ("Jacobian J holds", with_j)]:
         if not (finite := np.isfinite(values)).all():
             raise FloatingPointError(
-                f"the constraint {name} NaN or infinity in {names(~finite)}{_UNTOUCHED}"
+                f"the constraint {name} NaN or infinity in {names(~finite)}{UNTOUCHED}"
             )
 
 
@@ -87,10 +87,11 @@ class Geometry:
         layout: Layout,
         metric: Metric | None,
         basis: Basis | None,
+        solver: GramSolver | None = None,
     ) -> None:
         self.jacobian, self.sums, self.c, self.metric = jacobian, sums, sums.c, metric
         self._layout, self._basis = layout, basis
-        self.solver = GramSolver(sums.weighted_gram, layout.eps, sums.spectrum)
+        self.solver = solver or GramSolver(sums.weighted_gram, layout.eps, sums.spectrum)
         self.plain = self.solver if metric is None else GramSolver(sums.gram, layout.eps)
         self._root = self._upload(self.solver.root)
         # G squares the condition of J. In float32 its float64 has digits to spare for that.

@@ -16,6 +16,7 @@ class StepInfo:
 
     Attributes:
         route: How each part's J was found, and why not faster: a line for each.
+        stalled: Whether `SQPGaussNewton` found no descent, and left the weights alone.
     """
 
     route: str
@@ -25,6 +26,7 @@ class StepInfo:
     _solver: GramSolver
     _projected: Tensor  # ‖p‖² for a p with P·p = P·g, and then J·p unless that is 0
     _dtype: torch.dtype
+    stalled: bool = False
 
     @property
     def violation(self) -> float:
@@ -61,5 +63,6 @@ class StepInfo:
     def __repr__(self) -> str:
         return (
             f"StepInfo(violation={self.violation:.3g}, stationarity={self.stationarity:.3g}, "
-            f"rank={self.rank}, condition={self.condition:.3g}, route={self.route!r})"
+            f"rank={self.rank}, condition={self.condition:.3g}, stalled={self.stalled}, "
+            f"route={self.route!r})"
         )

@@ -36,12 +36,48 @@ class Term:
         points: A tensor or a tuple of tensors with a row for each point, or a function
             `(rng, count)` that draws new points from a NumPy generator.
         batch: How many points a step takes; None for all.
+        name: For messages.
     """
 
     loss: Callable[[Any, Any], Tensor]
     points: Points | Callable[[np.random.Generator, int], Points]
     weight: float = 1.0
     batch: int | None = None
+    name: str | None = None
+
+    @staticmethod
+    def squared(
+        residual: Callable[[Any, Any], Tensor],
+        points: Points | Callable[[np.random.Generator, int], Points],
+        weight: float = 1.0,
+        batch: int | None = None,
+        name: str | None = None,
+        *,
+        candidates: int | None = None,
+    ) -> "Term":
+        """`weight` times the mean of `residual(net, points)²`, which `sqp-gauss-newton` needs.
+
+        Args:
+            candidates: Each step draws so many points, and takes `batch` of them with chances in
+                proportion to the size of their residual plus its mean.
+        """
+        return Term(Squared(residual, candidates), points, weight, batch, name)
+
+
+@dataclass(frozen=True)
+class Squared:
+    """The loss of `Term.squared`."""
+
+    residual: Callable[[Any, Any], Tensor]
+    candidates: int | None
+
+    def __call__(self, net: Any, points: Any) -> Any:
+        values = self.residual(net, points)
+        if not isinstance(values, Tensor):
+            return values  # for the trainer to name
+        return (
+            torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
+        ).square()
 
 
 class Problem(ABC):

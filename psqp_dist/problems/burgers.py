@@ -14,7 +14,7 @@ from psqp_dist.calculus.inputs import derivatives
 from psqp_dist.constraints.points import PointConstraints
 from psqp_dist.problems.base import Problem, Split, Term, choose, portion
 from psqp_dist.problems.fields import plot_fields
-from psqp_dist.problems.mlp import Affine, MLPOptions, mlp, outputs_of, squared_error
+from psqp_dist.problems.mlp import Affine, MLPOptions, label_error, mlp, outputs_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,8 +54,9 @@ def residual(net: nn.Module, points: Tensor) -> Tensor:
 
 def _periodicity(net: nn.Module, left: Tensor) -> Tensor:
     right = torch.cat([left[:, :1] + 1, left[:, 1:]], 1)
-    at_left, at_right = outputs_of(net, torch.cat([left, right])).chunk(2)
-    return (at_left - at_right).square()
+    pairs = torch.stack([left, right], 1).flatten(0, 1)  # a point's rows stay together, for factors
+    at_left, at_right = outputs_of(net, pairs).view(-1, 2).unbind(1)
+    return at_left - at_right
 
 
 class Burgers(Problem):
@@ -97,20 +98,20 @@ class Burgers(Problem):
 
         edge, half = portion(options.batch, len(left)), options.boundary_weight / 2
         return [
-            Term(
-                squared_error,
+            Term.squared(
+                label_error,
                 (inputs[labelled], outputs[labelled]),
                 1,
                 portion(options.batch, 20_000),
             ),
-            Term(
-                lambda net, points: residual(net, points).square(),
+            Term.squared(
+                residual,
                 draw if options.fresh_points else inputs,
                 options.residual_weight,
                 options.fresh_points or portion(options.batch, len(inputs)),
             ),
-            Term(squared_error, initial, half, edge),
-            Term(_periodicity, left, half, edge),
+            Term.squared(label_error, initial, half, edge),
+            Term.squared(_periodicity, left, half, edge),
         ]
 
     def constraints(self, model: nn.Module) -> PointConstraints:

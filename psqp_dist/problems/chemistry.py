@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from psqp_dist.calculus.inputs import derivatives
 from psqp_dist.constraints.points import PointConstraints
 from psqp_dist.problems.base import Problem, Split, Term, choose, portion
-from psqp_dist.problems.mlp import Affine, MLPOptions, mlp, squared_error
+from psqp_dist.problems.mlp import Affine, MLPOptions, label_error, mlp
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -64,13 +64,16 @@ class Chemistry(Problem):
     def terms(self) -> list[Term]:
         options, (inputs, outputs) = self.options, self._training
         labelled = self.rng("labels").permutation(len(inputs))[: len(inputs) // 5]
+        # The balance is the ODE's residual along MASSES, so one set of four rows serves both
+        # terms, if it is stretched in that direction.
         rates, masses = self.tensor(RATES.T), self.tensor(MASSES[:, None])
+        plain, mass = options.residual_weight**0.5, MASSES @ MASSES
+        stretched = (options.residual_weight + 4 * options.balance_weight * mass) ** 0.5
+        along = self.tensor((stretched - plain) / mass * MASSES)
 
         def physics(net: nn.Module, points: Tensor) -> Tensor:
-            # Both terms need the same derivative, so they share their points.
             u, u_t = derivatives(net, points, [4])
-            ode, balance = (u_t - u @ rates).square(), (u_t @ masses).square()
-            return ode * options.residual_weight + balance * options.balance_weight
+            return plain * (u_t - u @ rates) + (u_t @ masses) * along
 
         def draw(rng: np.random.Generator, count: int) -> Tensor:
             starts = NOMINAL + rng.uniform(-1, 1, (count, 4))
@@ -79,8 +82,8 @@ class Chemistry(Problem):
         labels = inputs[labelled], outputs[labelled]
         batch = options.fresh_points or portion(options.batch, len(inputs))
         return [
-            Term(squared_error, labels, batch=portion(options.batch, len(labelled))),
-            Term(physics, draw if options.fresh_points else inputs, batch=batch),
+            Term.squared(label_error, labels, batch=portion(options.batch, len(labelled))),
+            Term.squared(physics, draw if options.fresh_points else inputs, batch=batch),
         ]
 
     def constraints(self, model: nn.Module) -> PointConstraints:

@@ -6,13 +6,18 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plot_fields(figure: "Figure", true: Any, predicted: Any, labels: str, **first: Any) -> None:
+def plot_fields(
+    figure: "Figure",
+    true: Any,
+    predicted: Any,
+    labels: str,
+    extent: tuple[float, float, float, float] = (0, 1, 0, 1),
+    **first: Any,
+) -> None:
     """Panels for the named fields `first`, then for both solutions and their difference."""
     panels = {**first, "true": true, "predicted": predicted, "error": predicted - true}
     for axes, (title, field) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
         limits = (true.min(), true.max()) if title == "predicted" else (None, None)
-        image = axes.imshow(
-            field.T, origin="lower", extent=(0, 1, 0, 1), clim=limits, aspect="auto"
-        )
+        image = axes.imshow(field.T, origin="lower", extent=extent, clim=limits, aspect="auto")
         axes.set(title=title, xlabel=labels[0], ylabel=labels[1])
         figure.colorbar(image, location="bottom").ax.locator_params(nbins=3)

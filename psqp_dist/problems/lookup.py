@@ -11,7 +11,7 @@ from types import ModuleType
 from psqp_dist.errors import UserError, suggestion
 from psqp_dist.problems.base import Problem
 
-BUNDLED = ("spring", "chemistry", "burgers", "darcy")
+BUNDLED = ("spring", "chemistry", "burgers", "darcy", "shock", "allen-cahn", "kdv")
 
 
 def split_name(name: str) -> tuple[Path, str] | None:
@@ -26,7 +26,7 @@ def problem_class(name: str) -> type[Problem]:
     if own := split_name(name):
         module, wanted = _import_file(own[0]), own[1]
     elif name in BUNDLED:
-        module, wanted = importlib.import_module(f"psqp_dist.problems.{name}"), ""
+        module, wanted = importlib.import_module(f"{__package__}.{name.replace('-', '_')}"), ""
     else:
         raise UserError(
             f"problem.name: there is no problem {name!r}.{suggestion(name, BUNDLED)} "

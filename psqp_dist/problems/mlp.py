@@ -1,4 +1,4 @@
-"""The network of the spring, chemistry and Burgers problems."""
+"""The tanh network of most bundled problems."""
 
 from itertools import pairwise
 from typing import Any
@@ -11,9 +11,12 @@ from psqp_dist.calculus.inputs import derivatives
 from psqp_dist.problems.base import Problem
 
 
-class MLPOptions(Problem.Options):
+class NetworkOptions(Problem.Options):
     width: int = Field(64, ge=1, le=4096, description="Units in each hidden layer.")
     depth: int = Field(3, ge=1, le=32, description="Hidden layers.")
+
+
+class MLPOptions(NetworkOptions):
     scaled: bool = Field(False, description="Scale inputs and outputs inside the network.")
     batch: float = Field(0.2, gt=0, le=1, description="The share of each term's points in a step.")
     fresh_points: int = Field(
@@ -36,23 +39,27 @@ class Affine(nn.Module):
         return x * self.scale + self.shift
 
 
+def layers(options: NetworkOptions, inputs: int, outputs: int) -> list[nn.Module]:
+    hidden: list[nn.Module] = []
+    for fan_in, fan_out in pairwise([inputs, *[options.width] * options.depth]):
+        hidden += nn.Linear(fan_in, fan_out), nn.Tanh()
+    return [*hidden, nn.Linear(options.width, outputs)]
+
+
 def mlp(
     options: MLPOptions, inputs: int, outputs: int, before: Affine, after: Affine | None = None
 ) -> nn.Module:
     """A tanh network, between `before` and `after` if the options ask for scaling."""
-    layers: list[nn.Module] = []
-    for fan_in, fan_out in pairwise([inputs, *[options.width] * options.depth]):
-        layers += nn.Linear(fan_in, fan_out), nn.Tanh()
-    layers.append(nn.Linear(options.width, outputs))
+    modules = layers(options, inputs, outputs)
     if options.scaled:
-        layers = [before, *layers, *([after] if after else [])]
-    return nn.Sequential(*layers)
+        modules = [before, *modules, *([after] if after else [])]
+    return nn.Sequential(*modules)
 
 
 def outputs_of(net: nn.Module, inputs: Tensor) -> Tensor:
     return derivatives(net, inputs, [])[0]
 
 
-def squared_error(net: nn.Module, batch: tuple[Tensor, Tensor]) -> Tensor:
+def label_error(net: nn.Module, batch: tuple[Tensor, Tensor]) -> Tensor:
     inputs, labels = batch
-    return (outputs_of(net, inputs) - labels).square()
+    return outputs_of(net, inputs) - labels

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from psqp_dist.calculus.inputs import derivatives
 from psqp_dist.constraints.points import PointConstraints
 from psqp_dist.problems.base import Problem, Split, Term, portion
-from psqp_dist.problems.mlp import Affine, MLPOptions, mlp, squared_error
+from psqp_dist.problems.mlp import Affine, MLPOptions, label_error, mlp
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,9 +44,9 @@ class Spring(Problem):
             return self.tensor(((np.arange(count) + rng.random(count)) / count)[:, None])
 
         return [
-            Term(squared_error, (self.tensor(labelled), self.tensor(solution(labelled)))),
-            Term(
-                lambda net, t: residual(net, t).square(),
+            Term.squared(label_error, (self.tensor(labelled), self.tensor(solution(labelled)))),
+            Term.squared(
+                residual,
                 draw if options.fresh_points else self.tensor(np.linspace(0, 1, 30)[:, None]),
                 options.residual_weight,
                 options.fresh_points or portion(options.batch, 30),

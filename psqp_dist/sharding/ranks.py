@@ -178,6 +178,13 @@ class Ranks:
         return value if self.rank == source else pickle.loads(box[0])
 
 
+class Alone(Ranks):
+    """This process alone, whatever groups there are."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.device, self.group, self.rank, self.size = device, None, 0, 1
+
+
 def _is_shared(error: BaseException | None, earlier: BaseException | None) -> bool:
     """Whether all ranks are raising `error`, or one since `earlier` that it takes the place of."""
     if error is None or error is earlier:

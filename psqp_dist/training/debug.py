@@ -7,6 +7,7 @@ from psqp_dist.constraints.conditions import values_of
 from psqp_dist.constraints.isolation import Randomness, deployed
 from psqp_dist.errors import UserError
 from psqp_dist.sharding.layout import as_real
+from psqp_dist.training.engines import GaussNewtonEngine
 from psqp_dist.training.session import Session
 
 
@@ -17,7 +18,7 @@ class Checker:
         self._repeatable = torch.equal(self._values(randomness), self._values(randomness))
         if self._repeatable:
             self._check_jacobian(randomness)
-            print("debug: J matches finite differences; checking J·d = −ρ·c at every step")
+            print("debug: J matches finite differences; checking every step")
         else:
             print("debug: the constraints change from call to call, so J cannot be checked")
 
@@ -62,11 +63,42 @@ class Checker:
                     "differences. Look for a detach() or a wrong backward in the constraints."
                 )
 
+    def _squares(self, engine: GaussNewtonEngine, randomness: Randomness) -> tuple[float, Tensor]:
+        """f and its gradient."""
+        layout = self._layout
+        with deployed([], layout.device, layout.params), randomness.replayed():
+            f = torch.stack([t.weight * t().square().mean() for t in engine.residuals.values()])
+            grads = torch.autograd.grad(f.sum(), layout.params, materialize_grads=True)
+            self._random = randomness.has_moved()
+        return float(f.detach().sum()), layout.cut(grads, 0).double()
+
+    def _check_gauss_newton(self, engine: GaussNewtonEngine) -> None:
+        session, layout, randomness = self._session, self._layout, Randomness(self._layout.device)
+        (f, g), (c, jacobian) = self._squares(engine, randomness), self._jacobian(randomness)
+        rounding = layout.eps**0.7 * (jacobian * (1 + layout.read().abs())).norm(dim=1)
+        session.update()
+        info, slack = session.optimizer.info, layout.eps**0.5
+        assert info is not None
+        y, faults = info.multipliers.double(), []
+        error = abs(float((g + y @ jacobian).norm()) - info.stationarity)
+        if not self._random and error > slack * float(g.norm() + (y.abs() @ jacobian.abs()).norm()):
+            faults.append("has rows that give another gradient than plain autograd")
+        if session.optimizer._scalars.get("reached"):
+            if (self._values(randomness).abs() > rounding).any():
+                faults.append("leaves the constraints")
+            held = (c.abs() <= layout.eps**0.3 * rounding).all() and not self._random
+            if held and self._squares(engine, randomness)[0] > (1 + slack) * f:
+                faults.append("raises f")
+        if faults:
+            raise UserError(f"debug: step {session.step} {' and '.join(faults)}")
+
     @torch.no_grad()
     def checked_update(self) -> None:
         session, layout = self._session, self._layout
         if not self._repeatable:
             return session.update()
+        if isinstance(session.engine, GaussNewtonEngine):
+            return self._check_gauss_newton(session.engine)
         before, (c, jacobian) = layout.read().double(), self._jacobian(Randomness(session.device))
         session.update()
         info, group = session.optimizer.info, session.optimizer.param_groups[0]

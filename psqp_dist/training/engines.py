@@ -1,35 +1,55 @@
 """One small adapter for each engine: how a batch becomes a gradient, and a gradient a step."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import SupportsFloat
 
 import torch
 from torch import Tensor, nn
 
 from psqp_dist.errors import UserError
+from psqp_dist.optimizers.gauss_newton.optimizer import SQPGaussNewton
 from psqp_dist.optimizers.step import ProjectedStep
-from psqp_dist.training.objective import Chunk, Loss, total_loss
+from psqp_dist.training.objective import Batch, Chunk, Loss, Objective, residual_of, total_loss
 
 Passes = Iterable[list[Chunk]]
 
 
 class TorchEngine:
-    def __init__(self, model: nn.Module, optimizer: ProjectedStep) -> None:
-        self._model, self._optimizer = model, optimizer
+    def __init__(self, model: nn.Module, optimizer: ProjectedStep, objective: Objective) -> None:
+        self._model, self._optimizer, self._objective = model, optimizer, objective
         self._params = list(model.parameters())
 
-    def backward(self, passes: Passes) -> SupportsFloat:
+    def backward(self, batches: Sequence[Batch]) -> SupportsFloat:
         """Compute this rank's gradient and return its loss. An error leaves no rank waiting."""
         for param in self._params:
             param.grad = None
         loss = Loss()
-        for chunks in passes:
+        for chunks in self._objective.passes(batches):
             loss.backward([chunk.loss(self._model) for chunk in chunks])
         return loss
 
     def step(self) -> None:
         self._optimizer.step()
+
+
+class GaussNewtonEngine:
+    """The step takes the batch itself. As a number, this is the loss of the last step."""
+
+    def __init__(self, model: nn.Module, optimizer: SQPGaussNewton, objective: Objective) -> None:
+        self._model, self._optimizer, self._objective = model, optimizer, objective
+        for source in objective.sources:
+            residual_of(source)
+
+    def backward(self, batches: Sequence[Batch]) -> SupportsFloat:
+        self.residuals = self._objective.residuals(batches, self._model)
+        return self
+
+    def step(self) -> None:
+        self._loss = self._optimizer.step(self.residuals)
+
+    def __float__(self) -> float:
+        return float(self._loss)
 
 
 class _Loss(nn.Module):
@@ -51,7 +71,9 @@ class _Loss(nn.Module):
 
 
 class DeepSpeedEngine:
-    def __init__(self, model: nn.Module, optimizer: ProjectedStep, stage: int) -> None:
+    def __init__(
+        self, model: nn.Module, optimizer: ProjectedStep, objective: Objective, stage: int
+    ) -> None:
         from psqp_dist.deepspeed import initialize
 
         # DeepSpeed would choose a device by itself, whatever the config says.
@@ -60,7 +82,7 @@ class DeepSpeedEngine:
         if device.index is not None or "LOCAL_RANK" not in os.environ:
             os.environ["LOCAL_RANK"] = str(device.index or 0)
         self._ranks.meet()
-        self._loss = _Loss(model)
+        self._loss, self._objective = _Loss(model), objective
         # The objective has already divided the batch, so DeepSpeed's batch size means nothing.
         config = {"train_micro_batch_size_per_gpu": 1, "zero_optimization": {"stage": stage}}
         self._engine = initialize(self._loss, optimizer, config)
@@ -70,9 +92,9 @@ class DeepSpeedEngine:
                 f"on {device}. Set DS_ACCELERATOR={device.type} before starting it."
             )
 
-    def backward(self, passes: Passes) -> SupportsFloat:
+    def backward(self, batches: Sequence[Batch]) -> SupportsFloat:
         self._ranks.meet()
-        loss: Tensor = self._engine(passes)
+        loss: Tensor = self._engine(self._objective.passes(batches))
         self._engine.backward(loss)
         if self._loss.error:
             raise self._loss.error

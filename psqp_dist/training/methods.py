@@ -7,6 +7,8 @@ from torch import nn
 
 from psqp_dist.constraints.conditions import Constraints
 from psqp_dist.optimizers.baselines import Adam, AdamCon
+from psqp_dist.optimizers.constrained import ConstrainedOptimizer
+from psqp_dist.optimizers.gauss_newton.optimizer import SQPGaussNewton
 from psqp_dist.optimizers.projected import Projected
 from psqp_dist.optimizers.soap import SQPSoap
 from psqp_dist.optimizers.sqp import SQP, SQPAdam, SQPHeavyBall
@@ -34,7 +36,9 @@ _METHODS: dict[str, tuple[Any, dict[str, str]]] = {
 
 def make_optimizer(
     config: OptimizerConfig, model: nn.Module, constraints: Constraints
-) -> ProjectedStep:
+) -> ConstrainedOptimizer:
+    if config.name == "sqp-gauss-newton":
+        return SQPGaussNewton(model.parameters(), constraints)
     rule, keys = _METHODS[config.name]
     own = {name: value for key, name in keys.items() if (value := getattr(config, key)) is not None}
     shared: dict[str, Any] = {"rho": config.rho, "h": config.h, "normal_step": config.normal_step}

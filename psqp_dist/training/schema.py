@@ -17,6 +17,7 @@ Method = Literal[
     "sqp-heavy-ball",
     "sqp-adam",
     "sqp-soap",
+    "sqp-gauss-newton",
     "adam-con",
     "adam",
     "soap",

@@ -2,7 +2,7 @@
 
 import math
 import re
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, SupportsFloat
 
 import torch
@@ -11,11 +11,13 @@ from torch import Tensor, nn
 from psqp_dist.constraints.conditions import values_of
 from psqp_dist.constraints.isolation import deployed
 from psqp_dist.errors import UserError
+from psqp_dist.optimizers.gauss_newton.optimizer import SQPGaussNewton
+from psqp_dist.optimizers.step import ProjectedStep
 from psqp_dist.problems.base import Problem, Split
 from psqp_dist.problems.lookup import problem_class
 from psqp_dist.settings import full_precision
 from psqp_dist.sharding.ranks import Ranks
-from psqp_dist.training.engines import DeepSpeedEngine, TorchEngine
+from psqp_dist.training.engines import DeepSpeedEngine, GaussNewtonEngine, TorchEngine
 from psqp_dist.training.methods import make_optimizer
 from psqp_dist.training.objective import Objective, compiled, total_loss
 from psqp_dist.training.schema import Config
@@ -47,13 +49,20 @@ class Session:
             terms = [compiled(term) for term in terms] if config.compile else terms
             self.objective = Objective(terms, config.seed, self.ranks, device)
         self.optimizer = make_optimizer(config.optimizer, self.model, self.constraints)
-        self.engine = (
-            DeepSpeedEngine(self.model, self.optimizer, config.deepspeed.stage)
-            if config.engine == "deepspeed"
-            else TorchEngine(self.model, self.optimizer)
-        )
+        self.engine = self._engine()
         self.step = 0  # those taken so far
         self.seconds = self.step_ms = 0.0
+
+    def _engine(self) -> TorchEngine | DeepSpeedEngine | GaussNewtonEngine:
+        config, optimizer = self.config, self.optimizer
+        if isinstance(optimizer, SQPGaussNewton):
+            if config.engine != "torch":
+                raise UserError("sqp-gauss-newton divides its own work, and needs engine=torch")
+            return GaussNewtonEngine(self.model, optimizer, self.objective)
+        assert isinstance(optimizer, ProjectedStep)
+        if config.engine == "deepspeed":
+            return DeepSpeedEngine(self.model, optimizer, self.objective, config.deepspeed.stage)
+        return TorchEngine(self.model, optimizer, self.objective)
 
     def whole_weights(self) -> AbstractContextManager[None]:
         return self.optimizer._engine.whole_weights()
@@ -61,8 +70,9 @@ class Session:
     def backward(self) -> SupportsFloat:
         """Prepare the next step: its rate, its batch and this rank's gradient. Returns its loss."""
         config, step = self.config, self.step + 1
+        peak = 1.0 if isinstance(self.optimizer, SQPGaussNewton) else config.optimizer.lr
         for group in self.optimizer.param_groups:
-            group["lr"] = config.optimizer.lr * config.schedule.factor(step, config.steps)
+            group["lr"] = peak * config.schedule.factor(step, config.steps)
         # Dropout then needs no saved state to resume exactly.
         seed = hash((config.seed, step, self.ranks.rank)) % 2**63
         torch.default_generator.manual_seed(seed)
@@ -70,7 +80,9 @@ class Session:
             reseed(seed)
         try:
             with full_precision(self.device):  # TF32 would be the floor of the error
-                return self.engine.backward(self.objective.passes())
+                with self.whole_weights() if self.objective.adapts else nullcontext():
+                    batches = self.objective.draw(self.model)
+                return self.engine.backward(batches)
         except RuntimeError as error:
             if config.compile and re.search("double backward|donated buffers", str(error)):
                 raise UserError(
@@ -98,7 +110,7 @@ class Session:
         """The objective over all its points, leaving the batches to come as they were."""
         state = self.objective.rng.bit_generator.state
         with self.whole_weights(), self.ranks.together(), deployed([self.model], self.device):
-            passes = self.objective.passes(whole=True)
+            passes = self.objective.passes(self.objective.everything())
             total = math.fsum(float(total_loss(self.model, chunks).detach()) for chunks in passes)
         self.objective.rng.bit_generator.state = state
         return float(self.mean(total))

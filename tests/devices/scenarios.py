@@ -25,7 +25,8 @@ from psqp_dist.training.session import Session
 from tests.calculus.test_any_model import RULED, composed
 from tests.constraints import test_conditions
 from tests.constraints.cases import CASES
-from tests.launching import assert_same_run, train
+from tests.distributed import test_gauss_newton
+from tests.launching import RECIPES, assert_same_run, train
 from tests.reference import Reference, flat, gradient
 from tests.support import (
     OPTIMIZERS,
@@ -203,7 +204,7 @@ def trainer(config):
     words.append("schedule.decay=0")
     train(config, root, *words, "steps=6")
     train(config, root, *words, "steps=12", "--resume")
-    assert_same_run(root, Path(os.environ["RUNS"]) / config, 1e-8)
+    assert_same_run(root, Path(os.environ["RUNS"]) / config, 1e-6 if "precise" in config else 1e-8)
 
 
 def doctor():
@@ -223,7 +224,15 @@ SCENARIOS = {
         kind: partial(tf32_stays_out_of_the_constraints, kind)
         for kind in ("convolution", "product")
     },
-    **{f"train {config}": partial(trainer, config) for config in ("spring", "paper/spring")},
+    **{f"train {config}": partial(trainer, config) for config in RECIPES},
+    **{
+        f"Gauss–Newton, {name}, {count}": partial(scenario, count, device=GPU)
+        for name, scenario in [
+            ("KKT", partial(test_gauss_newton.solves_kkt, hard=True, uneven=False)),
+            ("like the CPU", test_gauss_newton.like_one_process),
+        ]
+        for count in (31, 200)
+    },
     **{
         f.__name__: f for f in (parts_with_dense_rows, many_rows_are_factored_on_the_device, doctor)
     },

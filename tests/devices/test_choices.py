@@ -146,5 +146,5 @@ def test_deepspeed_is_told_the_runs_device(monkeypatch):
     monkeypatch.setattr("psqp_dist.deepspeed.initialize", initialize)
     with mock.patch.dict(os.environ, DS_ACCELERATOR="cuda"):
         with pytest.raises(UserError, match="Set DS_ACCELERATOR=cpu"):
-            DeepSpeedEngine(model, psqp.SQP(model.parameters(), []), 0)
+            DeepSpeedEngine(model, psqp.SQP(model.parameters(), []), None, 0)
         assert told == ["cpu"]

@@ -8,14 +8,14 @@ import torch
 
 from psqp_dist.training.processes import accelerator
 from tests.distributed.on_ranks import run_scenarios
-from tests.launching import train
+from tests.launching import RECIPES, train
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_on_a_gpu(ranks, tmp_path):
     if accelerator() and torch.accelerator.device_count() < ranks:
         pytest.skip(f"needs {ranks} GPUs")
-    for config in ("spring", "paper/spring"):
+    for config in RECIPES:
         train(
             config, tmp_path / config, "dtype=float64", "schedule.decay=0", "steps=12", "device=cpu"
         )

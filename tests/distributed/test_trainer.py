@@ -29,6 +29,12 @@ RUNS = {
     "adamw": (["spring", "schedule.decay=0", "optimizer.name=projected-adamw"], 13, 30, 1e-8),
     "adam": (["paper/spring", "dtype=float64", "optimizer.name=adam"], 2, 5, 1e-8),
     "free soap": (["spring", "schedule.decay=0", "optimizer.name=soap"], 2, 12, 1e-8),
+    "gauss-newton": (
+        ["precise/shock", "schedule.decay=0", "problem.width=5", "problem.fresh_points=301"],
+        3,
+        6,
+        1e-7,
+    ),
     "idle ranks": (
         ["paper/spring", "dtype=float64", "problem.constraints=1", "problem.batch=0.03"],
         2,

@@ -4,6 +4,8 @@ import pytest
 import torch
 
 from benchmarks.baselines import without_jets
+from psqp_dist import derivatives
+from psqp_dist.problems import chemistry
 from psqp_dist.training.config import load_config
 from psqp_dist.training.session import Session, build
 from tests.launching import PROBLEMS
@@ -32,10 +34,10 @@ def test_sizes(name, n, m, batches, inputs, outputs):
     assert not seen & {row.numpy().tobytes() for row in test}
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", [*PROBLEMS, *(f"precise/{name}" for name in PROBLEMS[:3])])
 def test_recipes_keep_the_papers_labels_constraints_and_test_set(name):
     found = []
-    for config in (name, f"paper/{name}"):
+    for config in (name, f"paper/{name.removeprefix('precise/')}"):
         problem, model = build(load_config(config, {"dtype": "float32"}), CPU)
         found.append(
             [problem.terms()[0].points, problem.constraints(model).points, problem.held_out("test")]
@@ -66,3 +68,13 @@ def test_darcys_step_keeps_the_invariant(name):
     d = flat(params) - before
     error = jacobian @ d + optimizer.lr * optimizer.rho * c
     assert (error.abs() < 1e-5 * jacobian.norm(dim=1) * d.norm()).all()
+
+
+def test_chemistrys_four_rows_weigh_the_equations_and_the_balance():
+    settings = {"dtype": "float64", "problem.residual_weight": 0.3, "problem.balance_weight": 0.7}
+    problem, model = build(load_config("paper/chemistry", settings), CPU)
+    term = problem.terms()[1]
+    u, u_t = derivatives(model, term.points[:99], [4])
+    ode, balance = u_t - u @ torch.tensor(chemistry.RATES.T), u_t @ torch.tensor(chemistry.MASSES)
+    expected = 0.3 * ode.square().mean() + 0.7 * balance.square().mean()
+    torch.testing.assert_close(term.loss(model, term.points[:99]).mean(), expected)

@@ -1,13 +1,19 @@
 """Each solver against a solution that shares no code with it."""
 
+import functools
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
 from scipy.integrate import solve_ivp
+from scipy.io import loadmat
 from scipy.linalg import expm
 
 from psqp_dist.errors import UserError
 from psqp_dist.problems import burgers, chemistry, darcy_data, spring
+from psqp_dist.training.config import load_config
+from psqp_dist.training.session import build
 from tests.launching import Bomb, reference_data
 
 
@@ -47,6 +53,43 @@ def test_burgers_against_cole_hopf(phase):
     kernel = weights * np.exp(np.cos(angle) / (4 * np.pi * 0.01))
     expected = (np.sin(angle) * kernel).sum(-1) / kernel.sum(-1)
     np.testing.assert_allclose(burgers.solve(np.array([phase]))[0], expected, atol=1e-7)
+
+
+def classical(name):
+    return build(load_config(f"precise/{name}"), torch.device("cpu"))[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "file", "limit"),
+    [
+        ("shock", "burgers_shock.mat", 1e-10),
+        ("allen-cahn", "AC.mat", 1.3e-5),
+        ("kdv", "KdV.mat", 1e-8),
+    ],
+)
+def test_the_classical_solutions_against_the_published_files(name, file, limit):
+    data, (inputs, found) = loadmat(reference_data(file)), classical(name).held_out("test")
+    keys = ("x", "t", "usol") if name == "shock" else ("x", "tt", "uu")
+    x, t, u = (data[key].real.ravel() for key in keys)
+    np.testing.assert_allclose(inputs, torch.cartesian_prod(*map(torch.tensor, (x, t))), atol=1e-14)
+    assert np.linalg.norm(found.numpy().ravel() - u) < limit * np.linalg.norm(u)
+
+
+@pytest.mark.parametrize("name", ["shock", "allen-cahn", "kdv"])
+@pytest.mark.parametrize("split", ["test", "validation"])
+def test_the_classical_residuals_vanish_on_their_solutions(name, split):
+    """By finite differences, early on, while the solutions are smooth."""
+    problem = classical(name)
+    inputs, u = (a.view(-1, len(problem.times), a.shape[1]) for a in problem.held_out(split))
+    spacing, u = (inputs[1, 1] - inputs[0, 0]).tolist(), u[..., 0]
+    torch.testing.assert_close(u[:, 0], torch.tensor(problem.start(inputs[:, 0, 0].numpy())))
+
+    def differences(net, points, orders):
+        along = lambda v, axis: torch.gradient(v, spacing=spacing[axis], dim=axis)[0]
+        return u, *(functools.reduce(along, np.atleast_1d(order).tolist(), u) for order in orders)
+
+    with mock.patch(f"{type(problem).__module__}.derivatives", differences):
+        assert problem.residual(None, None)[20:-20, 1:10].abs().max() < 3e-3
 
 
 def test_darcy_converges_to_the_fourier_series_at_second_order():

@@ -168,6 +168,18 @@ def test_a_two_worker_trial_matches_one_process(cluster, tmp_path):
     assert_same_run(trial, train(tmp_path / "line.yaml", tmp_path / "one"), 1e-10)
 
 
+def test_a_sweep_of_gauss_newton_runs(cluster, tmp_path):
+    text = (
+        "base: precise/spring\nset: {steps: 4}\ntolerance: 1e3\nsearch: {problem.width: [6, 8]}\n"
+    )
+    (tmp_path / "sweep.yaml").write_text(text)
+    words = "sweep", tmp_path / "sweep.yaml", "--out", tmp_path / "out"
+    python("-m", "psqp_dist", *words, "--address", cluster[0], env=cluster[2])
+    best = tmp_path / "out/best.yaml"
+    trial = tmp_path / f"out/trials/000{[6, 8].index(load_config(best).problem.width)}"
+    assert_same_run(trial, train(best, tmp_path / "again"))
+
+
 def test_compare(cluster, tmp_path):
     words = "compare", "paper/spring", "steps=20", "seeds=2", "--out", tmp_path / "out"
     python("-m", "psqp_dist", *words, "--address", cluster[0], env=cluster[2])

@@ -12,7 +12,7 @@ from tests.support import mlp, points
 
 def backward(model, terms):
     objective = Objective(terms, 0, Ranks(torch.device("cpu")), torch.device("cpu"))
-    return float(TorchEngine(model, None).backward(objective.passes()))
+    return float(TorchEngine(model, None, objective).backward(objective.draw(model)))
 
 
 def test_the_loss_and_its_gradient_are_the_weighted_means():

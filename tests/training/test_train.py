@@ -19,13 +19,6 @@ from psqp_dist.training.session import Session, build
 from tests.launching import PROBLEMS, assert_same_run, refused, summary, train
 
 
-@pytest.fixture
-def debug_mode():
-    yield "--debug"
-    torch.use_deterministic_algorithms(False)
-    torch.autograd.set_detect_anomaly(False)
-
-
 @pytest.mark.parametrize("name", [*PROBLEMS, *(f"paper/{name}" for name in PROBLEMS)])
 def test_the_folder_describes_the_model_that_it_holds(name, tmp_path, capsys):
     run = train(name, tmp_path / "run", "steps=3", pictures=True)

@@ -1,0 +1,120 @@
+"""The second-order methods that peers.py compares, on the same networks and the same draws.
+
+scimba asks for JAX, which its torch half does not use: `pip install --no-deps scimba==1.4.1`.
+"""
+
+import itertools
+
+import torch
+
+from benchmarks import peer_methods, poisson
+from psqp_dist.problems import shock
+
+# Each equation at one point, from u, its gradient and its Hessian, for scimba's Jacobians.
+_AT_A_POINT = {
+    "Shock": lambda x, u, slope, curve: slope[1] + u * slope[0] - shock.VISCOSITY * curve[0, 0],
+    "Poisson": lambda x, u, slope, curve: curve.trace() + 8 * torch.pi**2 * poisson.solution(x)[0],
+}
+
+
+def gauss_newton(session):
+    def step(progress):
+        session.optimizer.param_groups[0]["lr"] = min(1.0, (1 - progress) / 0.2)
+        session.engine.backward(session.objective.draw(session.model))
+        session.engine.step()
+
+    return step
+
+
+def ssbroyden(session, batches, renew):
+    """Adam for a twentieth of the time, then SSBroyden with new points every `renew` steps."""
+    from scimba_torch.optimizers.ssbroyden import SSBroyden
+
+    params, count, loss = list(session.model.parameters()), itertools.count(), None
+    adam = torch.optim.Adam(params, 3e-3)
+    warm = peer_methods.descent(adam, peer_methods.penalized(session, 1))
+    optimizer = SSBroyden(params, tolerance_grad=1e-300, method="ssbroyden")
+
+    def closure():
+        optimizer.zero_grad()
+        (value := loss()).backward()
+        return value.detach()
+
+    def step(progress):
+        nonlocal loss
+        if progress < 0.05:
+            return warm()
+        if next(count) % renew == 0:
+            loss = peer_methods.penalized(session, 1, peer_methods.fixed_chunks(session, batches))
+        optimizer.step(closure)
+
+    return step
+
+
+def natural_gradient(session, **options):
+    """scimba's energy natural gradient, with its line search."""
+    from scimba_torch.approximation_space.nn_space import NNxSpace
+    from scimba_torch.domain.meshless_domain.domain_2d import Square2D
+    from scimba_torch.neural_nets.coordinates_based_nets.scimba_module import ScimbaModule
+    from scimba_torch.numerical_solvers.elliptic_pde.pinns import NaturalGradientPinnsElliptic
+    from scimba_torch.physical_models.elliptic_pde.laplacians import Laplacian2DDirichletStrongForm
+    from scimba_torch.utils.scimba_tensors import LabelTensor
+
+    inside, edge = (source.term for source in session.objective.sources)
+    at_a_point, labels = _AT_A_POINT[type(session.problem).__name__], None
+
+    class Network(ScimbaModule):
+        def __init__(self, in_size, out_size, **_):
+            super().__init__(in_size, out_size)
+            self.model = session.model
+
+        def forward(self, x, with_last_layer=True):
+            return self.model(x)
+
+    class Equation(Laplacian2DDirichletStrongForm):
+        def rhs(self, w, x, mu):
+            return torch.zeros(len(x.x), 1)
+
+        def operator(self, w, x, mu):
+            return inside.loss.residual(session.model, x.x)
+
+        def bc_rhs(self, w, x, n, mu):
+            return labels
+
+        def functional_operator(self, func, x, mu, theta):
+            slope = torch.func.jacrev(lambda x: func(x, mu, theta)[0])
+            return at_a_point(x, func(x, mu, theta)[0], slope(x), torch.func.jacrev(slope)(x))[None]
+
+    class Solver(NaturalGradientPinnsElliptic):
+        def sample_all_vars(self, **_):
+            nonlocal labels
+            drawn = session.objective.draw(session.model)
+            x, (on_edge, labels) = (batch.rows(slice(0, batch.size)) for batch in drawn)
+            return tuple(map(LabelTensor, (x, x[:, :0], on_edge, 0 * on_edge, on_edge[:, :0])))
+
+    space = NNxSpace(1, 0, Network, Square2D([(0, 1), (0, 1)], is_main_domain=True), None)
+    space.load_from_best_approx = lambda: None  # it would undo steps between our marks
+    solver = Solver(Equation(space), "weak", bc_weight=float(edge.weight), **options)
+    first = itertools.chain([True], itertools.repeat(False))
+    return lambda progress: solver.solve_nnstep(epochs=3, silent=True, first_call=next(first))
+
+
+METHODS = {
+    "our Gauss–Newton": (gauss_newton, [{}]),
+    "scimba's natural gradient": (
+        natural_gradient,
+        [
+            {"matrix_regularization": 1e-6},
+            {"matrix_regularization": 1e-9},
+            {"matrix_regularization": 1e-4, "adaptive_matrix_regularization": True},
+        ],
+    ),
+    "scimba's SSBroyden": (
+        ssbroyden,
+        [{"batches": b, "renew": r} for b, r in [(1, 100), (1, 500), (2, 500)]],
+    ),
+    "Adam, then L-BFGS": (
+        peer_methods.penalty_adam_lbfgs,
+        [{"lr": lr, "mu": 1, "batches": b} for lr, b in [(3e-3, 1), (1e-2, 1), (1e-2, 2)]],
+    ),
+}

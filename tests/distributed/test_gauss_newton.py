@@ -1,0 +1,121 @@
+"""Gauss–Newton steps on real ranks, against the dense KKT solve and against one process."""
+
+import copy
+import math
+from functools import partial
+from unittest import mock
+
+import pytest
+import torch.distributed as dist
+
+import psqp_dist as psqp
+from psqp_dist.constraints import jacobian
+from psqp_dist.optimizers.gauss_newton import systems
+from tests.distributed.on_ranks import run_scenarios
+from tests.distributed.test_step import is_last
+from tests.optimizers.test_gauss_newton import (
+    Vector,
+    assert_solves_kkt,
+    failing_at,
+    two_terms,
+    whole,
+)
+from tests.support import (
+    assert_same_weights,
+    jet_residual,
+    mlp,
+    points,
+    tutorial_residual,
+    value_residual,
+)
+
+
+def own(uneven=False):
+    """This rank's points. If `uneven`, the last rank has none."""
+    size = dist.get_world_size() - uneven
+    return slice(dist.get_rank(), None, size) if dist.get_rank() < size else slice(0)
+
+
+def edge(model):
+    return psqp.PointConstraints(model, value_residual, points(5) / 2)
+
+
+def solves_kkt(count, hard, uneven, device="cpu"):
+    model, twin = mlp().to(device), mlp()
+    terms = two_terms(model, count, own(uneven))
+    if dist.get_rank():  # the ranks' rows then differ in form
+        terms[0].residual = tutorial_residual
+    with (
+        mock.patch.dict(jacobian._SMALL, {True: 0, False: 0}),
+        mock.patch.dict(systems._DENSE_ROWS, {True: 40}),
+    ):
+        plain = twin, edge(twin), two_terms(twin, count)
+        assert_solves_kkt(model, edge(model), terms, hard, plain)
+
+
+def like_one_process(count, device="cpu"):
+    model, twin = mlp(seed=dist.get_rank()).to(device), mlp()
+    optimizer = psqp.SQPGaussNewton(model.parameters(), edge(model))
+    group = dist.new_subgroups(1, backend="gloo")[0]
+    single = psqp.SQPGaussNewton(twin.parameters(), edge(twin), process_group=group)
+    for step in range(12):
+        f = optimizer.step(two_terms(model, count, own()))
+        assert f.item() == pytest.approx(single.step(two_terms(twin, count)).item(), rel=1e-6)
+        if step == 5:  # one rank's state serves any number
+            state = optimizer.state_dict()
+            optimizer = psqp.SQPGaussNewton(model.parameters(), edge(model))
+            optimizer.load_state_dict(state)
+    assert_same_weights(model, twin, 1e-6)
+    assert optimizer.info.violation < 1e-13
+
+
+def fewer_weights_than_ranks():
+    model = Vector(3.0, 1.0)
+    optimizer = psqp.SQPGaussNewton(model.parameters(), lambda: model.x.sum() - 1)
+    for _ in range(25):
+        optimizer.step(whole(model, lambda x: x[:1] - 2) if dist.get_rank() == 0 else none(model))
+    assert model.x.tolist() == pytest.approx([2, -1])
+
+
+def none(model):
+    return psqp.Residuals(model, value_residual, points(0))
+
+
+def fault_on_one_rank(count, call):
+    model = mlp()
+    optimizer = psqp.SQPGaussNewton(model.parameters(), edge(model))
+    before, kind = copy.deepcopy(model), FloatingPointError if call is None else ZeroDivisionError
+    spoilt = (lambda net, x: net(x) * math.nan) if call is None else failing_at(call)
+    with pytest.raises(kind):
+        optimizer.step(psqp.Residuals(model, spoilt if is_last() else jet_residual, points(count)))
+    assert_same_weights(model, before, 0)
+    optimizer.step(psqp.Residuals(model, jet_residual, points(count)))
+    assert not optimizer.info.stalled
+
+
+SCENARIOS = {
+    **{
+        f"KKT, {count} points, hard={hard}, uneven={uneven}": partial(
+            solves_kkt, count, hard, uneven
+        )
+        for count in (31, 200)
+        for hard, uneven in [(True, False), (False, True)]
+    },
+    **{f"like one process, {count}": partial(like_one_process, count) for count in (31, 200)},
+    **{
+        f"fault in call {call}, {count} points": partial(fault_on_one_rank, count, call)
+        for count in (9, 120)
+        for call in (None, 1, 4, 5)
+    },
+    "fewer weights than ranks": fewer_weights_than_ranks,
+}
+
+
+@pytest.fixture(scope="module")
+def failures(tmp_path_factory):
+    return run_scenarios(__name__, 3, tmp_path_factory.mktemp("ranks"))
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_on_ranks(failures, name):
+    assert not failures[name], failures[name]
