@@ -1,4 +1,4 @@
-"""Train neural networks under hard equality constraints, on one device or many.
+"""Train neural networks under hard constraints, on one device or many.
 
 The names in `__all__`, and `psqp_dist.deepspeed.initialize`, are the whole public interface.
 """
@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from psqp_dist.calculus.inputs import derivatives
+from psqp_dist.constraints.bounds import Bounded
 from psqp_dist.constraints.points import PointConstraints, Residuals
 from psqp_dist.optimizers.baselines import AdamCon
 from psqp_dist.optimizers.gauss_newton.optimizer import SQPGaussNewton
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 __all__ = [
     "SQP",
     "AdamCon",
+    "Bounded",
     "PointConstraints",
     "Problem",
     "Projected",

@@ -55,7 +55,7 @@ def _parse(words: Sequence[str]) -> tuple[str, argparse.Namespace]:
     listing = "\n".join(f"  {name:9}{texts[0]}" for name, texts in _COMMANDS.items())
     parser = argparse.ArgumentParser(
         "psqp",
-        description=f"Train neural networks under hard equality constraints.\n\n{listing}",
+        description=f"Train neural networks under hard constraints.\n\n{listing}",
         epilog="See psqp COMMAND --help.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )

@@ -58,6 +58,12 @@ class GramSolver:
     def rank(self) -> int:
         return self.root.shape[1]
 
+    @property
+    def factor(self) -> Array:
+        """An L with L·Lᵀ = G with unit rows, over the directions that count."""
+        values, vectors = self._spectrum
+        return vectors * np.sqrt(values) * (self.norms > 0)[:, None]
+
     def _cholesky_root(self) -> Array | None:
         """L⁻ᵀ, if a bound on the condition proves that no direction would be dropped."""
         factor, failed = torch.linalg.cholesky_ex(torch.from_numpy(self._gram))

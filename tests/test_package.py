@@ -17,7 +17,7 @@ LAYERS = [
     {"training"},
     {"problems", "deepspeed"},
     {"optimizers"},
-    {"constraints"},
+    {"constraints", "programs"},
     {"calculus", "projection", "sharding", "errors"},
     {"native"},
     {"constants", "internals", "settings"},

@@ -2,10 +2,12 @@
 
 import warnings
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -17,6 +19,7 @@ from psqp_dist.constraints.memory import require_memory
 from psqp_dist.constraints.points import Pointwise
 from psqp_dist.constraints.routes import DEPENDENT, Occasion, PointRoute, Route
 from psqp_dist.constraints.rows import DividedRows, Rows
+from psqp_dist.constraints.working import Limits, WorkingRows
 from psqp_dist.sharding.layout import Layout, joined
 
 
@@ -28,13 +31,17 @@ class Linearization(NamedTuple):
     doubts: Tensor  # for each part; after a sum above 0, `reject` it and linearize again
     names: RowNames
     route: str
+    limits: Limits | None  # if any part has bounds
+    # This rank's term of these rows at the present weights, by the same routes and random draws.
+    values: Callable[[], Tensor]
 
 
 class _Evaluated(NamedTuple):
-    part: Part
+    part: Part  # its function gives the linearized rows
     route: Route
     randomness: Randomness
     rows: Rows
+    working: WorkingRows | None
 
 
 class Linearizer:
@@ -42,18 +49,23 @@ class Linearizer:
 
     def __init__(self, constraints: Constraints, layout: Layout) -> None:
         self._constraints, self._layout = constraints, layout
-        self._routes: dict[str, Route] = {}
+        self._routes: dict[str, tuple[object, Route]] = {}  # with what each was made for
         self._last: list[_Evaluated] = []
         self._models: list[nn.Module] = []
         self._said: set[str] = set()
         self._step, self._again = object(), False
 
-    def linearize(self, moves: bool) -> Linearization:
-        """c and J at the present weights. With `moves`, `values` may then be called at others."""
+    def linearize(self, moves: bool, active: Sequence[int] = ()) -> Linearization:
+        """c and J at the present weights.
+
+        Args:
+            moves: Whether `values` will be called at other weights.
+            active: Rows of bounds to take, where not all are.
+        """
         if torch.is_inference_mode_enabled():
             raise RuntimeError("constraints need autograd: use no_grad, not inference_mode")
         layout, parts = self._layout, parts_of(self._constraints)
-        again, self._again = self._again, False
+        again, self._again, self._active = self._again, False, active
         self._step = self._step if again else object()
         self._models = [module for part in parts for module in modules_behind(part.function)]
         self._share_statistics()
@@ -65,7 +77,7 @@ class Linearizer:
             m, advice = sum(rows.m for rows in every), "Use fewer constraints."
             require_memory("the Gram matrix", (m, m), layout.empty(torch.float64), advice, 6)
             jacobians = []
-            for part, _, _, rows in self._last:
+            for part, _, _, rows, _ in self._last:
                 with blaming(part.name), torch.no_grad():
                     jacobians.append(rows.distribute(layout))
         for caveat in sorted(deployment.caveats.keys() - self._said):
@@ -73,14 +85,18 @@ class Linearizer:
             warnings.warn(f"the constraints cannot hold exactly: {caveat}", RuntimeWarning, 2)
         doubts = [rows.doubt if isinstance(rows, DividedRows) else None for rows in every]
         routes = [
-            f"{p.name}: {rows.route}" if p.name else rows.route for p, _, _, rows in self._last
+            f"{part.name}: " * bool(part.name) + rows.route + (working.remark if working else "")
+            for part, _, _, rows, working in self._last
         ]
+        numbers = {f.part.name: f.working.rows for f in self._last if f.working}
         return Linearization(
             stacked(jacobians) if jacobians else Jacobian([Dense(layout.zeros(0, layout.size))], 0),
-            self._terms([rows.values for rows in every]),
+            self._terms(self._last, [rows.values for rows in every]),
             self._vector([layout.zeros(1) if doubt is None else doubt for doubt in doubts]),
-            RowNames([part.name for part in parts], [rows.m for rows in every]),
+            RowNames([part.name for part in parts], [rows.m for rows in every], numbers),
             "\n".join([*routes, *deployment.caveats]) or "there are no constraints",
+            Limits.of([(f.rows.m, f.working) for f in self._last]) if numbers else None,
+            partial(self._values, self._last),
         )
 
     def reject(self, doubts: Sequence[float]) -> None:
@@ -90,11 +106,11 @@ class Linearizer:
             if doubt:
                 found.route.give_up_speed(DEPENDENT)
 
-    def values(self) -> Tensor:
-        """This rank's term of c, by the routes and random draws of the last linearization."""
+    def _values(self, evaluated: Sequence[_Evaluated]) -> Tensor:
         layout, every = self._layout, []
         with deployed(self._models, layout.device) as deployment:
-            for part, route, randomness, rows in self._last:
+            for part, route, randomness, rows, _ in evaluated:
+                route.function = part.function
                 with blaming(part.name), randomness.replayed():
                     every.append(route.values(deployment, isinstance(rows, DividedRows)).detach())
                     if len(every[-1]) != (size := rows.values.numel()):
@@ -102,13 +118,13 @@ class Linearizer:
                             f"the constraints changed their length from {size} to "
                             f"{len(every[-1])} within one step"
                         )
-        return self._terms(every)
+        return self._terms(evaluated, every)
 
-    def _terms(self, every: Sequence[Tensor]) -> Tensor:
+    def _terms(self, evaluated: Sequence[_Evaluated], every: Sequence[Tensor]) -> Tensor:
         layout = self._layout
         terms = [values.detach().to(layout.device, torch.float64).reshape(-1) for values in every]
         if layout.ranks.size > 1:
-            terms = [f.rows.term(t, layout.ranks) for f, t in zip(self._last, terms, strict=True)]
+            terms = [f.rows.term(t, layout.ranks) for f, t in zip(evaluated, terms, strict=True)]
         return self._vector(terms)
 
     def _vector(self, tensors: Sequence[Tensor]) -> Tensor:
@@ -121,20 +137,32 @@ class Linearizer:
     def _evaluate(
         self, parts: Sequence[Part], deployment: Deployment, moves: bool, again: bool
     ) -> list[_Evaluated]:
-        known, self._routes, found = self._routes, {}, []
+        known, self._routes, found, top = self._routes, {}, [], 0
         for position, part in enumerate(parts):
-            route = known.get(part.name)
-            if route is None or route.function != part.function:
-                kind: Any = PointRoute if isinstance(part.function, Pointwise) else Route
-                route = kind(part.function, self._layout)
-            self._routes[part.name] = route
+            with blaming(part.name):
+                working = self._last[position].working if again else self._working(part, top)
+            function = working.function if working else part.function
+            kind: Any = PointRoute if isinstance(function, Pointwise) else Route
+            source, route = known.get(part.name, (None, None))
+            if route is None or source != part.function or type(route) is not kind:
+                route = kind(function, self._layout)
+            self._routes[part.name], route.function = (part.function, route), function
+            if working and working.obstacle:
+                route.give_up_speed(working.obstacle)
             randomness = (
                 self._last[position].randomness if again else Randomness(self._layout.device)
             )
             with blaming(part.name), randomness.replayed() if again else nullcontext():
                 rows = route.rows(Occasion(deployment, randomness, self._step, moves))
-            found.append(_Evaluated(part, route, randomness, rows))
+            found.append(_Evaluated(Part(part.name, function), route, randomness, rows, working))
+            top += working.count if working else rows.m
         return found
+
+    def _working(self, part: Part, top: int) -> WorkingRows | None:
+        """For a part with bounds, whose rows begin at `top`."""
+        if part.bounded is None:
+            return None
+        return WorkingRows(part.bounded, np.array(self._active, np.int64) - top, self._layout)
 
     def _agreed(self) -> bool:
         """Whether the ranks can exchange their rows. It raises if no other route would help."""

@@ -54,6 +54,7 @@ class Route:
         self._backward = Backward()
         self._slow = "it is a plain callable; for rows that are points, PointConstraints is quicker"
         self._turn, self._cleared = 0, -_AUDIT_EVERY
+        self._said: set[str] = set()
 
     def values(self, deployment: Deployment, divided: bool) -> Tensor:
         with deployment:
@@ -106,7 +107,14 @@ class Route:
         return values, nodes, bool(old) and not occasion.moves
 
     def give_up_speed(self, reason: str) -> None:
-        """Take the general route from now on."""
+        """Take the general route from now on, and say why, once."""
+        if reason not in self._said and self._layout.ranks.rank == 0:
+            logger.warning("%s takes %s: %s", self._kind(), _EACH_ROW, reason)
+        self._said.add(reason)
+        self._slow = reason
+
+    def _kind(self) -> str:
+        return "a bound on points"
 
 
 class PointRoute(Route):
@@ -118,7 +126,6 @@ class PointRoute(Route):
         super().__init__(function, layout)
         self._residual: object = None
         self._audited: set[int] = set()  # numbers of points
-        self._said: set[str] = set()
 
     def _own(self, sample: Sample) -> slice:
         """A rank with no points of its own takes the first, to learn the shapes, and sends none."""
@@ -156,10 +163,11 @@ class PointRoute(Route):
         return rows
 
     def give_up_speed(self, reason: str) -> None:
-        if not self._slow and self._layout.ranks.rank == 0 and reason not in self._said:
-            self._said.add(reason)
-            logger.warning("%s takes %s: %s", type(self.function).__name__, _EACH_ROW, reason)
-        self._slow = self._slow or reason
+        if not self._slow:
+            super().give_up_speed(reason)
+
+    def _kind(self) -> str:
+        return type(self.function).__name__
 
     def _divided_rows(self, sample: Sample, occasion: Occasion) -> DividedRows:
         params, deployment = self._layout.params, occasion.deployment

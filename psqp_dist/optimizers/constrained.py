@@ -1,7 +1,7 @@
 """What every optimizer here does with its constraints: linearize them, and return to them."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,7 +13,6 @@ from torch.optim.optimizer import ParamsT
 
 from psqp_dist.constraints.blocks import Metric
 from psqp_dist.constraints.conditions import Constraints, parts_of
-from psqp_dist.constraints.jacobian import Jacobian
 from psqp_dist.constraints.linearizer import Linearization, Linearizer
 from psqp_dist.optimizers import safeguard
 from psqp_dist.optimizers.basis import Basis
@@ -76,6 +75,7 @@ class ConstrainedOptimizer(ShardedOptimizer):
         basis: Basis | None,
         moves: bool,
         watched: bool = True,
+        active: Sequence[int] | None = None,
     ) -> tuple[Geometry, Linearization]:
         """Evaluate the parts, exchange columns, sum G and factor it. It changes no state.
 
@@ -83,10 +83,11 @@ class ConstrainedOptimizer(ShardedOptimizer):
             metric_for: The metric for a number of rows.
             moves: Whether c will be evaluated at other weights.
             watched: False for weights that are only being tried, which deserve no warning.
+            active: Rows of bounds to linearize; by default, those that the last step acted on.
         """
-        layout = self._layout
+        layout, active = self._layout, self._memory.get("active", []) if active is None else active
         while True:
-            found = self._linearizer.linearize(moves)
+            found = self._linearizer.linearize(moves, active)
             if basis:
                 found = found._replace(jacobian=basis.enter_rows(found.jacobian))
             metric = metric_for(found.jacobian.m)
@@ -95,48 +96,51 @@ class ConstrainedOptimizer(ShardedOptimizer):
                 break
             self._linearizer.reject(sums.doubts.tolist())
         require_finite(sums, found.names, layout.dtype)
-        geometry = self._geometry(found.jacobian, sums, metric, basis)
+        geometry = self._geometry(found, sums, metric, basis)
         if watched:
             noise = layout.eps**0.5 * geometry.plain.norms
-            self._defects.watch(geometry.solver, sums.c, found.names, noise)
+            self._defects.watch(geometry, found.names, noise)
         return geometry, found
 
     def _geometry(
-        self, jacobian: Jacobian, sums: Sums, metric: Metric | None, basis: Basis | None
+        self, found: Linearization, sums: Sums, metric: Metric | None, basis: Basis | None
     ) -> Geometry:
-        return Geometry(jacobian, sums, self._layout, metric, basis)
+        return Geometry(found, sums, self._layout, metric, basis)
 
     def restore(self, tol: float) -> float:
-        """Take safeguarded Newton steps onto c = 0, leaving the momentum alone.
+        """Take safeguarded Newton steps onto c = 0 and into the bounds, leaving the momentum alone.
 
-        It stops at max |c| ≤ `tol`, or when that no longer falls, and keeps the best weights that
-        it saw. Under several ranks every rank must call it.
+        It stops when the largest violation is at most `tol`, or no longer falls, and keeps the best
+        weights that it saw. Under several ranks every rank must call it.
 
         Returns:
-            max |c| at those weights.
+            The largest violation at those weights: |c|, or the distance outside a bound.
         """
         require(tol >= 0, "tol", tol, "at least 0")
         with self._working():
             layout, metric = self._layout, self._group_metric()
             zeros, kept = layout.zeros(layout.size), layout.snapshot()
             best, radius, stalled = math.inf, math.inf, 0
+            active = list(self._memory.get("active", []))
             try:
                 for _ in range(_RESTORE_STEPS):
-                    geometry, found = self._linearize(zeros, lambda m: metric, None, True)
-                    violation = float(np.abs(geometry.c).max(initial=0.0))
+                    geometry, found = self._linearize(
+                        zeros, lambda m: metric, None, True, True, active
+                    )
+                    violation = float(np.abs(geometry.violations).max(initial=0.0))
                     stalled = 0 if violation < 0.999 * best else stalled + 1
                     if violation < best:
                         kept, best = layout.snapshot(), violation
                     if best <= tol or stalled > _RESTORE_PATIENCE:
                         break
-                    change, radius = safeguard.decide(
-                        geometry, self._linearizer, layout, 1, radius, 0
-                    )
+                    change, radius = safeguard.decide(geometry, found, layout, 1, radius, 0)
+                    active += geometry.active()
                     layout.move(geometry.normal_step(change))
             finally:
                 layout.recall(kept)
-        if best > tol and geometry.solver.rank < len(geometry.c):
+        self._memory.pop("estimates", None)
+        if best > tol and (geometry.bounds or geometry.solver.rank < len(geometry.c)):
             floor = np.maximum(64 * layout.eps * geometry.plain.norms, max(tol, best / 2))
-            rows = np.abs(geometry.solver.unmet(geometry.c)) > floor
+            rows = np.abs(geometry.violations if geometry.bounds else geometry.unmet()) > floor
             self._defects.blame(geometry.solver, rows, found.names)
         return best

@@ -9,6 +9,7 @@ import warnings
 import numpy as np
 
 from psqp_dist.constraints.conditions import RowNames
+from psqp_dist.optimizers.geometry import Geometry
 from psqp_dist.projection import Array, GramSolver, Mask
 
 _BADLY_SCALED = 1e6
@@ -22,13 +23,14 @@ class Defects:
         self._largest = 0.0
         self._least, self._stalled = math.inf, 0
 
-    def watch(self, solver: GramSolver, c: Array, names: RowNames, noise: Array) -> None:
+    def watch(self, geometry: Geometry, names: RowNames, noise: Array) -> None:
         """Warn of rows that plainly contradict each other, or that stay out of reach for long."""
+        solver, c = geometry.solver, geometry.violations
         if self._said or not len(c):
             return
         self._largest = max(self._largest, float(np.abs(c).max()))
         if solver.rank < len(c):
-            unmet = np.abs(solver.unmet(c))
+            unmet = np.abs(geometry.unmet())
             rows = unmet > np.maximum(_NOTICEABLE * self._largest, noise)
             if not rows.any() or unmet.max() < self._least / 2:
                 self._least, self._stalled = unmet.max() if rows.any() else math.inf, 0
@@ -36,7 +38,7 @@ class Defects:
             if rows.any():
                 lasting = self._stalled > _PATIENCE or solver.has_gap
                 self.blame(solver, rows if lasting else solver.clashing(c, rows), names)
-        elif solver.norms.max() > _BADLY_SCALED * solver.norms.min():
+        elif not geometry.bounds and solver.norms.max() > _BADLY_SCALED * solver.norms.min():
             long, short = (solver.norms == end for end in (solver.norms.max(), solver.norms.min()))
             self._say(
                 f"the constraints are badly scaled: the gradients of {names(long)} are "

@@ -1,17 +1,18 @@
 """The projections that follow from the constraints linearized at the present weights."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from psqp_dist.constraints.blocks import Metric
 from psqp_dist.constraints.conditions import RowNames
-from psqp_dist.constraints.jacobian import Jacobian
 from psqp_dist.constraints.linearizer import Linearization
 from psqp_dist.optimizers.basis import Basis
+from psqp_dist.optimizers.inequalities import Inequalities
 from psqp_dist.projection import Array, GramSolver, spectrum_on_device
 from psqp_dist.sharding.layout import Layout, joined
 
@@ -41,6 +42,10 @@ def _parted(flat: Array, like: Sequence[Tensor]) -> list[Array]:
     for tensor in like:
         parts.append(flat[start : (start := start + tensor.numel())].reshape(tensor.shape))
     return parts
+
+
+def uploaded(values: NDArray[Any], device: torch.device) -> Tensor:
+    return torch.from_numpy(values).to(device, non_blocking=True)
 
 
 def sum_to_host(layout: Layout, tensors: Sequence[Tensor]) -> list[Array]:
@@ -82,29 +87,70 @@ class Geometry:
 
     def __init__(
         self,
-        jacobian: Jacobian,
+        found: Linearization,
         sums: Sums,
         layout: Layout,
         metric: Metric | None,
         basis: Basis | None,
         solver: GramSolver | None = None,
     ) -> None:
-        self.jacobian, self.sums, self.c, self.metric = jacobian, sums, sums.c, metric
+        self.jacobian, self.sums, self.c, self.metric = found.jacobian, sums, sums.c, metric
         self._layout, self._basis = layout, basis
         self.solver = solver or GramSolver(sums.weighted_gram, layout.eps, sums.spectrum)
         self.plain = self.solver if metric is None else GramSolver(sums.gram, layout.eps)
         self._root = self._upload(self.solver.root)
         # G squares the condition of J. In float32 its float64 has digits to spare for that.
         self._refines = layout.eps < 1e-10
+        self.bounds: Inequalities | None = None
+        self.limits = found.limits
+        if limits := found.limits:
+            self.bounds = Inequalities(self.solver, self.c, *limits[:2], layout.ranks.first)
+        self.violations = self.outside(self.c)
+
+    def outside(self, c: Array) -> Array:
+        """By how much each row is violated, at these values."""
+        return self.bounds.outside(c) if self.bounds else c
+
+    @property
+    def blur(self) -> Array:
+        """For each row, a slack too small to be meant."""
+        return 0.1 * self._layout.eps**0.5 * self.plain.norms
+
+    def newton(self, share: float) -> Array:
+        """J·v for the shortest v that removes that share of the violation."""
+        return share * self.bounds.newton if self.bounds else -share * self.c
+
+    def reachable(self, share: float, length: float) -> Array:
+        """J·v for the v of that length that comes nearest to doing so."""
+        if self.bounds:
+            return self.bounds.reachable(share, length)
+        return self.solver.reachable(self.newton(share), length)
+
+    def active(self) -> list[int]:
+        """The rows of c to linearize again, if not all can be: those that had to be acted on."""
+        if not (self.bounds and self.limits and self.limits.are_partial):
+            return []
+        return self.limits.rows[self.bounds.active].tolist()
+
+    def unmet(self) -> Array:
+        """The violation that is left after the Newton step, to first order."""
+        return self.outside(self.c + self.newton(1)) if self.bounds else self.solver.unmet(self.c)
+
+    def combined(self, y: Array) -> Tensor:
+        """Jᵀ·y."""
+        return self.jacobian.transposed_times(self._upload(y))
+
+    def summed(self, terms: Sequence[Tensor]) -> Tensor:
+        return self._layout.ranks.sum(joined(terms, torch.float64))
 
     def _upload(self, values: Array) -> Tensor:
-        return torch.from_numpy(values).to(self._layout.device, non_blocking=True)
+        return uploaded(values, self._layout.device)
 
     def _lift(self, b: Tensor) -> Tensor:
         """Jᵀ·(J·D·Jᵀ)⁻¹·b, without leaving the device."""
         return self.jacobian.transposed_times(self._root @ (b @ self._root))
 
-    def _weighted(self, q: Tensor) -> Tensor:
+    def weighted(self, q: Tensor) -> Tensor:
         return q if self.metric is None else self.metric.diagonal * q
 
     def _product(self, q: Tensor) -> Tensor:
@@ -116,25 +162,22 @@ class Geometry:
 
     def project(self, g: Tensor) -> Tensor:
         """P·g in the metric, for the g that went into the sums."""
-        y = self._upload(self.solver.solve(self.sums.jdg))
-        projected = g - self.jacobian.transposed_times(y)
+        projected = g - self.combined(self.solver.solve(self.sums.jdg))
         if self._refines:
-            projected -= self._lift(self._product(self._weighted(projected)))
+            projected -= self._lift(self._product(self.weighted(projected)))
         return projected
 
     def correct(self, t: Tensor, change: Array, riders: list[Tensor]) -> tuple[Tensor, Tensor]:
         """The d nearest to t with J·d = `change`, and the sums over the ranks of `riders`."""
         m, target = len(change), self._upload(change)
-        sums = self._layout.ranks.sum(joined([self.jacobian.times(t), *riders], torch.float64))
-        d = self._weighted(self._lift(target - sums[:m])).add_(t)
+        sums = self.summed([self.jacobian.times(t), *riders])
+        d = self.weighted(self._lift(target - sums[:m])).add_(t)
         if self._refines:
-            d += self._weighted(self._lift(target - self._product(d)))
+            d += self.weighted(self._lift(target - self._product(d)))
         return d, sums[m:]
 
     def _normal(self, change: Array) -> Tensor:
-        return self._weighted(
-            self.jacobian.transposed_times(self._upload(self.solver.solve(change)))
-        )
+        return self.weighted(self.combined(self.solver.solve(change)))
 
     def normal_step(self, change: Array) -> Tensor:
         """The shortest d with J·d = `change`, in the coordinates of the weights."""

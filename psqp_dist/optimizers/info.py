@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from psqp_dist.constraints.working import Limits
 from psqp_dist.projection import Array, GramSolver
 
 
@@ -27,10 +28,15 @@ class StepInfo:
     _projected: Tensor  # ‖p‖² for a p with P·p = P·g, and then J·p unless that is 0
     _dtype: torch.dtype
     stalled: bool = False
+    _limits: Limits | None = None
+    _y: Array | None = None  # of the linearized rows, if there are bounds
+
+    def _note_bounds(self, limits: Limits | None, y: Array, change: Array) -> None:
+        self._limits, self._y, self._aim = limits, y, change
 
     @property
     def violation(self) -> float:
-        """max |c|."""
+        """max |c|, or the greatest distance outside a bound."""
         return float(np.abs(self._c).max(initial=0.0))
 
     @property
@@ -42,9 +48,16 @@ class StepInfo:
 
     @property
     def multipliers(self) -> Tensor:
-        """The y of the SQP system, one for each constraint. At a solution g + Jᵀ·y ≈ 0."""
-        y = torch.from_numpy(self._solver.solve(self._rhs))
-        return y.to(self._projected.device, self._dtype)
+        """The y of the SQP system, one for each row of c. At a solution g + Jᵀ·y ≈ 0.
+
+        It is positive at an upper bound, negative at a lower one, and 0 away from both.
+        """
+        if self._limits is None:
+            y = self._solver.solve(self._rhs)
+        else:
+            y = np.zeros(self._limits.total)
+            y[self._limits.rows] = self._y
+        return torch.from_numpy(y).to(self._projected.device, self._dtype)
 
     @property
     def rank(self) -> int:

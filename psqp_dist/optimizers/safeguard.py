@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from psqp_dist.constraints.linearizer import Linearizer
+from psqp_dist.constraints.linearizer import Linearization
 from psqp_dist.optimizers.geometry import Geometry, sum_to_host
 from psqp_dist.projection import Array
 from psqp_dist.sharding.layout import Layout
@@ -26,7 +26,7 @@ class Decision(NamedTuple):
 
 def decide(
     geometry: Geometry,
-    linearizer: Linearizer,
+    found: Linearization,
     layout: Layout,
     rho: float,
     radius: float,
@@ -40,15 +40,15 @@ def decide(
         free: A step up to this squared length is taken on trust. The optimizer passes that of its
             last tangential step, which the user's learning rate has already called safe.
     """
-    wanted, solver = -rho * geometry.c, geometry.solver
+    wanted, solver = geometry.newton(rho), geometry.solver
     if geometry.is_within(wanted, free):
         return Decision(wanted, math.inf)
     full = solver.length(wanted)
     length = min(full, radius)
-    trials = _Trials(geometry, linearizer, layout)
+    trials = _Trials(geometry, found, layout)
     try:
         for attempt in range(_TRIALS):
-            change = wanted if length == full else solver.reachable(wanted, length)
+            change = wanted if length == full else geometry.reachable(rho, length)
             if geometry.is_within(change, free) or trials.confirm(change):
                 return Decision(change, length if attempt else max(radius, _RESIZE * length))
             length /= _RESIZE
@@ -60,21 +60,25 @@ def decide(
 class _Trials:
     """Tries steps on the real constraints."""
 
-    def __init__(self, geometry: Geometry, linearizer: Linearizer, layout: Layout) -> None:
-        self._geometry, self._linearizer, self._layout = geometry, linearizer, layout
+    def __init__(self, geometry: Geometry, found: Linearization, layout: Layout) -> None:
+        self._geometry, self._found, self._layout = geometry, found, layout
         self._x, self._kept = layout.read(), layout.snapshot()
         (squared,) = sum_to_host(layout, [self._x.dot(self._x)])
         self._rounding = self._slack = 4 * layout.eps * math.sqrt(squared)
         self._samples = 0
 
     def _size(self, c: Array) -> float:
+        """The violation at these values."""
+        return self._norm(self._geometry.outside(c))
+
+    def _norm(self, c: Array) -> float:
         """‖c‖ with each row in units of distance."""
         with np.errstate(all="ignore"):
             return float(np.linalg.norm(self._geometry.plain.scale * c))
 
     def _at(self, step: Tensor | float) -> Array:
         self._layout.write(self._x + step)
-        return sum_to_host(self._layout, [self._linearizer.values()])[0]
+        return sum_to_host(self._layout, [self._found.values()])[0]
 
     def confirm(self, change: Array) -> bool:
         """Whether the violation falls as predicted, give or take half of the fall.
@@ -95,7 +99,7 @@ class _Trials:
         """Widen the slack by how much c differs between calls. False once that is known."""
         if self._samples >= _NOISE_SAMPLES:
             return False
-        noise = self._size(self._at(0.0) - self._geometry.c)
+        noise = self._norm(self._at(0.0) - self._geometry.c)
         self._samples = self._samples + 1 if noise > self._rounding else _NOISE_SAMPLES
         if math.isfinite(noise):
             self._slack = max(self._slack, 3 * noise)

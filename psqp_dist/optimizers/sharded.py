@@ -50,6 +50,7 @@ class ShardedOptimizer(Optimizer):
         self._spans: dict[int, Span] = {}
         self._synchronized: set[int] = set()
         self._scalars: dict[str, Any] = {}  # state that is the same on all ranks
+        self._memory: dict[str, Any] = {}  # the same, of bounds: numbers and lists of them
         self._consolidated: Shard | None = None
 
     def _install(self, states: dict[int, dict[str, Any]]) -> None:
@@ -145,7 +146,7 @@ class ShardedOptimizer(Optimizer):
             "trainable": list(self._indices),
             "spans": {index: list(held.span) for index, held in shard.items()},
             "scalars": {name: float(value) for name, value in self._scalars.items()},
-        }
+        } | ({"bounds": dict(self._memory)} if self._memory else {})
         return saved
 
     def load_state_dict(self, state_dict: dict[str, Any] | Sequence[dict[str, Any]]) -> None:
@@ -168,7 +169,7 @@ class ShardedOptimizer(Optimizer):
                 )
             self._load_groups({**dicts[0], "state": {}})
             self._adopt(found)
-            self._scalars = dict(about["scalars"])
+            self._scalars, self._memory = dict(about["scalars"]), dict(about.get("bounds", {}))
 
     def _load_groups(self, stateless: dict[str, Any]) -> None:
         super().load_state_dict(stateless)
@@ -185,6 +186,10 @@ class ShardedOptimizer(Optimizer):
             raise ValueError(
                 f"the state is for parameters of sizes {about['sizes']}, not {self._sizes}"
             )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        vars(self).setdefault("_memory", {})  # which older pickles lack
 
     def __getstate__(self) -> dict[str, Any]:
         # torch keeps only the groups and the state. Pickle also parts tensors that share memory,

@@ -17,6 +17,7 @@ from psqp_dist.optimizers.basis import Basis
 from psqp_dist.optimizers.constrained import ConstrainedOptimizer, Group, require
 from psqp_dist.optimizers.geometry import BadGradient, Geometry
 from psqp_dist.optimizers.info import StepInfo
+from psqp_dist.optimizers.within import Within
 
 NormalStep = Literal["scaled", "full"]
 
@@ -122,26 +123,31 @@ class ProjectedStep(ConstrainedOptimizer):
         g = layout.gradient(self._unscale())
         g = self._basis.enter(g) if self._basis else g
         geometry, found = self._linearize(g, partial(self._metric, g, groups), self._basis, full)
+        share = rho if full else alpha * rho
+        within = Within(geometry, self._memory, rho, share) if geometry.bounds else None
 
         if full:
             radius, free = scalars.get("radius", math.inf), scalars.get("squared_move", 0.0)
-            change, radius = safeguard.decide(geometry, self._linearizer, layout, rho, radius, free)
+            change, radius = safeguard.decide(geometry, found, layout, rho, radius, free)
         else:
-            change = -alpha * rho * geometry.c
-        projected = geometry.project(g)
+            change = geometry.newton(share)
+        projected = (within or geometry).project(g)
         move = self._move(projected if self._projects_gradient else g)
         riders = [vector.dot(vector) for vector in (move, projected)[not full :]]
-        if geometry.metric is not None:
+        if geometry.metric is not None and not within:
             riders.append(geometry.jacobian.times(projected))
-        d, sums = geometry.correct(move, change, riders)
+        d, sums = (within or geometry).correct(move, change, riders)
         layout.move(geometry.leave(d))
 
         if full:
             scalars.update(radius=radius, squared_move=sums[0])  # which stays on the device
         rhs = self.param_groups[0]["h"] * rho * geometry.c - geometry.sums.jg
         self.info = StepInfo(
-            found.route, geometry.c, change, rhs, geometry.plain, sums[full:], g.dtype
+            found.route, geometry.violations, change, rhs, geometry.plain, sums[full:], g.dtype
         )
+        if within:
+            self.info._note_bounds(found.limits, within.multipliers, within.change)
+            self._memory = within.remembered()
         self._finish(geometry)
 
     def _unscale(self) -> Tensor | None:

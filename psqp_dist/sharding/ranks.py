@@ -16,8 +16,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 import torch.distributed as dist
+from numpy.typing import NDArray
 from torch import Tensor
 
 T = TypeVar("T")
@@ -159,6 +161,12 @@ class Ranks:
             self._roll_call("broadcast")
             dist.broadcast(real, group=self.group, group_src=0)
             tensor.detach().copy_(message)
+
+    def first(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Rank 0's `values`, which have one length on all, for whatever ranks must decide alike."""
+        if self.size == 1:
+            return values
+        return self.sum(torch.from_numpy(np.zeros_like(values) if self.rank else values)).numpy()
 
     def gather_objects(self, value: T) -> list[T]:
         if self.size == 1:

@@ -8,7 +8,7 @@ from typing import Any, SupportsFloat
 import torch
 from torch import Tensor, nn
 
-from psqp_dist.constraints.conditions import values_of
+from psqp_dist.constraints.conditions import violations_of
 from psqp_dist.constraints.isolation import deployed
 from psqp_dist.errors import UserError
 from psqp_dist.optimizers.gauss_newton.optimizer import SQPGaussNewton
@@ -101,10 +101,10 @@ class Session:
         return self.ranks.sum(own) / self.ranks.size
 
     def violation(self) -> float:
-        """max |c| at the present weights."""
+        """The largest violation at the present weights."""
         with self.whole_weights(), self.ranks.together():
-            c = values_of(self.constraints, self.device).detach()
-        return float(self.mean(c).abs().max()) if c.numel() else 0.0
+            c = violations_of(self.constraints, self.device, self.mean)
+        return float(abs(c).max(initial=0.0))
 
     def loss(self) -> float:
         """The objective over all its points, leaving the batches to come as they were."""

@@ -14,7 +14,7 @@ from scipy import optimize
 from torch import nn
 
 import psqp_dist as psqp
-from psqp_dist.constraints import jacobian
+from psqp_dist.constraints import chunks, jacobian
 from psqp_dist.optimizers.gauss_newton import search, squares, systems
 from tests.constraints.cases import CASES
 from tests.reference import assign, flat, kkt, linearize
@@ -96,7 +96,7 @@ def test_a_step_solves_the_kkt_system(count, hard, small):
     constraints = psqp.PointConstraints(model, value_residual, points(6) / 2)
     with (
         mock.patch.dict(jacobian._SMALL, {True: small}),
-        mock.patch.dict(squares._CHUNK_ROWS, {True: 64}),
+        mock.patch.dict(chunks._CHUNK_ROWS, {True: 64}),
         mock.patch.dict(systems._DENSE_ROWS, {True: 40}),
     ):
         info = assert_solves_kkt(model, constraints, two_terms(model, count), hard).info
@@ -121,7 +121,7 @@ def test_a_residual_that_needs_all_its_points_is_not_divided(kind):
         "targets": lambda net, x: net(x) - y,
         "first targets": lambda net, x: net(x) - y[: len(x)],
     }[kind]
-    with mock.patch.dict(squares._CHUNK_ROWS, {True: 32}):
+    with mock.patch.dict(chunks._CHUNK_ROWS, {True: 32}):
         assert_solves_kkt(model, [], [psqp.Residuals(model, residual, x)])
 
 
@@ -141,7 +141,7 @@ def advance(model, optimizer, count, seeds, residual=jet_residual):
 def test_rows_that_are_not_kept_give_the_same_steps():
     kept = trained(200)[0]
     with (
-        mock.patch.dict(squares._CHUNK_ROWS, {True: 50}),
+        mock.patch.dict(chunks._CHUNK_ROWS, {True: 50}),
         mock.patch.object(systems, "_KEPT_BYTES", -20_000),
         mock.patch.object(
             squares.Squares, "pulled_back", autospec=True, side_effect=squares.Squares.pulled_back

@@ -12,19 +12,17 @@ from torch.optim.optimizer import ParamsT
 from psqp_dist.constraints.blocks import Metric
 from psqp_dist.constraints.conditions import Constraints
 from psqp_dist.constraints.isolation import Randomness
-from psqp_dist.constraints.jacobian import Jacobian
 from psqp_dist.constraints.linearizer import Linearization
 from psqp_dist.constraints.routes import PointRoute
 from psqp_dist.optimizers.basis import Basis
 from psqp_dist.optimizers.constrained import ConstrainedOptimizer, require
 from psqp_dist.optimizers.gauss_newton.frame import Frame
-from psqp_dist.optimizers.gauss_newton.search import Manifold, Outcome, Search, Weights, loose
+from psqp_dist.optimizers.gauss_newton.search import Outcome, Search, Weights, loose
 from psqp_dist.optimizers.gauss_newton.squares import Squares, Terms
 from psqp_dist.optimizers.gauss_newton.systems import prepared, require_room
-from psqp_dist.optimizers.geometry import UNTOUCHED, Sums, sum_to_host
+from psqp_dist.optimizers.geometry import UNTOUCHED, Sums, uploaded
 from psqp_dist.optimizers.info import StepInfo
 from psqp_dist.optimizers.shards import Span
-from psqp_dist.projection import Array
 from psqp_dist.sharding.layout import Layout, even_partition
 from psqp_dist.sharding.ranks import Alone
 
@@ -86,18 +84,15 @@ class SQPGaussNewton(ConstrainedOptimizer):
         return wanted
 
     def _geometry(
-        self, jacobian: Jacobian, sums: Sums, metric: Metric | None, basis: Basis | None
+        self, found: Linearization, sums: Sums, metric: Metric | None, basis: Basis | None
     ) -> Frame:
-        return Frame(jacobian, sums, self._layout, self._weights.read())
+        return Frame(found, sums, self._layout, self._weights.read())
 
-    def _frame(self, watched: bool) -> tuple[Frame, Linearization]:
+    def _frame(self, watched: bool, active: list[int] | None = None) -> Frame:
         zeros = self._layout.zeros(self._layout.size)
-        frame, found = self._linearize(zeros, lambda m: None, None, True, watched)
+        frame, _ = self._linearize(zeros, lambda m: None, None, True, watched, active)
         assert isinstance(frame, Frame)
-        return frame, found
-
-    def _values(self) -> Array:
-        return sum_to_host(self._layout, [self._linearizer.values()])[0]
+        return frame
 
     def step(self, residuals: Terms) -> Tensor:  # type: ignore[override]
         """Take one step. Under several ranks every rank must call it, with its own points.
@@ -115,7 +110,7 @@ class SQPGaussNewton(ConstrainedOptimizer):
                 leaves the weights and the state unchanged.
             MemoryError: If the batch cannot fit. It names one that would.
         """
-        start, scalars = None, dict(self._scalars)
+        start, state = None, (dict(self._scalars), self._memory)
         try:
             with self._working():
                 start = self._layout.snapshot()
@@ -124,7 +119,7 @@ class SQPGaussNewton(ConstrainedOptimizer):
             if start:
                 with torch.no_grad():
                     self._layout.recall(start)
-            self._scalars = scalars
+            self._scalars, self._memory = state
             raise
         return torch.full((), f, dtype=torch.float64, device=self._layout.device)
 
@@ -134,8 +129,9 @@ class SQPGaussNewton(ConstrainedOptimizer):
         require_room(squares, self._weights.read(), layout.ranks.size)
         r, f = squares.begin()
         randomness = Randomness(layout.device)
-        frame, found = self._frame(True)
-        system = prepared(squares, frame.q, layout)
+        last = frame = self._frame(True)
+        active: set[int] = set()
+        system = prepared(squares, frame.equalities.q, layout)
         if not math.isfinite(largest := float(system.gram.diagonal().max())):
             raise FloatingPointError(f"the residuals' Jacobian holds NaN or infinity{UNTOUCHED}")
         if layout.eps > 1e-10:
@@ -144,8 +140,11 @@ class SQPGaussNewton(ConstrainedOptimizer):
             )
 
         def frame_here() -> Frame:
+            nonlocal last
+            active.update(last.active(), frame.active())
             with randomness.replayed():
-                return self._frame(False)[0]
+                last = self._frame(False, sorted(active))
+            return last
 
         observed, distance = system.observe(r), frame.distance(frame.c)
         g = 2 * system.gradient(observed)
@@ -154,8 +153,7 @@ class SQPGaussNewton(ConstrainedOptimizer):
             scalars["reached"] = 1.0
         mu = math.inf if hard else scalars["mu"]
         damping = max(scalars.get("damping", _FIRST_DAMPING * (f or 1.0)), 1e-30 * (largest or 1.0))
-        manifold = Manifold(self._values, frame_here)
-        search = Search(squares, system, frame, manifold, self._weights, mu)
+        search = Search(squares, system, frame, frame_here, self._weights, mu)
         fraction = self._fraction(f) if hard else 1.0
         outcome = search.run(observed, f, damping, fraction)
         merit, scalars["damping"] = outcome.merit, outcome.damping
@@ -164,19 +162,34 @@ class SQPGaussNewton(ConstrainedOptimizer):
             layout.recall(start)
         arrived = not hard and self._approach(search, f, distance, outcome)
 
-        tangential = g - frame.q @ (g @ frame.q)
-        routes = [*(f"{name}: {words}" for name, words in squares.words.items()), found.route]
+        self._memory = (
+            {"active": sorted({*active, *last.active(), *frame.active()})} if frame.bounds else {}
+        )
+        reach = 0.0 if outcome.d is None else float(outcome.d.norm())
+        self._report(frame, g, squares, reach, merit is None and not arrived)
+        return f
+
+    def _report(
+        self, frame: Frame, g: Tensor, squares: Squares, reach: float, stalled: bool
+    ) -> None:
+        slopes, q = (g @ frame.columns).cpu().numpy(), frame.equalities.q
+        tangential = g - q @ (g @ q)
+        if frame.bounds:
+            y = frame.bounds.multipliers(slopes, reach * frame.solver.norms + frame.blur)
+            tangential = g + frame.columns @ uploaded(y, g.device)
+        routes = [f"{name}: {words}" for name, words in squares.words.items()]
         self.info = StepInfo(
-            "\n".join(routes),
-            frame.c,
-            -frame.c,
-            -(g @ frame.columns).cpu().numpy(),
+            "\n".join([*routes, frame.found.route]),
+            frame.violations,
+            -frame.violations,
+            -slopes,
             frame.solver,
             tangential.dot(tangential)[None],
-            layout.dtype,
-            merit is None and not arrived,
+            self._layout.dtype,
+            stalled,
         )
-        return f
+        if frame.bounds:
+            self.info._note_bounds(frame.limits, y, -frame.violations)
 
     def _fraction(self, f: float) -> float:
         """The share of the step to take: less, as less of a fall in f holds on the next batch."""

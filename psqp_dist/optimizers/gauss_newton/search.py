@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from psqp_dist.optimizers.gauss_newton.descent import Descent
 from psqp_dist.optimizers.gauss_newton.frame import Frame
 from psqp_dist.optimizers.gauss_newton.squares import Squares
 from psqp_dist.optimizers.gauss_newton.systems import System
@@ -39,13 +40,6 @@ class Weights:
         return x
 
 
-class Manifold(NamedTuple):
-    """The constraints at the present weights, with this step's random draws."""
-
-    values: Callable[[], Array]
-    frame: Callable[[], Frame]
-
-
 class Outcome(NamedTuple):
     merit: float | None  # at the new weights; None if no step lowered it
     damping: float  # for the next step
@@ -60,19 +54,23 @@ def loose(eps: float) -> float:
 
 
 class Search:
-    """It lowers the merit f + μ·distance(c), where an infinite μ keeps c at 0."""
+    """It lowers the merit f + μ·distance(c), where an infinite μ keeps the constraints.
+
+    Args:
+        frame_here: Linearizes them at the present weights, with this step's random draws.
+    """
 
     def __init__(
         self,
         squares: Squares,
         system: System,
         frame: Frame,
-        manifold: Manifold,
+        frame_here: Callable[[], Frame],
         weights: Weights,
         mu: float,
     ) -> None:
         self._squares, self._system, self._frame, self._mu = squares, system, frame, mu
-        self._manifold, self._weights, self._x = manifold, weights, weights.read()
+        self._frame_here, self._weights, self._x = frame_here, weights, weights.read()
 
     def f(self, r: Tensor | None = None) -> float:
         r = self._squares.values() if r is None else r
@@ -86,14 +84,14 @@ class Search:
         frame, system, eps, first = self._frame, self._system, self._weights.eps, damping
         start = f + self.penalty(frame.c)
         for trial in range(_TRIALS):
-            # The share of the way to the linearized c = 0, in each singular direction.
-            pull = 1 / (1 + damping / self._mu / frame.sigma.square())
-            if system.factor(damping, 1 - (1 - pull).sqrt()):
-                d = fraction * self._move(observed, frame.c, pull, torch.zeros_like(self._x))
+            descent = Descent(system, frame, damping, self._mu)
+            if descent.factored:
+                still = torch.zeros_like(self._x)
+                d = fraction * descent.move(observed, frame.room(frame.c), still)
                 promised = self.penalty(frame.predicted(d))
                 fall = start - f - system.change(observed, d) - promised
-                left = (1 - fraction) * observed, (1 - fraction) * frame.c
-                bends = self._bend(d, pull, left, start - _GOOD * fall)
+                left = (1 - fraction) * observed
+                bends = self._bend(d, descent, left, fraction, start - _GOOD * fall)
                 after, penalty = (math.nan, 0.0) if bends is None else self._merit()
                 if (merit := after + penalty) < start and bends is not None:
                     if start - merit < _POOR * fall:
@@ -107,32 +105,27 @@ class Search:
             damping *= 2 ** (trial + 2)
         return Outcome(None, first)
 
-    def _move(self, observed: Tensor, c: Array, pull: Tensor, anchor: Tensor) -> Tensor:
-        """The e that minimizes ‖r + A·e‖² + λ·‖anchor + e‖² + μ·distance(c + J·e)."""
-        a = pull * self._frame.newton(c)
-        return self._frame.q @ a + self._system.solve(observed, a, anchor)
-
     def _bend(
-        self, d: Tensor, pull: Tensor, left: tuple[Tensor, Array], enough: float
+        self, d: Tensor, descent: Descent, left: Tensor, fraction: float, enough: float
     ) -> int | None:
         """Take d, and correct it toward the r and c that the linear model promised.
 
-        Anderson's mixing speeds the corrections up. `left` is what d did not aim to remove.
+        Anderson's mixing speeds the corrections up. `left` is what d did not aim to remove of r.
 
         Returns:
             How many it took for the merit to be `enough`, or None if the step leaves the numbers.
         """
-        y, aims, moves = self._x + d, [], []
+        frame, y, aims, moves = self._frame, self._x + d, [], []
         for bends in range(_BENDS + 1):
             if not y.isfinite().all():
                 return None
             y = self._weights.write(y)
             if bends == _BENDS:
                 break
-            r, c = self._squares.values(), self._manifold.values()
+            r, c = self._squares.values(), frame.values()
             if not math.isfinite(merit := self.f(r) + self.penalty(c)) or not np.isfinite(c).all():
                 return None
-            moves.append(self._move(self._system.observe(r) - left[0], c - left[1], pull, d))
+            moves.append(descent.move(self._system.observe(r) - left, frame.room(c, fraction), d))
             aims.append(y + moves[-1])
             y = _mixed(torch.stack(aims), torch.stack(moves))
             if merit <= enough and y.isfinite().all():
@@ -143,7 +136,7 @@ class Search:
     def _merit(self) -> tuple[float, float]:
         """f and the penalty."""
         if self._mu < math.inf:
-            return self.f(), self.penalty(self._manifold.values())
+            return self.f(), self.penalty(self._frame.values())
         return self.f() if self.restore() else math.nan, 0.0
 
     def land(self, d: Tensor | None) -> bool:
@@ -158,34 +151,43 @@ class Search:
         if d is None:
             return True
         near = (self._weights.read() - before).norm() <= d.norm()
-        return bool(near) and not self._manifold.frame().has_collapsed(self._frame)
+        span = self._frame.equalities
+        return bool(near) and not self._frame_here().equalities.has_collapsed(span)
 
     def restore(self) -> bool:
-        """Newton steps onto c = 0. True if they got there."""
-        frame, weights, c = self._frame, self._weights, self._manifold.values()
-        lengths: list[float] = []
-        stale = True
-        for _ in range(_NEWTON_STEPS):
-            if frame.holds(c, _TIGHT):
+        """Newton steps onto the constraints. True if they got there."""
+        try:
+            frame, c = self._newton()
+        except FloatingPointError:
+            return False
+        # Weights that have blown up would have a rounding that hides any violation.
+        sane = not len(c) or self._weights.read().norm() <= 10 * (1 + self._x.norm())
+        return bool(sane) and frame.holds(c, loose(self._weights.eps))
+
+    def _newton(self) -> tuple[Frame, Array]:
+        weights, frame, lengths = self._weights, self._frame, [math.inf]
+        # Bounds that were not linearized may have been crossed, so those are all looked at anew.
+        partial = bool(frame.limits and frame.limits.are_partial)
+        frame = self._frame_here() if partial else frame
+        c, stale = frame.c if partial else frame.values(), not partial
+        for _ in range(_NEWTON_STEPS * (1 + 2 * partial)):
+            if frame.holds(c, _TIGHT) or not np.isfinite(c).all():
                 break
-            try:
-                frame = self._manifold.frame() if stale else frame
-            except FloatingPointError:
-                return False
-            x, earlier, step = weights.read(), c, frame.q @ frame.newton(c)
+            frame = self._frame_here() if stale else frame
+            x, earlier, step = weights.read(), (frame, c), frame.homeward(c)
+            before, held = frame.distance(c), frame.holds(c, loose(weights.eps))
             lengths.append(float(step.norm()))
             weights.write(x + step)
-            c = self._manifold.values()
-            before, after = frame.distance(earlier), frame.distance(c)
-            stale = not after < 1e-6 * before
-            if frame.holds(earlier, loose(weights.eps)) and not after < before / 4:
+            frame = self._frame_here() if partial else frame
+            c = frame.c if partial else frame.values()
+            after = frame.distance(c)
+            stale = not partial and not after < 1e-6 * before
+            if held and not after < before / 4:
                 weights.write(x)
-                c = earlier
+                return earlier
+            if not (after < before / 4 or lengths[-1] < lengths[-2 - partial :][0] / 2):
                 break
-            if len(lengths) > 1 and not (after < before / 4 or lengths[-1] < lengths[-2] / 2):
-                break
-        # Weights that have blown up would have a rounding that hides any violation.
-        return frame.holds(c, loose(weights.eps)) and self._frame.holds(c, 8 * loose(weights.eps))
+        return frame, c
 
 
 def _mixed(aims: Tensor, moves: Tensor) -> Tensor:

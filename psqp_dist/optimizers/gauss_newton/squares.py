@@ -1,27 +1,23 @@
 """A sum of squares f = ‖r‖² at this rank's points, and the rows A of its Jacobian, in chunks."""
 
-import copy
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from psqp_dist.constraints.chunks import Chunk, Split
 from psqp_dist.constraints.conditions import blaming
 from psqp_dist.constraints.isolation import Randomness, deployed
 from psqp_dist.constraints.jacobian import Jacobian
-from psqp_dist.constraints.memory import is_out_of_memory
 from psqp_dist.constraints.points import Pointwise, Residuals
 from psqp_dist.constraints.routes import DEPENDENT, Occasion, PointRoute
 from psqp_dist.constraints.rows import DividedRows
 from psqp_dist.optimizers.geometry import UNTOUCHED
 from psqp_dist.sharding.layout import Layout
-from psqp_dist.sharding.ranks import Ranks, share
+from psqp_dist.sharding.ranks import Ranks
 
 Terms = Residuals | Sequence[Residuals] | Mapping[Any, Residuals]
-
-_CHUNK_ROWS = {True: 4096, False: 2**16}  # on a CPU and elsewhere
-_PROBE = 4  # points
 
 
 def named_terms(terms: Terms) -> dict[str, Residuals]:
@@ -39,60 +35,27 @@ def named_terms(terms: Terms) -> dict[str, Residuals]:
     return named
 
 
-class Chunk(NamedTuple):
-    name: str  # of its term
+class Piece(NamedTuple):
+    """A chunk of one term's points."""
+
+    name: str
     function: Pointwise
     randomness: Randomness  # with which it was first evaluated
     height: int
 
 
-class Split:
-    """Divides one term's points, unless its residual needs them all at once."""
+def _piece(name: str, chunk: Chunk) -> Piece:
+    return Piece(name, chunk.function, chunk.randomness, len(chunk.values))
 
-    def __init__(self, name: str, term: Residuals, device: torch.device) -> None:
-        self._name, self._term, self._device, self._sample = name, term, device, term._sample()
-        self.weight = term._weight()
-        self.count = self._sample.count if self.weight else 0
-        # The last few points, alone, show how many values a point has.
-        self._last = slice(max(self.count - _PROBE, 0), self.count)
-        self._probe: Tensor | None = None
-        with Randomness(device).replayed():
-            try:
-                self._probe = self._some(self._last)()
-                self.width = len(self._probe) // max(self._last.stop - self._last.start, 1)
-            except Exception as error:
-                if is_out_of_memory(error):
-                    raise
-                self.width = len(term()) // self.count
 
-    def _some(self, span: slice) -> Pointwise:
-        part, sample = copy.copy(self._term), self._sample
-        part.points = sample.packed([tensor[span] for tensor in sample.tensors])
-        return part
-
-    def _evaluated(self, function: Pointwise) -> tuple[Chunk, Tensor]:
-        randomness, values = Randomness(self._device), function()
-        return Chunk(self._name, function, randomness, len(values)), values
-
-    def probe(self) -> Chunk | None:
-        if self._probe is None or not len(self._probe):
-            return None
-        return Chunk(self._name, self._some(self._last), Randomness(self._device), len(self._probe))
-
-    def chunks(self) -> list[tuple[Chunk, Tensor]]:
-        """The chunks and their values."""
-        rows = self.count * self.width
-        number = min(-(-rows // _CHUNK_ROWS[self._device.type == "cpu"]), self.count)
-        if number > 1 and self._probe is not None:
-            found = [
-                self._evaluated(self._some(share(self.count, i, number))) for i in range(number)
-            ]
-            values = torch.cat([values for _, values in found])
-            slack = torch.finfo(values.dtype).eps ** 0.5 * (1 + values.abs().max())
-            same = (values[-len(self._probe) :] - self._probe).abs().max() <= slack
-            if found[0][0].randomness.has_moved() or same:
-                return found
-        return [self._evaluated(self._term)] if rows else []
+def _divided(split: Split) -> list[Chunk]:
+    """A term's points in chunks, unless its residual needs them all at once."""
+    if split.probe is None:
+        return [split.whole()]
+    chunks = split.chunks(slice(0, split.count))
+    if len(chunks) > 1 and not split.divides(torch.cat([chunk.values for chunk in chunks])):
+        return [split.whole()]
+    return chunks
 
 
 class Squares:
@@ -109,26 +72,28 @@ class Squares:
         self._routes, self._layout, self._ranks = routes, layout, ranks
         self._splits: dict[str, Split] = {}
         self.words: dict[str, str] = {}  # how each term's rows were found
+        weights = {}
         for name, term in named_terms(terms).items():
             with blaming(name):
-                self._splits[name] = Split(name, term, layout.device)
+                if weight := term._weight():
+                    weights[name], self._splits[name] = weight, Split(term)
         sizes = [[split.count, split.count * split.width] for split in self._splits.values()]
         totals = ranks.sum(torch.tensor(sizes, dtype=torch.int64, device="cpu").view(-1, 2))
         self.points, self.rows = totals.sum(0).tolist()  # on all the ranks
         if not self.rows:
             raise ValueError("step needs Residuals that have points and a weight above 0")
         self._scales = {
-            name: (split.weight / max(rows, 1)) ** 0.5
-            for (name, split), rows in zip(self._splits.items(), totals[:, 1].tolist(), strict=True)
+            name: (weight / max(rows, 1)) ** 0.5
+            for (name, weight), rows in zip(weights.items(), totals[:, 1].tolist(), strict=True)
         }
 
     def begin(self) -> tuple[Tensor, float]:
         """This rank's r, and f. Later evaluations repeat the random draws of this one."""
-        self.chunks: list[Chunk] = []
+        self.chunks: list[Piece] = []
         terms = []
         for name, split in self._splits.items():
             with blaming(name):
-                found = split.chunks()
+                found = [(_piece(name, chunk), chunk.values) for chunk in _divided(split)]
             self.chunks += [chunk for chunk, _ in found]
             terms.append(self._joined(found))
         sums = self._ranks.sum(torch.stack([r.dot(r) for r in terms])).cpu()
@@ -138,11 +103,11 @@ class Squares:
             )
         return torch.cat(terms), float(sums.sum())
 
-    def _joined(self, found: Sequence[tuple[Chunk, Tensor]]) -> Tensor:
+    def _joined(self, found: Sequence[tuple[Piece, Tensor]]) -> Tensor:
         empty = self._layout.empty(torch.float64)
         return torch.cat([empty, *(v.to(empty) * self._scales[chunk.name] for chunk, v in found)])
 
-    def _evaluate(self, chunk: Chunk) -> Tensor:
+    def _evaluate(self, chunk: Piece) -> Tensor:
         with blaming(chunk.name), chunk.randomness.replayed():
             values = chunk.function()
             if len(values) != chunk.height:
@@ -165,10 +130,10 @@ class Squares:
 
     def row_size(self) -> int:
         """The numbers that the longest row takes, as factors where it has them."""
-        probes = filter(None, (split.probe() for split in self._splits.values()))
+        probes = [_piece(n, s.probe) for n, s in self._splits.items() if s.probe and s.count]
         return max((rows.nbytes // (8 * rows.m) for rows in self._linearized(probes)), default=0)
 
-    def _linearized(self, chunks: Iterable[Chunk]) -> Iterator[Jacobian]:
+    def _linearized(self, chunks: Iterable[Piece]) -> Iterator[Jacobian]:
         layout, step = self._layout, object()
         for name, function, randomness, _ in chunks:
             route = self._routes.setdefault(name, PointRoute(function, layout))
@@ -185,7 +150,7 @@ class Squares:
             self.words[name] = rows.route
             yield jacobian
 
-    def pulled_back(self, chunk: Chunk, y: Tensor) -> Tensor:
+    def pulled_back(self, chunk: Piece, y: Tensor) -> Tensor:
         """Aᵀ·y for one chunk at the present weights, by a backward pass."""
         layout = self._layout
         with deployed([], layout.device, layout.params):

@@ -53,6 +53,10 @@ class System(ABC):
     def solve(self, observed: Tensor, a: Tensor, anchor: Tensor) -> Tensor:
         """P·u, by the last factorization."""
 
+    @abstractmethod
+    def coupling(self, columns: Tensor) -> Tensor:
+        """Bᵀ·P·(P·AᵀA·P + λ·I)⁻¹·P·B for the `columns` B, by the last factorization."""
+
     def factor(self, damping: float, s: Tensor) -> bool:
         """False if rounding leaves the damped matrix indefinite."""
         self._damping, self._s, self._upper = damping, s, s  # which frees the last factor
@@ -61,12 +65,15 @@ class System(ABC):
         self._upper, failed = torch.linalg.cholesky_ex(matrix.T, upper=True)
         return not self._ranks.sum(failed)
 
+    def _half(self, columns: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self._upper.T, columns, upper=False)
+
     def _inverse(self, b: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(self._upper.T, b[:, None], upper=False)
-        return torch.linalg.solve_triangular(self._upper, half, upper=True)[:, 0]
+        return torch.linalg.solve_triangular(self._upper, self._half(b[:, None]), upper=True)[:, 0]
 
     def _project(self, v: Tensor) -> Tensor:
-        return v - self._q @ (self._s * (v @ self._q))
+        """P·v, for a vector or for each row of a matrix."""
+        return v - (v @ self._q * self._s) @ self._q.T
 
 
 class Tall(System):
@@ -120,6 +127,10 @@ class Tall(System):
         slope = observed + self._hq @ a + self._damping * anchor
         return -self._project(self._inverse(self._project(slope)))
 
+    def coupling(self, columns: Tensor) -> Tensor:
+        half = self._half(self._project(columns.T).T)
+        return half.T @ half
+
 
 class Wide(System):
     """Fewer rows than weights: each rank adds up A·Aᵀ over its own columns, from the factors."""
@@ -153,6 +164,11 @@ class Wide(System):
         back = self._project(self._project(anchor))
         r = observed + self._aq @ a - self._times(back)
         return -back - self._project(self._project(self.gradient(self._inverse(r))))
+
+    def coupling(self, columns: Tensor) -> Tensor:
+        once = self._project(columns.T)
+        half = self._half(self._ranks.sum(self._rows.products(self._project(once).T[self._own])))
+        return (once @ once.T - half.T @ half) / self._damping
 
 
 def require_room(squares: Squares, like: Tensor, ranks: int) -> None:
