@@ -78,7 +78,13 @@ class Inequalities:
 
     def reachable(self, share: float, length: float) -> Array:
         """The change of the move that comes nearest to the bounds, among those about so long."""
-        least, most, found = -16.0, 16.0, np.zeros(len(self.c))
+        rows, (low, high) = self._rows[self.equal], self.room(share)
+        alone = GramSolver(rows @ rows.T, 0.0)
+        aim = alone.reachable((self.solver.scale * low)[self.equal], length)
+        found = self.solver.norms * (self._rows @ (alone.solve(aim) @ rows))
+        if not outside(found, low, high)[~self.equal].any():
+            return self._agree(found)
+        least, most, found = -16.0, 16.0, 0 * found
         for _ in range(12):  # bisection on the logarithm of the give
             change = self.solve(self.room(share), give=10 ** ((least + most) / 2))[0]
             if (own := self.solver.length(change)) > length:
@@ -91,7 +97,7 @@ class Inequalities:
 
     def multipliers(self, slopes: Array, reach: Array | float) -> Array:
         """The y for which −D·(g + Jᵀ·y) crosses no bound within `reach`, given J·D·g."""
-        low, high = self.room()
+        low, high = (limit * ~self.equal for limit in self.room())
         near = np.where(low >= -reach, 0.0, -np.inf), np.where(high <= reach, 0.0, np.inf)
         return self.solve(near, -slopes)[1]
 

@@ -39,7 +39,7 @@ def nearest(t, rows, low, high):
     if not finite.any():
         return t
     last = np.eye(len(system))[-1]
-    left = system @ optimize.lsq_linear(system, last, (0, np.inf), "bvls", 1e-15).x - last
+    left = system @ optimize.nnls(system, last)[0] - last
     return t - left[:-1] / left[-1]
 
 
