@@ -1,6 +1,5 @@
 """The two projections of a step among bounds, and what they pass on to the next step."""
 
-import os
 from typing import Any
 
 import numpy as np
@@ -9,8 +8,6 @@ from torch import Tensor
 from psqp_dist.optimizers.estimates import Estimates
 from psqp_dist.optimizers.geometry import Geometry
 from psqp_dist.projection import Array
-
-_REACH = float(os.environ.get("REACH", 1))
 
 
 class Within:
@@ -66,7 +63,7 @@ class Within:
         most = (tangential + normal) * self._bounds.solver.norms[rows]
         return {
             # Enough of the normal step for its curvature, but not so much as to feed on itself.
-            "reach": max(_REACH * tangential, 0.1 * normal),
+            "reach": max(tangential, 0.1 * normal),
             "estimates": self._estimates.stored(self.change[rows], most),
             "active": self._geometry.active(),
         }
