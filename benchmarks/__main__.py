@@ -4,7 +4,7 @@ import argparse
 import importlib
 import os
 
-PARTS = ("steps", "models", "scaling", "sharding", "device", "gauss_newton")
+PARTS = ("steps", "models", "scaling", "sharding", "device", "gauss_newton", "bounds")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)

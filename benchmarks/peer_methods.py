@@ -44,7 +44,7 @@ def _unconstrained(session, rule, lr):
     return psqp.SQPSoap(params, lambda: torch.empty(0), lr)
 
 
-def _scheduled(optimizer, step):
+def scheduled(optimizer, step):
     """The recipes' schedule, by time: a short rise, then a fall to 0."""
     peaks = [group["lr"] for group in optimizer.param_groups]
 
@@ -71,7 +71,7 @@ def penalized(session, mu, chunks=None):
 
 
 def recipe(session):
-    return _scheduled(session.optimizer, descent(session.optimizer, lambda: _objective(session)))
+    return scheduled(session.optimizer, descent(session.optimizer, lambda: _objective(session)))
 
 
 def published(session, lr):
@@ -82,13 +82,13 @@ def published(session, lr):
 
 def penalty_soap(session, mu, lr=None):
     optimizer = _unconstrained(session, "soap", lr)
-    return _scheduled(optimizer, descent(optimizer, penalized(session, mu)))
+    return scheduled(optimizer, descent(optimizer, penalized(session, mu)))
 
 
 def penalty_adam_lbfgs(session, lr, mu, batches=_LBFGS_BATCHES):
     """Adam for a third of the time, then L-BFGS."""
     adam = _unconstrained(session, "adam", lr)
-    adam_step = _scheduled(adam, descent(adam, penalized(session, mu)))
+    adam_step = scheduled(adam, descent(adam, penalized(session, mu)))
     loss = functools.cache(lambda: penalized(session, mu, fixed_chunks(session, batches)))
     lbfgs = torch.optim.LBFGS(
         session.model.parameters(),
@@ -131,7 +131,7 @@ def augmented_lagrangian(session, rule, mu, dual, lr=None):
     problem = _Lagrangian(session, penalty)
     primal = _unconstrained(session, rule, lr)
     ascent = torch.optim.SGD(problem.dual_parameters(), dual * penalty, maximize=True)
-    return _scheduled(primal, cooper.optim.SimultaneousOptimizer(problem, primal, ascent).roll)
+    return scheduled(primal, cooper.optim.SimultaneousOptimizer(problem, primal, ascent).roll)
 
 
 # Each method with the settings that it may choose from.

@@ -55,6 +55,8 @@ def natural_gradient(session, **options):
     """scimba's energy natural gradient, with its line search."""
     from scimba_torch.approximation_space.nn_space import NNxSpace
     from scimba_torch.domain.meshless_domain.domain_2d import Square2D
+    from scimba_torch.integration.monte_carlo import DomainSampler, TensorizedSampler
+    from scimba_torch.integration.monte_carlo_parameters import UniformParametricSampler
     from scimba_torch.neural_nets.coordinates_based_nets.scimba_module import ScimbaModule
     from scimba_torch.numerical_solvers.elliptic_pde.pinns import NaturalGradientPinnsElliptic
     from scimba_torch.physical_models.elliptic_pde.laplacians import Laplacian2DDirichletStrongForm
@@ -92,7 +94,9 @@ def natural_gradient(session, **options):
             x, (on_edge, labels) = (batch.rows(slice(0, batch.size)) for batch in drawn)
             return tuple(map(LabelTensor, (x, x[:, :0], on_edge, 0 * on_edge, on_edge[:, :0])))
 
-    space = NNxSpace(1, 0, Network, Square2D([(0, 1), (0, 1)], is_main_domain=True), None)
+    square = Square2D([(0, 1), (0, 1)], is_main_domain=True)  # for its labels; the draws are ours
+    sampler = TensorizedSampler([DomainSampler(square), UniformParametricSampler([])])
+    space = NNxSpace(1, 0, Network, square, sampler)
     space.load_from_best_approx = lambda: None  # it would undo steps between our marks
     solver = Solver(Equation(space), "weak", bc_weight=float(edge.weight), **options)
     first = itertools.chain([True], itertools.repeat(False))

@@ -16,14 +16,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from benchmarks import peer_methods, peer_second_order
+from benchmarks import peer_bounds, peer_methods, peer_second_order
 from benchmarks.peer_methods import PUBLISHED
 from benchmarks.timing import row
 from psqp_dist.plots import new_figure, save_figure
 from psqp_dist.training.config import load_config
 from psqp_dist.training.session import Session
 
-METHODS = peer_methods.METHODS | peer_second_order.METHODS
 SEEDS = range(3)
 _MARKS = 20
 _CURVES = ("validation", "test", "violation")
@@ -44,6 +43,7 @@ class Job(NamedTuple):
     settings: dict
     seed: int
     seconds: float
+    tuning: bool = False  # only its end is measured
 
 
 CASES = [
@@ -58,12 +58,26 @@ SECOND_ORDER = [
 SUITES = {
     "first-order": (CASES, peer_methods.METHODS),
     "second-order": (SECOND_ORDER, peer_second_order.METHODS),
+    "bounds": (
+        [Case(name, "float64", 16, "float64") for name in ("obstacle", "monotone")],
+        peer_bounds.AT_POINTS,
+    ),
+    "fairness": ([Case("fairness", "float32", 16, "float32")], peer_bounds.FAIRNESS),
 }
+METHODS = {name: method for _, methods in SUITES.values() for name, method in methods.items()}
 
 
-def train(problem, dtype, method, settings, seed, seconds):
+def task(problem, dtype, seed):
+    if problem not in peer_bounds.TASKS:
+        return Session(load_config(problem, {"seed": seed, "dtype": dtype}), torch.device("cpu"))
+    torch.manual_seed(seed)
+    torch.set_default_dtype(getattr(torch, dtype))  # the same for a whole suite
+    return peer_bounds.TASKS[problem]()
+
+
+def train(problem, dtype, method, settings, seed, seconds, tuning):
     """Yields the errors and the violation at even times. Measuring them is not timed."""
-    session = Session(load_config(problem, {"seed": seed, "dtype": dtype}), torch.device("cpu"))
+    session = task(problem, dtype, seed)
     step, spent = METHODS[method][0](session, **settings), 0.0
     for mark in range(1, _MARKS + 1):
         while spent < seconds * mark / _MARKS:
@@ -73,7 +87,9 @@ def train(problem, dtype, method, settings, seed, seconds):
             except FloatingPointError:
                 spent = seconds
             spent += time.process_time() - start
-        values = session.error("validation"), session.error("test"), session.violation()
+        values = [math.inf] * 3
+        if mark == _MARKS or not tuning:
+            values = [session.error("validation"), session.error("test"), session.violation()]
         yield [value if math.isfinite(value) else math.inf for value in values]
 
 
@@ -98,7 +114,7 @@ class Runs:
             for jobs in races
         }
         missing = [list(map(json.loads, jobs)) for jobs in keys if jobs]
-        missing.sort(key=lambda jobs: -sum(job[-1] for job in jobs))
+        missing.sort(key=lambda jobs: -sum(Job(*job).seconds for job in jobs))
         context = multiprocessing.get_context("spawn")
         with context.Pool(self._processes, torch.set_num_threads, (1,)) as pool:
             for found in pool.imap_unordered(race, missing):
@@ -117,7 +133,7 @@ def trials(case, method):
     if case.rates and method != PUBLISHED:
         widened = [settings | {"lr": lr} for settings in grid for lr in case.rates]
         grid = [settings for i, settings in enumerate(widened) if settings not in widened[:i]]
-    return [Job(case.problem, case.tuned_in, method, s, 0, case.seconds / 2) for s in grid]
+    return [Job(case.problem, case.tuned_in, method, s, 0, case.seconds / 2, True) for s in grid]
 
 
 def final(runs, case, method, seed):
@@ -138,8 +154,9 @@ def report(runs, case, methods, panels):
         row(
             title,
             method,
-            ", ".join(f"{k} {v}" for k, v in sorted(jobs[0].settings.items()) if k != "rule"),
-            *(f"{curve[-1]:.1e}" for curve in curves),
+            ", ".join(f"{k} {v}" for k, v in sorted(jobs[0].settings.items())),
+            f"{curves[0][-1]:.4f}" if case.problem == "fairness" else f"{curves[0][-1]:.1e}",
+            f"{curves[1][-1]:.1e}",
             f"{min(tried):.1e}" if tried else "",
         )
         for axes, curve in zip(panels, curves, strict=True):
@@ -163,7 +180,7 @@ def main():
     runs.complete([final(runs, c, m, seed) for m in methods] for c in cases for seed in SEEDS)
 
     figure = new_figure(10, 4.4)
-    grid = figure.subplots(2, len(cases), sharex="col")
+    grid = figure.subplots(2, len(cases), sharex="col", squeeze=False)
     row("problem", "method", "chosen", "test error", "violation", "least violation in tuning")
     for case, panels in zip(cases, grid.T, strict=True):
         report(runs, case, methods, panels)

@@ -7,7 +7,7 @@ def results(name, *words, ranks=1):
     lines = [
         line.split() for line in python(ROOT / "examples" / name, *words, ranks=ranks).splitlines()
     ]
-    return {line[0]: float(line[1]) for line in lines if len(line) == 2 and line[1][0].isdigit()}
+    return {line[0]: float(line[1]) for line in lines if len(line) == 2 and line[1][-1].isdigit()}
 
 
 def test_poisson():

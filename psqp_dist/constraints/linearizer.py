@@ -19,6 +19,7 @@ from psqp_dist.constraints.memory import require_memory
 from psqp_dist.constraints.points import Pointwise
 from psqp_dist.constraints.routes import DEPENDENT, Occasion, PointRoute, Route
 from psqp_dist.constraints.rows import DividedRows, Rows
+from psqp_dist.constraints.samples import fingerprint_slack, require_same_points
 from psqp_dist.constraints.working import Limits, WorkingRows
 from psqp_dist.sharding.layout import Layout, joined
 
@@ -170,32 +171,32 @@ class Linearizer:
         if ranks.size == 1:
             return True
         every = [found.rows for found in self._last]
-        plans = [(rows.sample and rows.sample.count, rows.m, rows.form()) for rows in every]
+        plans = [
+            (rows.sample and rows.sample.count, rows.m, rows.form(), working and working.checksum)
+            for _, _, _, rows, working in self._last
+        ]
         prints = self._vector(
             [r.sample.fingerprint() if r.sample else layout.zeros(1) for r in every]
         ).double()
         checksum = prints.new_full((), zlib.crc32(repr(plans).encode()))
-        table, slack = ranks.compare(torch.stack([checksum, prints.sum()])), 32 * layout.eps + 1e-11
-        if not (table - table[0]).abs().max() > slack:
+        table = ranks.compare(torch.stack([checksum, prints.sum()]))
+        if not (table - table[0]).abs().max() > fingerprint_slack(layout.eps):
             return True
         reports = ranks.gather_objects(list(zip(plans, prints.tolist(), strict=True)))
         if len(counts := {len(report) for report in reports}) > 1:
             raise ValueError(f"the ranks have different numbers of constraints: {sorted(counts)}")
         agreed = True
         for found, *report in zip(self._last, *reports, strict=True):
-            points, lengths, forms = zip(*(plan for plan, _ in report), strict=True)
+            points, lengths, forms, bounds = zip(*(plan for plan, _ in report), strict=True)
             marks = [mark for _, mark in report]
             with blaming(found.part.name):
-                if len(set(points)) > 1 or max(marks) - min(marks) > slack:
-                    raise ValueError(
-                        f"the points differ between the ranks, which have {list(points)} of them. "
-                        "Every rank must pass the same, so draw them from one seed; the ranks "
-                        "divide them."
-                    )
+                require_same_points(points, marks, layout.eps)
                 if len(set(lengths)) > 1:
                     raise ValueError(
                         f"the constraints differ in length between the ranks: {list(lengths)}"
                     )
+                if len(set(bounds)) > 1:
+                    raise ValueError("the bounds differ between the ranks")
             if any(form != forms[0] for form in forms):
                 found.route.give_up_speed("it uses the model differently on different ranks")
                 agreed = False

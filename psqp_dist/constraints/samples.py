@@ -65,6 +65,19 @@ class Sample:
         return sum(terms[1:], terms[0])
 
 
+def fingerprint_slack(eps: float) -> float:
+    return 32 * eps + 1e-11
+
+
+def require_same_points(counts: Sequence[int | None], marks: Sequence[float], eps: float) -> None:
+    """Given each rank's number of points and its fingerprint."""
+    if len(set(counts)) > 1 or max(marks) - min(marks) > fingerprint_slack(eps):
+        raise ValueError(
+            f"the points differ between the ranks, which have {list(counts)} of them. Every rank "
+            "must pass the same, so draw them from one seed; the ranks divide them."
+        )
+
+
 def _fitted(array: Tensor | np.ndarray, model: nn.Module) -> Tensor:
     tensor = thawed(array) if isinstance(array, Tensor) else torch.from_numpy(np.array(array))
     tensor = tensor if type(tensor) is Tensor else tensor.as_subclass(Tensor)

@@ -1,5 +1,6 @@
 """Chooses the rows of a `Bounded` that a step linearizes. All ranks choose the same."""
 
+import zlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from psqp_dist.constraints.bounds import Bounded
 from psqp_dist.constraints.chunks import Split
 from psqp_dist.constraints.graph import as_values
 from psqp_dist.constraints.points import Pointwise
+from psqp_dist.constraints.samples import require_same_points
 from psqp_dist.projection import Array, Mask
 from psqp_dist.sharding.layout import Layout
 
@@ -55,6 +57,10 @@ class WorkingRows:
         self.rows, self.count, self._chosen = rows, count, True
         self.lower, self.upper = (bound[rows] for bound in self._bounded._limits(count))
 
+    @property
+    def checksum(self) -> int:
+        return zlib.crc32(self.lower.tobytes() + self.upper.tobytes())
+
     def _indexed(self) -> Tensor:
         values, ranks = as_values(self._bounded.constraints()).reshape(-1), self._layout.ranks
         count = len(values)
@@ -76,12 +82,10 @@ class WorkingRows:
     def _choose_points(self, function: Pointwise) -> None:
         split, ranks = Split(function), self._layout.ranks
         count, width, tensors = split.count * split.width, split.width, split.sample.tensors
-        counts = ranks.compare(torch.tensor([split.count], device="cpu")).view(-1).tolist()
-        if len(set(counts)) > 1:
-            raise ValueError(
-                f"the points differ between the ranks, which have {counts} of them. Every rank "
-                "must pass the same, so draw them from one seed; the ranks divide them."
-            )
+        if ranks.size > 1:
+            mark = split.sample.fingerprint()
+            counts, marks = ranks.compare(torch.stack([mark.new_full((), split.count), mark])).T
+            require_same_points(counts.long().tolist(), marks.tolist(), self._layout.eps)
         if count <= _ALL_UP_TO:
             self.function = function
             return self._take(np.arange(count), count)

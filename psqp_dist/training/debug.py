@@ -1,14 +1,18 @@
 """The checks of `--debug`, made with plain autograd and independent of the optimizer's routes."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from psqp_dist.constraints.conditions import values_of
+from psqp_dist.constraints.conditions import parts_of, values_of, violations_of
 from psqp_dist.constraints.isolation import Randomness, deployed
 from psqp_dist.errors import UserError
 from psqp_dist.sharding.layout import as_real
 from psqp_dist.training.engines import GaussNewtonEngine
 from psqp_dist.training.session import Session
+
+_BOUND_ROWS = 256  # among bounds, J is checked in so many rows, evenly spread
 
 
 class Checker:
@@ -26,10 +30,28 @@ class Checker:
         with randomness.replayed():
             return values_of(self._session.constraints, self._layout.device).detach()
 
-    def _jacobian(self, randomness: Randomness) -> tuple[Tensor, Tensor]:
+    def _violations(self, randomness: Randomness) -> Tensor:
+        session = self._session
+        with randomness.replayed():
+            found = violations_of(session.constraints, session.device, session.mean)
+        return torch.from_numpy(found).to(session.device).abs()
+
+    def _updated(self, randomness: Randomness) -> tuple[Tensor, Any, Tensor, Tensor]:
+        """Take a step. Returns the weights before it, the rows that it linearized, c and J."""
+        layout, before = self._layout, self._layout.read()
+        self._session.update()
+        info, after = self._session.optimizer.info, layout.snapshot()
+        rows = info._limits.rows.tolist() if info and info._limits else slice(None)
+        layout.write(before)
+        try:
+            return before.double(), rows, *self._jacobian(randomness, rows)
+        finally:
+            layout.recall(after)
+
+    def _jacobian(self, randomness: Randomness, rows: Any) -> tuple[Tensor, Tensor]:
         params = self._layout.params
         with deployed([], self._layout.device, params), randomness.replayed():
-            c = values_of(self._session.constraints, self._layout.device)
+            c = values_of(self._session.constraints, self._layout.device)[rows]
             jacobian = self._layout.zeros(len(c), self._layout.size).double()
             for row, value in zip(jacobian, c, strict=True):
                 grads = torch.autograd.grad(
@@ -41,7 +63,9 @@ class Checker:
     @torch.no_grad()
     def _check_jacobian(self, randomness: Randomness) -> None:
         layout = self._layout
-        x, (_, jacobian) = layout.read(), self._jacobian(randomness)
+        bounded = any(part.bounded for part in parts_of(self._session.constraints))
+        stride = 1 + bounded * len(self._values(randomness)) // _BOUND_ROWS
+        x, (_, jacobian) = layout.read(), self._jacobian(randomness, slice(None, None, stride))
         norms = jacobian.norm(dim=1)
         noise = torch.randn(len(x), generator=torch.Generator().manual_seed(0)).to(x)
         for direction in [noise, *(row.to(x) for row in jacobian[norms > 0][:4])]:
@@ -51,7 +75,7 @@ class Checker:
                 ends = []
                 for sign in (1, -1):
                     layout.write(x + sign * length * direction)
-                    ends.append(self._values(randomness))
+                    ends.append(self._values(randomness)[::stride])
                 errors.append(
                     ((ends[0] - ends[1]) / (2 * length) - jacobian @ direction.double()).abs()
                 )
@@ -59,8 +83,9 @@ class Checker:
             wrong = torch.stack(errors).amin(0) > layout.eps ** (1 / 3) * norms
             if wrong.any():
                 raise UserError(
-                    f"debug: rows {wrong.nonzero().flatten().tolist()} of J do not match finite "
-                    "differences. Look for a detach() or a wrong backward in the constraints."
+                    f"debug: rows {(stride * wrong.nonzero()).flatten().tolist()} of J do not "
+                    "match finite differences. Look for a detach() or a wrong backward in the "
+                    "constraints."
                 )
 
     def _squares(self, engine: GaussNewtonEngine, randomness: Randomness) -> tuple[float, Tensor]:
@@ -74,19 +99,19 @@ class Checker:
 
     def _check_gauss_newton(self, engine: GaussNewtonEngine) -> None:
         session, layout, randomness = self._session, self._layout, Randomness(self._layout.device)
-        (f, g), (c, jacobian) = self._squares(engine, randomness), self._jacobian(randomness)
-        rounding = layout.eps**0.7 * (jacobian * (1 + layout.read().abs())).norm(dim=1)
-        session.update()
+        (f, g), violations = self._squares(engine, randomness), self._violations(randomness)
+        before, rows, _, jacobian = self._updated(randomness)
+        rounding = layout.eps**0.7 * (jacobian * (1 + before.abs())).norm(dim=1)
         info, slack = session.optimizer.info, layout.eps**0.5
         assert info is not None
-        y, faults = info.multipliers.double(), []
+        y, faults = info.multipliers[rows].double(), []
         error = abs(float((g + y @ jacobian).norm()) - info.stationarity)
         if not self._random and error > slack * float(g.norm() + (y.abs() @ jacobian.abs()).norm()):
             faults.append("has rows that give another gradient than plain autograd")
         if session.optimizer._scalars.get("reached"):
-            if (self._values(randomness).abs() > rounding).any():
+            if (self._violations(randomness)[rows] > rounding).any():
                 faults.append("leaves the constraints")
-            held = (c.abs() <= layout.eps**0.3 * rounding).all() and not self._random
+            held = (violations[rows] <= layout.eps**0.3 * rounding).all() and not self._random
             if held and self._squares(engine, randomness)[0] > (1 + slack) * f:
                 faults.append("raises f")
         if faults:
@@ -99,15 +124,14 @@ class Checker:
             return session.update()
         if isinstance(session.engine, GaussNewtonEngine):
             return self._check_gauss_newton(session.engine)
-        before, (c, jacobian) = layout.read().double(), self._jacobian(Randomness(session.device))
-        session.update()
+        before, _, c, jacobian = self._updated(Randomness(session.device))
         info, group = session.optimizer.info, session.optimizer.param_groups[0]
         if info is None or not len(info.multipliers):
             return None
         d, norms = layout.read().double() - before, jacobian.norm(dim=1)
         target = -group["lr"] * group["rho"] * c
-        if session.config.optimizer.normal_step == "full" or info.rank < len(c):
-            target = info._change().to(c)  # less, by the safeguard's choice or for lack of rank
+        if session.config.optimizer.normal_step == "full" or info.rank < len(c) or info._limits:
+            target = info._change().to(c)  # by the safeguard, the rank or the bounds
         rounding = 16 * layout.eps * (jacobian * before).norm(dim=1)  # of the weights and of c
         solving = max(64 * layout.eps * info.condition, 1e-6 * (info.rank < len(c)) * len(c))
         allowed = rounding + solving * norms * (d.norm() + group["lr"])

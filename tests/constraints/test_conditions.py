@@ -189,7 +189,7 @@ def test_bad_points_are_named(given, message):
     [
         (lambda net: 3, "'bad' must be a callable"),
         (lambda net: lambda: net(X).detach(), "^bad: the constraints are detached"),
-        (lambda net: lambda: {}["key"], "in the constraint bad"),
+        (lambda net: lambda: {}["key"], "was in bad"),
         (lambda net: lambda: net(X)[:, 0] / X.new([1, 1, 0, 1]), r"rows \[2\] of bad"),
     ],
 )

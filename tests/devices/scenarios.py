@@ -25,7 +25,7 @@ from psqp_dist.training.session import Session
 from tests.calculus.test_any_model import RULED, composed
 from tests.constraints import test_conditions
 from tests.constraints.cases import CASES
-from tests.distributed import test_gauss_newton
+from tests.distributed import test_bounds, test_gauss_newton
 from tests.launching import RECIPES, assert_same_run, train
 from tests.reference import Reference, flat, gradient
 from tests.support import (
@@ -233,6 +233,11 @@ SCENARIOS = {
         ]
         for count in (31, 200)
     },
+    **{
+        f"bounds, {name}": partial(test_bounds.like_one_process, name, "full", GPU)
+        for name in ("sqp-adam", "sqp-soap")
+    },
+    **{f"bounds, Gauss–Newton, {n}": partial(test_bounds.gauss_newton, n, GPU) for n in (30, 300)},
     **{
         f.__name__: f for f in (parts_with_dense_rows, many_rows_are_factored_on_the_device, doctor)
     },

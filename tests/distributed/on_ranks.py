@@ -28,7 +28,11 @@ def run_scenarios(module, ranks, folder):
 def main(module, results):
     loaded = importlib.import_module(module)
     backend = backend_for(getattr(loaded, "GPU", torch.device("cpu")))
-    alone = {} if "RANK" in os.environ else {"store": dist.HashStore(), "rank": 0, "world_size": 1}
+    alone = (
+        {}
+        if "MASTER_PORT" in os.environ
+        else {"store": dist.HashStore(), "rank": 0, "world_size": 1}
+    )
     dist.init_process_group(backend, timeout=datetime.timedelta(seconds=120), **alone)
     outcomes = {}
     for name, scenario in loaded.SCENARIOS.items():

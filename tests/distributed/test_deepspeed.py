@@ -85,6 +85,27 @@ def own_script(stage):
         assert_same_weights(module, twin, FLOAT32)
 
 
+def bounds(stage):
+    def build(**options):
+        module = Loss()
+        cap = psqp.PointConstraints(module.net, lambda net, x: net(x), points(400))
+        cap = psqp.Bounded(cap, upper=0.1)
+        return module, psqp.SQPAdam(module.parameters(), cap, 1e-2, normal_step="full", **options)
+
+    (module, optimizer), (twin, single) = build(), build(process_group=dist.new_subgroups(1)[0])
+    config = {"train_micro_batch_size_per_gpu": 6, "zero_optimization": {"stage": stage}}
+    engine, batch = initialize(module, optimizer, config), points(12, seed=2, dtype=torch.float32)
+    for _ in range(3):
+        engine.backward(engine(batch.chunk(2)[dist.get_rank()]))
+        engine.step()
+        single.zero_grad()
+        twin(batch).backward()
+        single.step()
+    assert max(optimizer.restore(1e-6), single.restore(1e-6)) <= 1e-6
+    with optimizer._engine.whole_weights():
+        assert_same_weights(module, twin, 10 * FLOAT32)
+
+
 def nan_on_one_rank(stage):
     module, optimizer, engine = own_engine(stage)
     loss = engine(points(3, dtype=torch.float32))
@@ -107,7 +128,7 @@ SCENARIOS = {
     **{f"{name}, {s}": partial(trainer, name, s) for name in PROBLEMS for s in STAGES},
     **{
         f"{f.__name__}, {s}": partial(f, s)
-        for f in (resumes, own_script, nan_on_one_rank)
+        for f in (resumes, own_script, bounds, nan_on_one_rank)
         for s in STAGES
     },
     **{f"{name}, {stage}": partial(method, name, stage) for name, stage in METHODS},

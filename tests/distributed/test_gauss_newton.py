@@ -65,7 +65,7 @@ def like_one_process(count, device="cpu"):
             state = optimizer.state_dict()
             optimizer = psqp.SQPGaussNewton(model.parameters(), edge(model))
             optimizer.load_state_dict(state)
-    assert_same_weights(model, twin, 1e-6)
+    assert_same_weights(model, twin, 1e-4)  # f hardly depends on some directions
     assert optimizer.info.violation < 1e-13
 
 

@@ -96,3 +96,13 @@ def test_points_are_drawn_in_proportion_to_the_residual_plus_its_mean(fixed):
 def test_candidates_need_a_smaller_batch(batch):
     with pytest.raises(UserError, match="8 candidates"):
         backward(mlp(), [psqp.Term.squared(jet_residual, points(20), batch=batch, candidates=8)])
+
+
+@pytest.mark.parametrize("config", ["precise/spring", "spring", "paper/spring"])
+def test_a_problem_with_bounds_trains_in_debug_mode(config, tmp_path, debug_mode, monkeypatch):
+    t = torch.linspace(0, 1, 300, dtype=torch.float64)[:, None]
+    cap = lambda self, net: psqp.Bounded(psqp.PointConstraints(net, lambda n, t: n(t), t), -9, 0.1)
+    monkeypatch.setattr(spring.Spring, "constraints", cap)
+    run = train(config, tmp_path, "steps=8", "dtype=float64", debug_mode)
+    outside = (psqp.load_model(run)(t) - 0.1).relu().max().item()
+    assert summary(run)["constraint_max"] == pytest.approx(outside, abs=1e-14)
