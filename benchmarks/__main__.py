@@ -4,7 +4,7 @@ import argparse
 import importlib
 import os
 
-PARTS = ("steps", "models", "scaling", "sharding", "device", "gauss_newton", "bounds")
+PARTS = ("steps", "models", "scaling", "sharding", "device", "gauss_newton", "bounds", "large")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)

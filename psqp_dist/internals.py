@@ -4,11 +4,13 @@ A change here calls for scripts/test-oldest-torch.
 """
 
 from operator import attrgetter
+from types import FunctionType
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
+from torch.nn.functional import multi_head_attention_forward as _attention
 from torch.utils import _device, _pytree
 
 # Under vmap a tensor has no memory of its own, and `requires_grad_` is refused.
@@ -35,6 +37,13 @@ add_each, copy_each = torch._foreach_add_, torch._foreach_copy_
 
 # Autograd numbers the nodes that a thread makes, which tells old ones from new.
 next_node_number = torch.autograd._get_sequence_nr
+
+# The function without its offer to the modes, so that they see the operations inside it.
+attention_inside = FunctionType(
+    _attention.__code__,
+    _attention.__globals__ | {"has_torch_function": lambda tensors: False},
+    argdefs=_attention.__defaults__,
+)
 
 
 def node_number(node: Any) -> int:

@@ -144,7 +144,9 @@ def _backward(ctx: Any, seeds: Sequence[Tensor | None]) -> list[Tensor | None]:
     like, keys = saved[len(needs)], [*plan.weights, *(slot for slot, _ in plan.inputs.values())]
     taped: dict[int, Tensor] = {}
     if tape and tape.mode:
-        tape.signals += [tape.by_point(seed) for seed in seeds if seed is not None]
+        for seed in seeds:
+            if seed is not None:
+                tape.signal(tape.by_point(seed))
         weights = zip(plan.weights, ctx.inputs, strict=False)
         taped = {slot: weight for slot, weight in weights if tape.takes(weight)}
         needs = [

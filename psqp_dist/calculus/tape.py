@@ -1,34 +1,33 @@
 """Collects, during one backward pass, each point's own gradient of the weights that it meets."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from contextvars import ContextVar
 from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
 from torch.autograd.graph import get_gradient_edge
 from torch.nn import functional
 
 from psqp_dist import internals
-from psqp_dist.calculus.recording import Watcher, dressed_as
-from psqp_dist.calculus.walks import reaches
-from psqp_dist.native.access import PLAIN
-from psqp_dist.settings import end_autocast
+from psqp_dist.calculus.walks import nodes_behind, reaches
+
+_WHOLE_SIGNAL = 2**15  # numbers; of a larger one, a mixture of each row's entries is kept
 
 
 class Site(NamedTuple):
     """One use of a weight. Point i adds Σₖ left[i, k] ⊗ right[i, k] to its gradient.
 
-    Without `right`, it adds row i of `left`.
+    Without `right`, it adds row i of `left`. An integer `left` holds the numbers of unit vectors.
     """
 
     weight: Tensor  # a parameter, or a tensor computed from parameters alone
-    left: Tensor  # (points, k, the weight's rows), or (points, the weight's size)
-    right: Tensor | None  # (points, k, the weight's columns)
+    left: Tensor  # (points, k, the weight's rows), (points, the weight's size) or (points, k)
+    right: Tensor | None  # (points, k, the size of a row of the weight)
 
 
-class Tape(Watcher):
+class Tape:
     """While `mode` is set, taped operations report here and withhold their weights' gradients.
 
     "record" collects `sites` and `signals`, the gradients that arrive at the operations. "check"
@@ -36,10 +35,10 @@ class Tape(Watcher):
     """
 
     def __init__(self, numbers: dict[int, int], points: Sequence[Tensor]) -> None:
-        super().__init__()
         self.numbers = numbers  # id(parameter) → its number, for those that may be taped
-        self.points, self._device = len(points[0]), points[0].device
+        self.points = len(points[0])
         self.checkpointed = False  # an operation may run again in the backward pass
+        self.sequence_first = False  # attention has met the points on the second axis
         self.mode: Literal["record", "check"] | None = None
         self.sites: list[Site] = []
         self.signals: list[Tensor] = []  # each with a row for each point
@@ -47,31 +46,6 @@ class Tape(Watcher):
         # The autograd nodes of the points, and of the taped operations.
         self.nodes: set[Any] = {get_gradient_edge(t).node for t in points if t.requires_grad}
         self._reach: dict[Any, bool] = {}
-
-    def __torch_function__(
-        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
-    ) -> Any:
-        taped = _OPERATIONS.get(func)
-        if taped and not kwargs and torch.is_grad_enabled():
-            with internals.unwatched():
-                end_autocast(self._device)
-                self.checkpointed |= internals.saves_by_hooks()
-                tensors = [arg for arg in args if isinstance(arg, Tensor)]
-                real = all(t.is_floating_point() and t.layout is torch.strided for t in tensors)
-                result = taped(self, func, *args) if real else None
-            if result is not None:
-                plain = all(type(tensor) in PLAIN for tensor in tensors)
-                return result if plain else dressed_as(func(*args), result)
-        return func(*args, **(kwargs or {}))
-
-    @contextmanager
-    def running(self) -> Iterator[None]:
-        token = active_tape.set(self)
-        try:
-            with self:
-                yield
-        finally:
-            active_tape.reset(token)
 
     def close(self) -> None:
         """Let go of the graph. It refers to the tape, and Python cannot see such a cycle."""
@@ -81,126 +55,64 @@ class Tape(Watcher):
     def divides(self, rows: int) -> bool:
         return rows > 0 and rows % self.points == 0
 
-    def by_point(self, tensor: Tensor) -> Tensor:
+    def axis(self, shape: Sequence[int]) -> int:
+        """Where the points seem to lie in a tensor. The check finds out if they do not."""
+        second = len(shape) > 2 and shape[1] == self.points
+        return int(second and (self.sequence_first or not self.divides(shape[0])))
+
+    def by_point(self, tensor: Tensor, batch: int = 0) -> Tensor:
+        """As (points, k, the last axis). With `batch`, its rows run through so many sequences."""
+        if batch := batch or self.axis(tensor.shape) * tensor.shape[1:-1].numel():
+            tensor = tensor.reshape(-1, batch, tensor.shape[-1]).transpose(0, 1)
         return tensor.reshape(self.points, -1, tensor.shape[-1])
 
     def needs(self, tensor: Tensor) -> bool:
         """Whether the gradient by `tensor` may lead to a parameter."""
         return tensor.grad_fn is not None or id(tensor) in self.numbers
 
-    def is_weight(self, tensor: Tensor) -> bool:
-        if (node := tensor.grad_fn) is None:
+    def is_weight(self, tensor: Tensor | None) -> bool:
+        if tensor is None or (node := tensor.grad_fn) is None:
             return id(tensor) in self.numbers
         return not reaches(node, self.nodes, self._reach)
 
     def takes(self, tensor: Tensor | None) -> bool:
-        return self.mode is not None and tensor is not None and self.is_weight(tensor)
+        return self.mode is not None and self.is_weight(tensor)
+
+    def signal(self, rows: Tensor) -> None:
+        if (rows.numel() > _WHOLE_SIGNAL and rows.is_cpu) or rows.numel() > _WHOLE_SIGNAL**1.5:
+            steps = torch.arange(rows.shape[-1], dtype=torch.float32, device=rows.device)
+            rows = rows @ steps.pow_(1.5).cos_().to(rows.dtype)
+        self.signals.append(rows)
 
     def add(self, weight: Tensor, left: Tensor, right: Tensor | None = None) -> None:
-        if self.mode != "record":
-            return
-        source = internals.base(weight)
-        if right is not None and id(source) in self.numbers and source.ndim == 2:
-            shape, strides = source.shape[::-1], source.stride()[::-1]
-            if (weight.shape, weight.stride()) == (shape, strides):  # the parameter's .T
-                weight, left, right = source, right, left
-        self.sites.append(Site(weight, left, right))
+        if self.mode == "record":
+            site = Site(weight, left, right)
+            source = internals.base(weight)
+            self.sites.append(_seen_from(source, site) if id(source) in self.numbers else site)
 
 
 active_tape: ContextVar[Tape | None] = ContextVar("active_tape", default=None)
 
 
-def _product(tape: Tape, x: Tensor, weight: Tensor, bias: Tensor | None, plain: bool) -> Any:
-    fits = weight.ndim == 2 and x.ndim > 1 and (bias is None or bias.ndim == 1)
-    if not fits or not tape.divides(x.shape[:-1].numel()) or id(x) in tape.numbers:
-        return None
-    taped = tape.is_weight(weight) or (bias is not None and tape.is_weight(bias))
-    return _Product.apply(tape, x, weight, bias, plain) if taped else None
-
-
-def _elementwise(tape: Tape, func: Any, *operands: Any) -> Any:
-    """An operation of two tensors, of which a weight is broadcast over the points."""
-    if len(operands) != 2 or not all(isinstance(operand, Tensor) for operand in operands):
-        return None
-    for position, (weight, other) in enumerate([operands, operands[::-1]]):
-        spreads = weight.ndim < other.ndim or (weight.ndim == other.ndim > 0 and len(weight) == 1)
-        fits = spreads and weight.requires_grad and weight.device == other.device
-        fits = fits and weight.dtype is other.dtype and tape.divides(len(other))
-        if fits and tape.is_weight(weight) and not tape.is_weight(other):
-            spread = _Spread.apply(tape, weight, other.ndim, len(other))
-            return func(other, spread) if position else func(spread, other)
-    return None
-
-
-_OPERATIONS: dict[Any, Any] = {
-    functional.linear: lambda tape, _, x, weight, bias=None: _product(tape, x, weight, bias, False),
-    torch.addmm: lambda tape, _, bias, x, weight: _product(tape, x, weight, bias, True),
-    **dict.fromkeys(
-        (torch.matmul, torch.mm, Tensor.matmul, Tensor.mm, Tensor.__matmul__),
-        lambda tape, _, x, weight: _product(tape, x, weight, None, True),
-    ),
-    **{
-        getattr(space, name): _elementwise
-        for space in (torch, Tensor)
-        for name in ("add", "sub", "mul", "div")
-    },
-}
-
-
-class _Spread(torch.autograd.Function):
-    """A weight with a copy for each row, so that each row's gradient stays apart."""
-
-    @staticmethod
-    def forward(ctx: Any, tape: Tape, weight: Tensor, ndim: int, rows: int) -> Tensor:
-        ctx.tape, ctx.weight = tape, weight
-        tape.nodes.add(ctx)
-        shape = (*[1] * ndim, *weight.shape)[-ndim:]
-        return weight.detach().expand(rows, *shape[1:])
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        tape, weight = ctx.tape, ctx.weight
-        if not tape.mode:
-            return None, grad.sum(0).reshape(weight.shape), None, None
-        tape.signals.append(rows := tape.by_point(grad.reshape(len(grad), -1)))
-        tape.add(weight, rows.sum(1))
-        return None, None, None, None
-
-
-class _Product(torch.autograd.Function):
-    """x·Wᵀ + b, or x·W + b if `plain`.
-
-    Its backward pass is itself, transposed. So a residual that calls `autograd.grad` only adds
-    more of these products to the graph, and every use of W is taped.
-    """
-
-    @staticmethod
-    def forward(
-        ctx: Any, tape: Tape, x: Tensor, weight: Tensor, bias: Tensor | None, plain: bool
-    ) -> Tensor:
-        ctx.save_for_backward(x, weight)
-        ctx.tape, ctx.weight, ctx.bias, ctx.plain = tape, weight, bias, plain
-        tape.nodes.add(ctx)
-        output = functional.linear(x, weight.T if plain else weight, bias)
-        return output.detach()  # no longer a view, so in-place activations may follow
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        tape, weight, bias = ctx.tape, ctx.weight, ctx.bias
-        x, _ = ctx.saved_tensors
-        left, right = (x, grad) if ctx.plain else (grad, x)
-        x_grad = weight_grad = bias_grad = None
-        with internals.unwatched():
-            if tape.mode:
-                tape.signals.append(tape.by_point(grad))
-            if ctx.needs_input_grad[1] and (not tape.mode or tape.needs(x)):
-                x_grad = _Product.apply(tape, grad, weight, None, not ctx.plain)
-            if tape.takes(weight):
-                tape.add(weight, tape.by_point(left), tape.by_point(right))
-            elif ctx.needs_input_grad[2]:
-                weight_grad = left.flatten(0, -2).T @ right.flatten(0, -2)
-            if tape.takes(bias):
-                tape.add(bias, tape.by_point(grad).sum(1))
-            elif ctx.needs_input_grad[3]:
-                bias_grad = grad.flatten(0, -2).sum(0)
-        return None, x_grad, weight_grad, bias_grad, None
+def _seen_from(source: Tensor, site: Site) -> Site:
+    """The site of a view, as one of its parameter if it shows whole rows of that, or their .T."""
+    view, left, right = site
+    custom = any(isinstance(node, BackwardCFunction) for node in nodes_behind([view]))
+    if custom or not source.is_contiguous() or source.is_complex():
+        return site
+    if right is None:
+        whole = view.is_contiguous() and view.numel() == source.numel()
+        return site._replace(weight=source) if whole else site
+    if source.ndim < 2 or not left.is_floating_point():
+        return site
+    width = source.shape[1:].numel()
+    top, rest = divmod(view.storage_offset() - source.storage_offset(), width)
+    if view.ndim == 2 and view.stride() == (1, width) and left.shape[2] == width:
+        left, right = right, left
+    elif not view.is_contiguous():
+        return site
+    if rest or right.shape[2] != width:
+        return site
+    if missing := len(source) - left.shape[2]:
+        left = functional.pad(left, (top, missing - top))
+    return Site(source, left, right)

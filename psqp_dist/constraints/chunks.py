@@ -70,5 +70,7 @@ class Split:
         if self.probe is None:
             return False
         alone, values = self.probe.values, values.to(self.probe.values)
-        slack = torch.finfo(alone.dtype).eps ** 0.5 * (1 + values.abs().max())
+        kinds = {p.dtype for p in self._function.model.parameters() if p.is_floating_point()}
+        eps = max(torch.finfo(kind).eps for kind in {alone.dtype, *kinds})
+        slack = eps**0.5 * (1 + values.abs().max())
         return self._random or bool((values[-len(alone) :] - alone).abs().max() <= slack)

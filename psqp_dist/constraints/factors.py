@@ -9,8 +9,9 @@ from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
 from psqp_dist.calculus.tape import Site, Tape
+from psqp_dist.calculus.taping import Taping
 from psqp_dist.constants import filled
-from psqp_dist.constraints.blocks import Block, Dense, Factored, smaller
+from psqp_dist.constraints.blocks import Block, Dense, Factored, Looked, smaller
 from psqp_dist.constraints.memory import require_memory
 from psqp_dist.sharding.layout import as_real
 
@@ -23,27 +24,32 @@ class Factors(NamedTuple):
     doubt: Tensor | None  # true if some point's gradient went through another point's rows
 
 
-def read_factors(tape: Tape, values: Tensor, params: Sequence[Tensor], turn: int) -> Factors:
-    """Factors of the Jacobian of `values` (points, k), which were computed under `tape`.
+def read_factors(
+    taping: Taping, values: Tensor, params: Sequence[Tensor], turn: int, eps: float
+) -> Factors:
+    """Factors of the Jacobian of `values` (points, k), which were computed under `taping`.
 
     They are right if, at every operation, row i of the incoming gradient belongs to point i alone.
     A second pass tests that: weighting the points must scale each one's own rows and no others.
+    `eps` is that of the half precision in which the model computes, or 0.
     """
-    points, k = values.shape
+    tape, (points, k) = taping.tape, values.shape
+    # float16 has no room for large weights, and rounds what is small.
+    distinct, slack = (8, 4 * eps) if eps == torch.finfo(torch.float16).eps else (_DISTINCT, 0.0)
     passes: list[dict[int, Block]] = []
     untaped: set[int] = set()
     doubt = None
     for column in [values] if k == 1 else values.split(1, 1):
         tape.sites, tape.signals, tape.mode = [], [], "record"
         try:
-            grads = _backward(tape, column, params, filled(1.0, column))
+            grads = _backward(taping, column, params, filled(1.0, column))
             plain, tape.signals, tape.mode = tape.signals, [], "check"
             if plain and points > 1:
-                weights = _powers_of_two(points, turn % 8, values.dtype).to(
+                weights = _powers_of_two(points, turn % 8, distinct, values.dtype).to(
                     column, non_blocking=True
                 )
-                _backward(tape, column, params, weights)
-                failed = _mismatch(plain, tape.signals, weights)
+                _backward(taping, column, params, weights)
+                failed = _mismatch(plain, tape.signals, weights, slack)
                 doubt = failed if doubt is None else doubt | failed
         finally:
             tape.mode = None
@@ -57,34 +63,34 @@ def read_factors(tape: Tape, values: Tensor, params: Sequence[Tensor], turn: int
     return Factors(blocks, sorted(untaped), doubt)
 
 
-def _backward(tape: Tape, values: Tensor, params: Sequence[Tensor], seed: Tensor) -> Any:
-    if not tape.checkpointed:
+def _backward(taping: Taping, values: Tensor, params: Sequence[Tensor], seed: Tensor) -> Any:
+    if not taping.tape.checkpointed:
         return torch.autograd.grad(values, params, seed, retain_graph=True, allow_unused=True)
     # A checkpoint must meet the same operations again. Given edges, torch leaves the tape running.
     last, firsts = [get_gradient_edge(values)], [get_gradient_edge(param) for param in params]
-    with tape.running():
+    with taping.running():
         return torch.autograd.grad(last, firsts, [seed], retain_graph=True, allow_unused=True)
 
 
 @lru_cache(maxsize=64)
-def _powers_of_two(points: int, turn: int, dtype: torch.dtype) -> Tensor:
-    """A weight for each point, (points, 1). Past 48 some repeat, in other places each turn.
+def _powers_of_two(points: int, turn: int, distinct: int, dtype: torch.dtype) -> Tensor:
+    """A weight for each point, (points, 1). Past `distinct` some repeat, in other places each turn.
 
     Powers of two add no rounding, so the test is sharp.
     """
     generator = torch.Generator().manual_seed(turn)
-    codes = torch.randperm(max(points, _DISTINCT), generator=generator, device="cpu")[:points]
-    codes = codes % _DISTINCT
+    codes = torch.randperm(max(points, distinct), generator=generator, device="cpu")[:points]
+    codes = codes % distinct
     return ((1 - 2 * (codes % 2)) * 2.0 ** (codes // 2).double()).to(dtype).unsqueeze(1)
 
 
-def _mismatch(plain: list[Tensor], weighted: list[Tensor], weights: Tensor) -> Tensor:
+def _mismatch(plain: list[Tensor], weighted: list[Tensor], weights: Tensor, slack: float) -> Tensor:
     expected, found = (torch.cat([s.flatten(1) for s in each], 1) for each in (plain, weighted))
     limits = torch.finfo(expected.dtype)
     errors = torch.addcdiv(expected, found, weights, value=-1)
     error, size = (torch.linalg.vector_norm(t, torch.inf, 1) for t in (errors, expected))
     # The slack covers underflow, and GPU kernels that add in no fixed order.
-    return (error.sub_(size, alpha=64 * limits.eps) > limits.tiny**0.5).any()
+    return (error.sub_(size, alpha=max(64 * limits.eps, slack)) > limits.tiny**0.5).any()
 
 
 def _blocks(tape: Tape, params: Sequence[Tensor]) -> dict[int, Block]:
@@ -109,10 +115,16 @@ def _blocks(tape: Tape, params: Sequence[Tensor]) -> dict[int, Block]:
 def _block(sites: list[Site]) -> Block:
     """The sum of one weight's uses."""
     rows = [site.left for site in sites if site.right is None]
-    if len(rows) < len(sites):
-        lefts = [site.left for site in sites if site.right is not None]
-        rights = [site.right for site in sites if site.right is not None]
-        factored = Factored(_joined(lefts), _joined(rights))
+    if pairs := [(site.left, site.right) for site in sites if site.right is not None]:
+        pairs.sort(key=lambda pair: -pair[0].ndim)  # the products, and then the lookups
+        right = _joined([right for _, right in pairs])
+        lefts, indices = ([left for left, _ in pairs if left.ndim == ndim] for ndim in (3, 2))
+        left = _joined(lefts or [right.new_zeros(len(right), 0, len(sites[0].weight))])
+        factored = (
+            Looked(right, left, _joined(indices).to(right.dtype))
+            if indices
+            else Factored(left, right)
+        )
         if not rows:
             return smaller(factored)
         rows.append(factored.dense())

@@ -1,6 +1,8 @@
 """The general route: rows of J by backward passes through whatever graph made c."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Callable, Container, Sequence
+from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import torch
@@ -66,6 +68,24 @@ def made_before(number: int, nodes: Sequence[Any], params: Container[int]) -> li
     return [node for node in old if node not in leaves and reaches(node, leaves, known)]
 
 
+def pass_on(
+    values: Tensor, params: Sequence[Tensor], seeds: Tensor, take: Callable[[int, Tensor], None]
+) -> None:
+    """Call `take(number, gradient)` as each parameter's is ready, and so never hold them all."""
+
+    def hook(number: int, grad: Tensor | None) -> Tensor | None:
+        if grad is None:
+            return None
+        with internals.unwatched():
+            take(number, as_real(grad))
+            return grad.new_empty(()).expand_as(grad) if grad.layout is torch.strided else None
+
+    with ExitStack() as hooks:
+        for number, param in enumerate(params):
+            hooks.enter_context(param.register_hook(partial(hook, number)))
+        torch.autograd.grad(values, params, seeds, retain_graph=True, allow_unused=True)
+
+
 class Backward:
     """Computes rows of J, and remembers whether batched passes work on this model."""
 
@@ -83,30 +103,31 @@ class Backward:
         """Write the gradients of `values[rows]` into the zeros `out`; `nodes` is its survey."""
         targets = out.split_with_sizes([real_size(param) for param in params], 1)
         height = _BATCH_NUMBERS[out.is_cpu] // max(sum(map(internals.node_size, nodes)), 1)
-        reached = not rows
-        done = 0
+        reached, done = not rows, 0
+
+        def take(number: int, grad: Tensor) -> None:
+            nonlocal reached
+            targets[number][done : done + count], reached = grad.reshape(count, -1), True
+
         while done < len(rows):
             count = min(height, len(rows) - done) if self._batches and height >= 4 else 1
             seeds = values.new_zeros(count, len(values))
             seeds.diagonal(rows[done]).fill_(1)
-            try:
-                grads = torch.autograd.grad(
-                    values,
-                    params,
-                    seeds if count > 1 else seeds[0],
-                    retain_graph=True,
-                    allow_unused=True,
-                    is_grads_batched=count > 1,
-                )
-            except Exception as error:
-                if count == 1 or is_out_of_memory(error):
-                    raise
-                self._batches = False  # some operation has no batching rule
-                continue
-            for target, grad in zip(targets, grads, strict=True):
-                if grad is not None:
-                    target[done : done + count] = as_real(grad).reshape(count, -1)
-                    reached = True
+            if count == 1:
+                pass_on(values, params, seeds[0], take)
+            else:
+                try:
+                    grads = torch.autograd.grad(
+                        values, params, seeds, True, allow_unused=True, is_grads_batched=True
+                    )
+                except Exception as error:
+                    if is_out_of_memory(error):
+                        raise
+                    self._batches = False  # some operation has no batching rule
+                    continue
+                for number, grad in enumerate(grads):
+                    if grad is not None:
+                        take(number, as_real(grad))
             done += count
         if not reached:
             raise detached_error()

@@ -29,11 +29,13 @@ class Deployment(Watcher):
 
     Attributes:
         caveats: The ways in which c is still not that of a deployed float32 model.
+        eps: That of the coarsest half precision that it has met, or 0.
     """
 
     def __init__(self, device: torch.device) -> None:
         super().__init__()
         self.caveats: dict[str, None] = {}
+        self.eps = 0.0
         self.undo: list[Callable[[], object]] = []
         self._device = device
         self._seen: set[nn.Module] = set()
@@ -67,6 +69,7 @@ class Deployment(Watcher):
         result = func(*args, **(kwargs or {}))
         if type(result) is Tensor and result.dtype in (torch.bfloat16, torch.float16):
             eps = torch.finfo(result.dtype).eps
+            self.eps = max(self.eps, eps)
             caveat = (
                 f"the model computes in {result.dtype}, which rounds c to {eps:.0e} of its terms"
             )

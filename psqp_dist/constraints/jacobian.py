@@ -7,9 +7,16 @@ from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from psqp_dist.constraints.blocks import Block, Dense, Factored, Metric, add_products, columns_of
+from psqp_dist.constraints.blocks import (
+    Block,
+    Dense,
+    Metric,
+    add_products,
+    columns_of,
+    one_below_another,
+    zero,
+)
 
 _SMALL = {True: 2**18, False: 2**24}  # up to so many entries, one product beats one for each layer
 
@@ -39,13 +46,18 @@ class Jacobian:
         parts = zip(self.blocks, q.split_with_sizes(self._widths), strict=True)
         return torch.stack([block.times(part) for block, part in parts]).sum(0, dtype=torch.float64)
 
-    def transposed_times(self, y: Tensor) -> Tensor:
-        """Jᵀ·y in the dtype of J, for a float64 y."""
+    def transposed_times(self, y: Tensor, onto: Tensor | None = None) -> Tensor:
+        """Jᵀ·y in the dtype of J, for a float64 y. It is added to `onto` in place, if given."""
         if self.small:
-            return (y @ self._whole).to(self._like.dtype)
-        y = y.to(self._like.dtype)
-        parts = [block.transposed_times(y) for block in self.blocks]
-        return parts[0] if len(parts) == 1 else torch.cat(parts)
+            found = (y @ self._whole).to(self._like.dtype)
+            return found if onto is None else onto.add_(found)
+        y, out = (
+            y.to(self._like.dtype),
+            self._like.new_zeros(self.edges[-1]) if onto is None else onto,
+        )
+        for block, part in zip(self.blocks, out.split_with_sizes(self._widths), strict=True):
+            block.add_combined(part, y)
+        return out
 
     def gram(self, metric: Metric | None = None) -> Tensor:
         """J·Jᵀ in float64, or J·D·Jᵀ."""
@@ -111,8 +123,8 @@ class _Patched(Jacobian):
     def times(self, q: Tensor) -> Tensor:
         return self._factors.times(q).index_copy_(0, self._rows, self._patch.times(q))
 
-    def transposed_times(self, y: Tensor) -> Tensor:
-        return self._factors.transposed_times(y).add_(self._patch.transposed_times(y[self._rows]))
+    def transposed_times(self, y: Tensor, onto: Tensor | None = None) -> Tensor:
+        return self._patch.transposed_times(y[self._rows], self._factors.transposed_times(y, onto))
 
     def products(self, vectors: Tensor) -> Tensor:
         patch = self._patch.products(vectors)
@@ -143,7 +155,7 @@ def stacked(parts: Sequence[Jacobian]) -> Jacobian:
     like = parts[0].blocks[0][0]
     if m * columns <= _SMALL[like.is_cpu]:
         return Jacobian([Dense(torch.cat([part.dense() for part in parts]))], m)
-    dense = [not any(isinstance(block, Factored) for block in part.blocks) for part in parts]
+    dense = [all(isinstance(block, Dense) for block in part.blocks) for part in parts]
     if any(dense) and not all(dense):
         tops = list(pairwise(accumulate((part.m for part in parts), initial=0)))
         rows = torch.cat(
@@ -158,25 +170,6 @@ def stacked(parts: Sequence[Jacobian]) -> Jacobian:
         )
     edges = sorted({edge for part in parts for edge in part.edges})
     spans = map(slice, edges, edges[1:])
-    return Jacobian([_joined([part.within(span)[0] for part in parts]) for span in spans], m)
-
-
-def zero(like: Tensor, m: int, columns: int) -> Block:
-    """An empty sum of products is a zero that takes no memory."""
-    return Factored(like.new_zeros(m, 0, 1), like.new_zeros(m, 0, columns))
-
-
-def _joined(blocks: list[Block]) -> Block:
-    """Blocks of the same columns, one below another. Shorter sums of products get zeros."""
-    factored = [block for block in blocks if isinstance(block, Factored)]
-    if len(factored) < len(blocks):
-        return Dense(torch.cat([block.dense() for block in blocks]))
-    longest = max(factored, key=lambda block: block.left.shape[1])
-    sides = [
-        [
-            functional.pad(own, (0, like.shape[2] - own.shape[2], 0, like.shape[1] - own.shape[1]))
-            for own in side
-        ]
-        for like, *side in zip(longest, *factored, strict=True)
-    ]
-    return Factored(*map(torch.cat, sides))
+    return Jacobian(
+        [one_below_another([part.within(span)[0] for part in parts]) for span in spans], m
+    )

@@ -33,6 +33,7 @@ class Linearization(NamedTuple):
     names: RowNames
     route: str
     limits: Limits | None  # if any part has bounds
+    eps: float  # of the half precision in which c is computed, or 0
     # This rank's term of these rows at the present weights, by the same routes and random draws.
     values: Callable[[], Tensor]
 
@@ -97,6 +98,7 @@ class Linearizer:
             RowNames([part.name for part in parts], [rows.m for rows in every], numbers),
             "\n".join([*routes, *deployment.caveats]) or "there are no constraints",
             Limits.of([(f.rows.m, f.working) for f in self._last]) if numbers else None,
+            deployment.eps,
             partial(self._values, self._last),
         )
 

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from psqp_dist import internals
 from psqp_dist.calculus.tape import Tape
+from psqp_dist.calculus.taping import Taping
 from psqp_dist.constraints import audit
-from psqp_dist.constraints.blocks import Block, Dense, Factored
+from psqp_dist.constraints.blocks import Block, Dense
 from psqp_dist.constraints.factors import read_factors
 from psqp_dist.constraints.graph import Backward, as_values, detached_error, made_before, survey
 from psqp_dist.constraints.isolation import Deployment, Randomness
@@ -176,16 +177,20 @@ class PointRoute(Route):
         blocks: dict[int, Block] = {}
         rest = list(range(len(params)))
         if self._taping:
-            tape = Tape(self._numbers, own)
+            taping = Taping(tape := Tape(self._numbers, own), self._layout.device)
 
             def taped() -> Tensor:
-                with deployment, tape.running():
+                with deployment, taping.running():
                     return self.function._values(sample, own)
 
             with closing(tape):
                 values, _, _ = self._fresh(taped, occasion)
-                blocks, rest, doubt = read_factors(tape, values, params, self._turn)
-            if rest and not any(isinstance(block, Factored) for block in blocks.values()):
+                blocks, rest, doubt = read_factors(
+                    taping, values, params, self._turn, deployment.eps
+                )
+                values = values.detach()
+            del taping
+            if rest and all(isinstance(block, Dense) for block in blocks.values()):
                 self._taping, blocks, rest, doubt = False, {}, list(range(len(params))), None
             words = ["layer factors"] * bool(blocks) + list(tape.remarks)
         if rest:
@@ -204,7 +209,9 @@ class PointRoute(Route):
             with occasion.randomness.replayed():
                 whole, _, _ = self._fresh(lambda: self.values(deployment, False), occasion)
             plain = whole.view(sample.count, -1)[self._own(sample)]
-            failed = audit.differs(plain, values.detach(), blocks, self._layout, self._turn)
+            failed = audit.differs(
+                plain, values.detach(), blocks, self._layout, self._turn, deployment.eps
+            )
             doubt = failed if doubt is None else doubt | failed
         self._turn += 1
         return DividedRows(values.detach(), "; ".join(words), blocks, sample.count, doubt)

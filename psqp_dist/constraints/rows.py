@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from psqp_dist.constraints.blocks import Block, Dense, columns_of
-from psqp_dist.constraints.jacobian import Jacobian, stacked, zero
+from psqp_dist.constraints.blocks import Block, Dense, columns_of, pruned, zero
+from psqp_dist.constraints.jacobian import Jacobian, stacked
 from psqp_dist.constraints.samples import Sample
 from psqp_dist.sharding.layout import Layout
 from psqp_dist.sharding.ranks import Ranks, share
@@ -90,7 +90,7 @@ class DividedRows(Rows):
         columns = [self._columns(layout, rank) for rank in range(ranks.size)]
         own, self.blocks = columns[ranks.rank], {}
         if ranks.size == 1:
-            return Jacobian(own, m)
+            return Jacobian(list(map(pruned, own)), m)
         shares = [share(self.points, rank, ranks.size) for rank in range(ranks.size)]
         heights = [(s.stop - s.start) * self.values.shape[1] for s in shares]
         outgoing = [torch.cat([t.flatten(1) for b in blocks for t in b], 1) for blocks in columns]
@@ -100,7 +100,7 @@ class DividedRows(Rows):
         shapes = [tensor.shape[1:] for block in own for tensor in block]
         parts = received.split_with_sizes([shape.numel() for shape in shapes], 1)
         tensors = (part.reshape(m, *shape) for part, shape in zip(parts, shapes, strict=True))
-        return Jacobian([type(block)(*(next(tensors) for _ in block)) for block in own], m)
+        return Jacobian([pruned(type(b)(*(next(tensors) for _ in b))) for b in own], m)
 
     def _columns(self, layout: Layout, rank: int) -> list[Block]:
         """These rows in the columns of `rank`."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from psqp_dist.constraints.blocks import Block, Dense, Factored
+from psqp_dist.constraints.blocks import Block, Dense, Factored, Looked
 from psqp_dist.constraints.jacobian import Jacobian
 
 
@@ -59,6 +59,10 @@ def _rotated(block: Block, frame: Frame) -> Block:
     if isinstance(block, Dense):
         rows = block.matrix.unflatten(1, shape)
         return Dense(sandwich(None if left is None else left.T, rows, right).flatten(1))
+    if isinstance(block, Looked):
+        if left is None:
+            return block._replace(right=sandwich(None, block.right, right))
+        block = block.factored()
     if block.left.shape[1] == 0:
         return block
     return Factored(sandwich(None, block.left, left), sandwich(None, block.right, right))

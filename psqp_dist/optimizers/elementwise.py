@@ -58,7 +58,10 @@ class ElementwiseRule(ProjectedStep):
         self._refresh()
 
     def _direction(self, u: Tensor, slots: list[Tensor], k: int, group: Group) -> Tensor:
-        """Update `slots` by u = −P·g/h at step k, and return the direction to be projected."""
+        """Update `slots` by u = −P·g/h at step k, and return the direction to be projected.
+
+        It may overwrite u.
+        """
         raise NotImplementedError
 
     def _check_group(self, group: Group) -> None:
@@ -80,11 +83,11 @@ class ElementwiseRule(ProjectedStep):
         return self._name
 
     def _move(self, g: Tensor) -> Tensor:
-        moves, x = [], None
+        x = None
         for segment in self._segments:
             group, k = self.param_groups[segment.group], segment.steps + 1
-            u = (g if len(self._segments) == 1 else g[segment.span]) * (-1 / group["h"])
-            moves.append(self._direction(u, segment.slots, k, group) * float(group["lr"]))
+            u = (g if len(self._segments) == 1 else g[segment.span]).mul_(-1 / group["h"])
+            torch.mul(self._direction(u, segment.slots, k, group), float(group["lr"]), out=u)
             if decay := group.get("weight_decay"):
                 if x is None:
                     x = (
@@ -92,10 +95,10 @@ class ElementwiseRule(ProjectedStep):
                         if self._basis
                         else self._layout.read()
                     )
-                moves[-1].sub_(x[segment.span], alpha=float(group["lr"]) * decay)
+                u.sub_(x[segment.span], alpha=float(group["lr"]) * decay)
             for state in segment.states:
                 state["step"] = k
-        return moves[0] if len(moves) == 1 else torch.cat([g[:0], *moves])
+        return g
 
     def _install(self, states: dict[int, dict[str, Any]]) -> None:
         layout, params = self._layout, self._params()
@@ -108,7 +111,8 @@ class ElementwiseRule(ProjectedStep):
         vectors = [layout.zeros(layout.size) for _ in self._slots]
         self._segments: list[Segment] = []
         for piece, span in zip(layout.pieces, layout.spans, strict=True):
-            state, group = self.state[layout.params[piece.param]], self._group_numbers[piece.param]
+            state = self.state[params[self._indices[piece.param]]]
+            group = self._group_numbers[piece.param]
             state.setdefault("step", 0)
             for name, vector in zip(self._slots, vectors, strict=True):
                 state[name] = vector[span].copy_(state[name]) if name in state else vector[span]

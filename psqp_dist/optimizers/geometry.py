@@ -136,9 +136,16 @@ class Geometry:
         """The violation that is left after the Newton step, to first order."""
         return self.outside(self.c + self.newton(1)) if self.bounds else self.solver.unmet(self.c)
 
-    def combined(self, y: Array) -> Tensor:
-        """Jᵀ·y."""
-        return self.jacobian.transposed_times(self._upload(y))
+    def combined(self, y: Array, onto: Tensor | None = None) -> Tensor:
+        """Jᵀ·y, which is added to `onto` if that is given."""
+        return self.jacobian.transposed_times(self._upload(y), onto)
+
+    def add_move(self, onto: Tensor, y: Array | Tensor) -> Tensor:
+        """Add D·Jᵀ·y."""
+        y = y if isinstance(y, Tensor) else self._upload(y)
+        if self.metric is None:
+            return self.jacobian.transposed_times(y, onto)
+        return onto.addcmul_(self.metric.diagonal, self.jacobian.transposed_times(y))
 
     def summed(self, terms: Sequence[Tensor]) -> Tensor:
         return self._layout.ranks.sum(joined(terms, torch.float64))
@@ -146,9 +153,9 @@ class Geometry:
     def _upload(self, values: Array) -> Tensor:
         return uploaded(values, self._layout.device)
 
-    def _lift(self, b: Tensor) -> Tensor:
-        """Jᵀ·(J·D·Jᵀ)⁻¹·b, without leaving the device."""
-        return self.jacobian.transposed_times(self._root @ (b @ self._root))
+    def _solved(self, b: Tensor) -> Tensor:
+        """(J·D·Jᵀ)⁻¹·b, without leaving the device."""
+        return self._root @ (b @ self._root)
 
     def weighted(self, q: Tensor) -> Tensor:
         return q if self.metric is None else self.metric.diagonal * q
@@ -161,20 +168,20 @@ class Geometry:
         return self._basis.leave(q) if self._basis else q
 
     def project(self, g: Tensor) -> Tensor:
-        """P·g in the metric, for the g that went into the sums."""
-        projected = g - self.combined(self.solver.solve(self.sums.jdg))
+        """P·g in the metric, for the g that went into the sums, and in its place."""
+        self.combined(-self.solver.solve(self.sums.jdg), g)
         if self._refines:
-            projected -= self._lift(self._product(self.weighted(projected)))
-        return projected
+            self.jacobian.transposed_times(-self._solved(self._product(self.weighted(g))), g)
+        return g
 
     def correct(self, t: Tensor, change: Array, riders: list[Tensor]) -> tuple[Tensor, Tensor]:
-        """The d nearest to t with J·d = `change`, and the sums over the ranks of `riders`."""
+        """The d nearest to t with J·d = `change`, in its place, and the sums of `riders`."""
         m, target = len(change), self._upload(change)
         sums = self.summed([self.jacobian.times(t), *riders])
-        d = self.weighted(self._lift(target - sums[:m])).add_(t)
+        self.add_move(t, self._solved(target - sums[:m]))
         if self._refines:
-            d += self.weighted(self._lift(target - self._product(d)))
-        return d, sums[m:]
+            self.add_move(t, self._solved(target - self._product(t)))
+        return t, sums[m:]
 
     def _normal(self, change: Array) -> Tensor:
         return self.weighted(self.combined(self.solver.solve(change)))

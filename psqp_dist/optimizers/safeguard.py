@@ -62,8 +62,8 @@ class _Trials:
 
     def __init__(self, geometry: Geometry, found: Linearization, layout: Layout) -> None:
         self._geometry, self._found, self._layout = geometry, found, layout
-        self._x, self._kept = layout.read(), layout.snapshot()
-        (squared,) = sum_to_host(layout, [self._x.dot(self._x)])
+        (squared,) = sum_to_host(layout, [layout.read().square_().sum()])
+        self._kept = layout.snapshot()
         self._rounding = self._slack = 4 * layout.eps * math.sqrt(squared)
         self._samples = 0
 
@@ -76,8 +76,10 @@ class _Trials:
         with np.errstate(all="ignore"):
             return float(np.linalg.norm(self._geometry.plain.scale * c))
 
-    def _at(self, step: Tensor | float) -> Array:
-        self._layout.write(self._x + step)
+    def _at(self, step: Tensor | None) -> Array:
+        self.undo()
+        if step is not None:
+            self._layout.move(step)
         return sum_to_host(self._layout, [self._found.values()])[0]
 
     def confirm(self, change: Array) -> bool:
@@ -88,7 +90,7 @@ class _Trials:
         c, step = self._geometry.c, self._geometry.normal_step(change)
         for part in (1.0, 0.5):
             predicted = self._size(c + part * change)
-            excess = abs(self._size(self._at(part * step)) - predicted)
+            excess = abs(self._size(self._at(step.mul_(part))) - predicted)
             excess -= (self._size(c) - predicted) / 2
             while not excess <= self._slack:
                 if not self._measure_noise():
@@ -99,7 +101,13 @@ class _Trials:
         """Widen the slack by how much c differs between calls. False once that is known."""
         if self._samples >= _NOISE_SAMPLES:
             return False
-        noise = self._norm(self._at(0.0) - self._geometry.c)
+        if eps := self._found.eps:  # half precision repeats itself, but is not smooth
+            self.undo()
+            nudge = self._layout.read().mul_(eps * (1 + self._samples))
+            middle = (self._at(nudge) + self._at(nudge.neg_())) / 2
+        else:
+            middle = self._at(None)
+        noise = self._norm(middle - self._geometry.c)
         self._samples = self._samples + 1 if noise > self._rounding else _NOISE_SAMPLES
         if math.isfinite(noise):
             self._slack = max(self._slack, 3 * noise)

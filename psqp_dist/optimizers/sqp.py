@@ -146,4 +146,4 @@ class SQPAdam(AdamFamily):
         torch.add(u, r, alpha=beta1, out=r)
         s.mul_(beta2).addcmul_(u, u)
         eta = (1 - beta1) * math.sqrt(1 - beta2**k) / math.sqrt(1 - beta2)
-        return (s + group["eps"]).rsqrt_().mul_(r).mul_(eta)
+        return torch.add(s, group["eps"], out=u).rsqrt_().mul_(r).mul_(eta)

@@ -47,7 +47,10 @@ class ProjectedStep(ConstrainedOptimizer):
         self._normal_step = normal_step
 
     def _move(self, g: Tensor) -> Tensor:
-        """Advance the rule's state by g, and return the move that it asks for, lr included."""
+        """Advance the rule's state by g, and return the move that it asks for, lr included.
+
+        It may overwrite g.
+        """
         raise NotImplementedError
 
     def _metric(self, g: Tensor, groups: Metric | None, m: int) -> Metric | None:
@@ -131,11 +134,13 @@ class ProjectedStep(ConstrainedOptimizer):
             change, radius = safeguard.decide(geometry, found, layout, rho, radius, free)
         else:
             change = geometry.newton(share)
-        projected = (within or geometry).project(g)
-        move = self._move(projected if self._projects_gradient else g)
-        riders = [vector.dot(vector) for vector in (move, projected)[not full :]]
+        # One vector is the gradient, its projection, the move and the step in turn.
+        projected = (within or geometry).project(g if self._projects_gradient else g.clone())
+        riders = [projected.dot(projected)]
         if geometry.metric is not None and not within:
             riders.append(geometry.jacobian.times(projected))
+        move = self._move(g)
+        riders = [move.dot(move), *riders] if full else riders
         d, sums = (within or geometry).correct(move, change, riders)
         layout.move(geometry.leave(d))
 

@@ -41,7 +41,7 @@ class Within:
 
     def project(self, g: Tensor) -> Tensor:
         self.multipliers = self._bounds.multipliers(self._geometry.sums.jdg, self._reach)
-        return g + self._geometry.combined(self.multipliers)
+        return self._geometry.combined(self.multipliers, g)
 
     def correct(self, t: Tensor, change: Array, riders: list[Tensor]) -> tuple[Tensor, Tensor]:
         """The d nearest to t that does at least as well as the normal step with that `change`."""
@@ -56,7 +56,7 @@ class Within:
         more, y = bounds.correction(host[:m], room, self.multipliers)
         self.change = host[:m] + more
         self._lengths = float(host[m]) ** 0.5, bounds.solver.length(more)
-        return t - geometry.weighted(geometry.combined(y)), sums[m + 1 :]
+        return geometry.add_move(t, -y), sums[m + 1 :]
 
     def remembered(self) -> dict[str, Any]:
         rows, (tangential, normal) = self._rows, self._lengths

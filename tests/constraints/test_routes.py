@@ -6,7 +6,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import psqp_dist as psqp
-from psqp_dist.constraints import blocks, jacobian, memory
+from psqp_dist.constraints import grams, jacobian, memory
 from psqp_dist.native import access
 from tests.constraints.cases import CASES, Net, NumpySine, check, scale
 from tests.reference import Reference, flat, linearize
@@ -30,7 +30,7 @@ def test_every_route_gives_the_reference_step(name, size, monkeypatch):
         monkeypatch.setattr(access, "LARGEST_WEIGHT", 0)
     if size in ("large", "wide"):  # factors stay factors, and products go in chunks
         monkeypatch.setitem(jacobian._SMALL, True, 0)
-        monkeypatch.setitem(blocks._CHUNK, True, 64)
+        monkeypatch.setitem(grams._CHUNK, True, 64)
     fast = check(CASES[name])
     assert CASES[name].fast in (fast, None)
 
@@ -39,7 +39,7 @@ def test_every_route_gives_the_reference_step(name, size, monkeypatch):
 @pytest.mark.parametrize("residual", [jet_residual, tutorial_residual])
 def test_many_rows_from_factors(name, residual, monkeypatch):
     monkeypatch.setitem(jacobian._SMALL, True, 0)
-    monkeypatch.setitem(blocks._CHUNK, True, 64)
+    monkeypatch.setitem(grams._CHUNK, True, 64)
     model, x = mlp(2, 40, 40, 1), points(60)
     with torch.no_grad():
         model[0].weight *= 4

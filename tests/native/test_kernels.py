@@ -11,7 +11,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import psqp_dist as psqp
 from psqp_dist.calculus import eager
-from psqp_dist.constraints import blocks, jacobian
+from psqp_dist.constraints import blocks, grams, jacobian
 from psqp_dist.native.library import library
 from psqp_dist.native.tanh import tanh
 from psqp_dist.problems.mlp import Affine
@@ -94,9 +94,9 @@ def test_jacobians_of_random_networks(seed, form, threads, monkeypatch):
 
 @pytest.mark.parametrize("m", [1, 15, 16, 17, 41, 200])
 @pytest.mark.parametrize(("k", "outputs", "inputs"), [(1, 7, 5), (3, 33, 18), (5, 40, 41)])
-@pytest.mark.parametrize("add", [blocks._add_by_kernel, blocks._add_by_bands])
+@pytest.mark.parametrize("add", [grams._add_by_kernel, grams._add_by_bands, grams.add_factors])
 def test_gram_from_factors(m, k, outputs, inputs, add, threads, monkeypatch):
-    monkeypatch.setitem(blocks._CHUNK, True, 64)
+    monkeypatch.setitem(grams._CHUNK, True, 64)
     left, right = (points(m * k, size, seed=size).view(m, k, size) for size in (outputs, inputs))
     rows, gram = blocks.Factored(left, right).dense(), torch.ones(m, m, dtype=torch.float64)
     add(gram, left, right)

@@ -88,7 +88,7 @@ def test_debug_mode_finds_a_wrong_jacobian(tmp_path, debug_mode, capsys, monkeyp
 
 def test_debug_mode_finds_a_wrong_step(tmp_path, debug_mode, capsys, monkeypatch):
     right = Jacobian.transposed_times
-    monkeypatch.setattr(Jacobian, "transposed_times", lambda self, y: 0.99 * right(self, y))
+    monkeypatch.setattr(Jacobian, "transposed_times", lambda j, y, *out: right(j, 0.99 * y, *out))
     message = refused(capsys, "train", "paper/spring", "steps=3", debug_mode, "--out", tmp_path)
     assert "step 1 breaks" in message
 

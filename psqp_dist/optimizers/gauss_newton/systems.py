@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from psqp_dist.constraints.blocks import add_lower, bands, mirror
+from psqp_dist.constraints.grams import add_lower, bands, mirror
 from psqp_dist.constraints.jacobian import Jacobian
 from psqp_dist.constraints.memory import ALWAYS_FITS, free_memory, require_memory
 from psqp_dist.constraints.rows import exchanged

@@ -1,0 +1,293 @@
+"""Factors for each kind of operation with a weight, against the dense reference."""
+
+import copy
+import warnings
+from contextlib import contextmanager
+from functools import partial
+from unittest import mock
+
+import pytest
+import torch
+from torch import nn
+from torch.nn import functional
+
+import psqp_dist as psqp
+from psqp_dist.constraints import blocks, grams, jacobian
+from tests.reference import linearize
+from tests.support import (
+    assert_follows_reference,
+    assert_same_weights,
+    linearized,
+    points,
+    take_steps,
+    tutorial_residual,
+    value_residual,
+)
+
+
+class Around(nn.Module):
+    """Feeds `middle(self, h)` tensors of a shape, and mixes what it returns into one number."""
+
+    def __init__(self, shape, middle, **parts):
+        super().__init__()
+        self.shape, self.middle = shape, middle
+        self.first = nn.Linear(2, torch.Size(shape).numel())
+        for name, part in parts.items():
+            setattr(self, name, part)
+
+    def forward(self, x):
+        h = self.middle(self, self.first(x).tanh().view(-1, *self.shape)).flatten(1).sin()
+        return (h * torch.arange(h.shape[1], dtype=h.dtype, device=h.device).cos()).sum(1, True)
+
+
+def layer(shape, kind, *args, **kwargs):
+    return lambda: Around(shape, lambda net, h: net.layer(h), layer=kind(*args, **kwargs))
+
+
+def using(shape, function, **sizes):
+    def make():
+        weights = {name: nn.Parameter(torch.randn(size) / 3) for name, size in sizes.items()}
+        return Around(shape, function, **weights)
+
+    return make
+
+
+def attention(function, length=3, **options):
+    return lambda: Around((length, 12), function, a=nn.MultiheadAttention(12, 2, **options))
+
+
+def encoder(batch_first, length):
+    def middle(net, h):
+        if batch_first:
+            return net.block(h + net.place.transpose(0, 1))
+        return net.block(h.transpose(0, 1).contiguous() + net.place).transpose(0, 1)
+
+    return lambda: Around(
+        (length, 12),
+        middle,
+        block=nn.TransformerEncoderLayer(12, 2, 20, 0.0, "gelu", batch_first=batch_first),
+        place=nn.Parameter(torch.randn(length, 1, 12)),
+    )
+
+
+def tokens(h):
+    return (h.detach().abs() * 1000).long() % 40
+
+
+def language(length, positions, tied=True, **options):
+    def middle(net, h):
+        place = torch.arange(length, device=h.device)
+        h = net.words(tokens(h)) + positions(net.places, place)
+        return functional.linear(h.cumsum(1).tanh(), net.words.weight)[:, -1] if tied else h
+
+    def make():
+        words, places = nn.Embedding(40, 16, **options), nn.Embedding(30, 16)
+        model = Around((length,), middle, words=words, places=places)
+        model.first.requires_grad_(False)
+        return model
+
+    return make
+
+
+def twice(net, h):
+    return net.up(net.down(h).tanh())
+
+
+def tied_convolutions():
+    model = Around((6, 4), twice, down=nn.Conv1d(6, 9, 3), up=nn.ConvTranspose1d(9, 6, 3))
+    model.up.weight = model.down.weight
+    return model
+
+
+def normed_convolution():
+    return nn.utils.parametrizations.weight_norm(nn.Conv1d(6, 9, 3))
+
+
+PRODUCTS = {
+    "keywords": using(
+        (12,), lambda n, h: functional.linear(h, weight=n.w, bias=n.b), w=(9, 12), b=9
+    ),
+    "weight on the left": using((12, 3), lambda n, h: n.w @ h, w=(9, 12)),
+    "points as columns": using((12,), lambda n, h: torch.mm(n.w, h.T).T, w=(9, 12)),
+    "vector": using((3, 12), lambda n, h: h @ n.w, w=12),
+    "addmm": using((12,), lambda n, h: torch.addmm(n.b, h, n.w), w=(12, 9), b=9),
+    "scaled addmm": using(
+        (12,), lambda n, h: n.b.addmm(h, n.w, beta=2, alpha=0.5), w=(12, 9), b=(1, 9)
+    ),
+    "einsum": using((12, 3), lambda n, h: torch.einsum("oi,bit->bot", n.w, h), w=(9, 12)),
+    "einsum, dots": using((3, 12), lambda n, h: torch.einsum("...i,io->...o", h, n.w), w=(12, 9)),
+    "rows of a weight": using((12,), lambda n, h: h @ n.w[2:9].T * (h @ n.w[9:].T), w=(16, 12)),
+    "columns of a weight": using((12,), lambda n, h: h @ n.w[:, 2:9], w=(12, 12)),
+    "merged low rank": using((12,), lambda n, h: h @ (2 * n.b @ n.a), b=(12, 2), a=(2, 9)),
+    "conv1d": layer((6, 4), nn.Conv1d, 6, 9, 3),
+    "conv2d": layer((2, 6, 5), nn.Conv2d, 2, 3, (3, 2), (2, 1), (1, 2), (1, 2)),
+    "conv2d, few places": layer((8, 3, 3), nn.Conv2d, 8, 16, 3, 2, 1),
+    "conv3d": layer((2, 3, 4, 3), nn.Conv3d, 2, 3, 2),
+    "groups": layer((4, 4, 4), nn.Conv2d, 4, 6, 3, 2, 1, groups=2),
+    "same": layer((2, 4, 5), nn.Conv2d, 2, 3, (2, 3), padding="same"),
+    "circular": layer((2, 7), nn.Conv1d, 2, 3, 3, padding=1, padding_mode="circular"),
+    "transposed": layer((4, 3, 2), nn.ConvTranspose2d, 4, 6, 3, 2, 1, (1, 0), 2),
+    "tied convolutions": tied_convolutions,
+    "normed convolution": layer((6, 4), normed_convolution),
+    "layer norm": layer((3, 2, 4), nn.LayerNorm, (2, 4)),
+    "rms norm": layer((3, 8), nn.RMSNorm, 8),
+    "group norm": layer((6, 4), nn.GroupNorm, 2, 6),
+    "batch norm": layer((6, 2, 2), lambda: nn.BatchNorm2d(6, momentum=0.0)),
+    "instance norm": layer((3, 7), nn.InstanceNorm1d, 3, affine=True),
+    "prelu": layer((3, 4), nn.PReLU, 3),
+    "cross-attention": attention(lambda n, h: n.a(h, h[:, :2], h[:, 1:])[0], batch_first=True),
+    "narrow keys": attention(
+        lambda n, h: n.a(h, h[..., :5], h[..., 5:])[0], kdim=5, vdim=7, batch_first=True
+    ),
+}
+OTHERS = {
+    **{
+        f"encoder, batch_first={first}, {length}": encoder(first, length)
+        for first in (True, False)
+        for length in (3, 6)
+    },
+    "embedding": language(3, lambda table, t: table(t), False, padding_idx=-31),
+    "tied embedding": language(3, lambda table, t: table(t[None])),
+    "as many places as points": language(6, lambda table, t: table(t)[None]),
+    "indexed positions": language(3, lambda table, t: table.weight[t - 2]),
+    "scaled positions": language(3, lambda table, t: 0.5 * table(t)),
+    "table": using((2,), lambda n, h: n.w[tokens(h) - 7] * h[..., None], w=(40, 6)),
+}
+LAYERS = PRODUCTS | OTHERS
+
+
+def built(name):
+    torch.manual_seed(0)
+    model = LAYERS[name]().double()
+    for key, tensor in model.state_dict().items():
+        if "running" in key or (tensor.ndim == 1 and tensor.is_floating_point()):
+            tensor += torch.rand_like(tensor) / 3
+    return model
+
+
+@contextmanager
+def as_if_large():
+    with (
+        mock.patch.dict(jacobian._SMALL, {True: 0, False: 0}),
+        mock.patch.dict(grams._CHUNK, {True: 64}),
+        mock.patch.object(blocks, "_PRUNED_FROM", (2, 0)),
+        mock.patch("psqp_dist.calculus.tape._WHOLE_SIGNAL", 0),
+    ):
+        yield
+
+
+def follows_reference(name, rule="sqp-adam", residual=value_residual):
+    x = points(6)
+    with as_if_large():
+        optimizer = assert_follows_reference(
+            built(name),
+            lambda net: psqp.PointConstraints(net, residual, x),
+            rule,
+            2,
+            plain=lambda net: lambda: residual(net, x.clone()),
+        )
+    assert optimizer.info.route == "layer factors"
+
+
+@pytest.mark.parametrize("rule", ["sqp-adam", "adam-con"])
+@pytest.mark.parametrize("name", LAYERS)
+def test_the_step_is_the_references(name, rule):
+    follows_reference(name, rule)
+
+
+@pytest.mark.parametrize("name", PRODUCTS)
+def test_with_second_derivatives_in_the_residual(name):
+    model, x = built(name).eval(), points(6)
+    expected = linearize(lambda: tutorial_residual(model, x.clone()), list(model.parameters()))
+    found = linearized(psqp.PointConstraints(model, tutorial_residual, x), model.parameters())
+    assert (found.route, found.doubts.any()) == ("layer factors", False)
+    torch.testing.assert_close((found.c, found.jacobian.dense()), expected)
+
+
+@pytest.mark.parametrize("name", ["embedding", "tied embedding", "conv2d, few places"])
+@pytest.mark.parametrize("kind", [psqp.SQPAdam, psqp.SQPSoap, psqp.SQPGaussNewton])
+def test_parts_groups_and_other_optimizers_see_the_same_rows(name, kind):
+    models, x = [built(name), built(name)], points(7)
+    for model, wrap in zip(models, [psqp.PointConstraints, lambda n, f, x: partial(f, n, x)]):  # noqa: B905
+        parts = [
+            wrap(model, value_residual, x[:2]),
+            wrap(model, lambda net, x: net(x) - net(x / 2) + 1, x[2:4]),
+            wrap(
+                model, lambda net, x: net(torch.stack([x, -x], 1).view(-1, 2)).view(-1, 2), x[4:6]
+            ),
+            partial(value_residual, model, x[6:]),
+        ]
+        *others, last = model.parameters()
+        with as_if_large() if model is models[0] else warnings.catch_warnings():
+            if kind is psqp.SQPGaussNewton:
+                kind(model.parameters(), parts).step(psqp.Residuals(model, value_residual, 3 * x))
+            else:
+                groups = [{"params": others, "lr": 3e-3}, {"params": [last], "lr": 1e-2}]
+                take_steps(model, kind(groups, parts), 3)
+    assert_same_weights(*models, 1e-8)
+
+
+def test_a_mean_over_the_points_inside_a_large_layer_is_caught():
+    def make():
+        torch.manual_seed(0)
+        middle = lambda net, h: (h := net.layer(h)) + 1e-6 * h.mean(0)
+        return Around((2, 5, 5), middle, layer=nn.Conv2d(2, 3, 3)).double()
+
+    with as_if_large(), mock.patch("psqp_dist.constraints.audit.differs", return_value=False):
+        constraints = lambda net: psqp.PointConstraints(net, value_residual, points(6))
+        assert "not independent" in assert_follows_reference(make(), constraints).info.route
+
+
+def tiny_gpt(dtype=torch.float64):
+    from transformers import GPT2Config, GPT2LMHeadModel
+
+    torch.manual_seed(0)
+    sizes = {"vocab_size": 300, "n_positions": 64, "n_embd": 32, "n_layer": 2, "n_head": 2}
+    return GPT2LMHeadModel(GPT2Config(bos_token_id=0, eos_token_id=0, **sizes)).to(dtype)
+
+
+def answer(net, ids):
+    return net(ids[:, :-1]).logits[:, -1].double().log_softmax(1).gather(1, ids[:, -1:])
+
+
+@pytest.mark.parametrize("count", [1, 3, 4, 8])
+def test_a_language_model(count):
+    model, ids = tiny_gpt().eval(), torch.randint(300, (count, 5))
+    c, expected = linearize(lambda: answer(model, ids), list(model.parameters()))
+    with as_if_large():
+        found = linearized(psqp.PointConstraints(model, answer, ids), model.parameters())
+        assert (found.route, found.doubts.any()) == ("layer factors", False)
+        torch.testing.assert_close((found.c, found.jacobian.dense()), (c, expected))
+        torch.testing.assert_close(found.jacobian.gram(), expected @ expected.T)
+    assert found.jacobian.nbytes < expected.nbytes / 4
+
+
+class LowRank(nn.Module):
+    def __init__(self, base):
+        super().__init__()
+        (inputs, outputs), self.base = base.weight.shape, base
+        self.down, self.up = nn.Linear(inputs, 4, False), nn.Linear(4, outputs, False)
+
+    def forward(self, x):
+        return self.base(x) + self.up(self.down(x.to(self.up.weight.dtype))).to(x.dtype)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_low_rank_weights_on_a_half_precision_base_take_the_fast_route(dtype):
+    model, ids = tiny_gpt(dtype).requires_grad_(False).eval(), torch.randint(300, (6, 5))
+    for block in model.transformer.h:
+        block.attn.c_attn, block.mlp.c_fc = LowRank(block.attn.c_attn), LowRank(block.mlp.c_fc)
+    exact, eps = copy.deepcopy(model).double(), torch.finfo(dtype).eps
+    trained = [param for param in exact.parameters() if param.requires_grad]
+    c, expected = linearize(lambda: answer(exact, ids), trained)
+    constraints = psqp.PointConstraints(
+        model, lambda net, p: answer(net, p[0]) - p[1], (ids, c[:, None] + 0.1)
+    )
+    optimizer = psqp.SQPAdam(model.parameters(), constraints, normal_step="full")
+    with pytest.warns(RuntimeWarning, match=f"computes in {dtype}"):
+        rows = linearized(constraints, model.parameters()).jacobian.dense()
+    assert (rows - expected).norm() < 4 * eps * expected.norm()
+    with pytest.warns(RuntimeWarning, match=f"computes in {dtype}"):
+        assert optimizer.restore(eps / 4) < eps
+    optimizer.step()
+    assert optimizer.info.route.startswith("layer factors\n")
