@@ -3,15 +3,19 @@
 A change here calls for scripts/test-oldest-torch.
 """
 
+import sys
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack
+from functools import partial
 from operator import attrgetter
 from types import FunctionType
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
 from torch.nn.functional import multi_head_attention_forward as _attention
-from torch.utils import _device, _pytree
+from torch.utils import _device, _python_dispatch, _pytree
 
 # Under vmap a tensor has no memory of its own, and `requires_grad_` is refused.
 transforms_active = torch._C._are_functorch_transforms_active
@@ -20,6 +24,12 @@ transforms_active = torch._C._are_functorch_transforms_active
 dispatch_modes = torch._C._len_torch_dispatch_stack
 function_modes = torch.overrides._get_current_function_mode_stack
 DefaultDevice = _device.DeviceContext  # the mode behind `set_default_device`, which does neither
+
+# The documented way to see every operation, those of a backward pass included.
+DispatchMode = _python_dispatch.TorchDispatchMode
+
+# Whether the running backward pass is that of `backward()`, and not of `autograd.grad`.
+accumulates = torch.autograd._is_checkpoint_valid
 
 # Our own bookkeeping would otherwise pass through our modes, attribute by attribute.
 unwatched: Any = torch._C.DisableTorchFunction
@@ -68,3 +78,73 @@ def saves_by_hooks() -> bool:
     """Whether autograd's saved tensors go through hooks, as inside a checkpoint."""
     top = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)  # from 2.8
     return top is None or top(False) is not None
+
+
+def writes(operation: Any) -> bool:
+    return operation._schema.is_mutable
+
+
+def put_parameter(module: nn.Module, name: str, param: Any) -> None:
+    """As FSDP does, with no hook or check."""
+    module._parameters[name] = param
+    if type(module).__setattr__ is not nn.Module.__setattr__:  # a recurrent layer keeps a list
+        setattr(module, name, param)
+
+
+# FSDP2 has no public way from a parameter to its modules, and none to make it stand aside.
+
+
+class FsdpRecord(NamedTuple):
+    param: Any  # the DTensor
+    places: list[tuple[nn.Module, str]]
+    gathered: Callable[[], Tensor | None]
+
+
+def fsdp_modules() -> list[nn.Module]:
+    """All in this process, in the order in which they were sharded."""
+    registry = sys.modules.get("torch.distributed._composable_state")
+    states: Mapping[nn.Module, Any] = registry._module_state_mapping if registry else {}
+    return [module for module in states if hasattr(module, "_get_fsdp_state")]
+
+
+def fsdp_records(module: Any) -> list[FsdpRecord]:
+    state, found = module._get_fsdp_state(), []
+    groups = getattr(state, "_fsdp_param_groups", None)  # earlier there was one, or none
+    for group in filter(None, [state._fsdp_param_group] if groups is None else groups):
+        for own in group.fsdp_params:
+            info, gathered = own._module_info, partial(getattr, own, "_unsharded_param", None)
+            shared = zip(info.shared_modules, info.shared_param_names, strict=True)
+            found.append(
+                FsdpRecord(own.sharded_param, [(info.module, info.param_name), *shared], gathered)
+            )
+    return found
+
+
+def lift_fsdp(modules: Iterable[Any], undo: ExitStack) -> None:
+    def restore(table: dict[int, Any], hooks: dict[int, Any]) -> None:
+        kept = {key: hook for key, hook in hooks.items() if key in table or is_fsdps(hook)} | table
+        table.clear()
+        table.update(kept)
+
+    def is_fsdps(hook: Any) -> bool:
+        return str(getattr(hook, "__module__", "")).startswith("torch.distributed.fsdp")
+
+    kinds = (
+        "forward_pre",
+        "forward",
+        "state_dict_pre",
+        "load_state_dict_pre",
+        "load_state_dict_post",
+    )
+    for module in modules:
+        for table in (getattr(module, f"_{kind}_hooks") for kind in kinds):
+            if keys := [key for key, hook in table.items() if is_fsdps(hook)]:
+                undo.callback(restore, table, dict(table))
+                for key in keys:
+                    del table[key]
+        if hasattr(module, "_get_fsdp_state"):  # for `register_fsdp_forward_method`
+            state = vars(module._get_fsdp_state())
+            state["_pre_forward"] = lambda module, args, kwargs: (args, kwargs)
+            state["_post_forward"] = lambda module, args, output: output
+            undo.callback(state.pop, "_pre_forward", None)
+            undo.callback(state.pop, "_post_forward", None)

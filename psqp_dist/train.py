@@ -25,7 +25,7 @@ def train(config: Config[Any], out: Path, mode: Mode, debug: bool) -> int:
     if config.threads:
         torch.set_num_threads(config.threads)
     device = choose_device(config.device)
-    group = process_group(device, always=config.engine == "deepspeed")
+    group = process_group(device, always=config.engine != "torch")
     with group, closing(Run(config, out, device, mode, debug)) as run:
         speaks = run.ranks.rank == 0
         if speaks and run.session.step:

@@ -18,8 +18,8 @@ LAYERS = [
     {"problems", "deepspeed"},
     {"optimizers"},
     {"constraints", "programs"},
-    {"calculus", "projection", "sharding", "errors"},
-    {"native"},
+    {"calculus", "projection", "errors"},
+    {"native", "sharding"},
     {"constants", "internals", "settings"},
 ]
 

@@ -18,6 +18,7 @@ from psqp_dist.calculus.recording import Recording, dressed_as, thawed
 from psqp_dist.calculus.symbols import NoRule
 from psqp_dist.calculus.tape import active_tape
 from psqp_dist.settings import uncompiled, unoptimized, without_autocast
+from psqp_dist.sharding.fsdp import with_weights
 
 logger = logging.getLogger("psqp_dist")
 
@@ -73,7 +74,7 @@ def derivatives(
             found = by_transforms(outputs_at, points, wanted, max(map(len, wanted)))
         flat = [output for order in ((), *wanted) for output in found[order]]
     else:
-        flat = _recorded(outputs_at, points, wanted)
+        flat = with_weights(lambda x: _recorded(outputs_at, x, wanted), net, points)
     (tree, splits), size = forms[0], len(flat) // (1 + len(wanted))
     flat = [torch.complex(*t.unbind(-1)) if split else t for t, split in zip(flat, cycle(splits))]
     if tree is None:

@@ -77,7 +77,8 @@ class Convolution(NamedTuple):
 
     def report(self, tape: Tape, weight: Tensor, output: Tensor, source: Tensor) -> None:
         terms = output.numel() // output.shape[1] // tape.points
-        if self.groups == 1 and terms * (len(weight) + weight.shape[1:].numel()) < weight.numel():
+        size = terms * (len(weight) + weight.shape[1:].numel())
+        if self.groups == 1 and 2 * size < weight.numel():  # their products cost more than dense
             patches = self.by_point(tape, self._patches(weight, source))
             return tape.add(weight, self.by_point(tape, output), patches)
         patch = source[0].numel() * weight.shape[2:].numel()

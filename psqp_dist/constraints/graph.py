@@ -11,6 +11,7 @@ from torch import Tensor
 from psqp_dist import internals
 from psqp_dist.calculus.walks import nodes_behind, reaches
 from psqp_dist.constraints.memory import is_out_of_memory
+from psqp_dist.sharding.fsdp import is_sharded
 from psqp_dist.sharding.layout import as_real, real_size
 
 # Passes are batched while their gradients stay in cache; past that, one at a time is quicker.
@@ -26,6 +27,8 @@ def as_values(result: Any) -> Tensor:
     """What a constraint function returned, as a real tensor."""
     if not isinstance(result, Tensor):
         raise TypeError(f"constraints must return a tensor, not {type(result).__name__}")
+    if is_sharded(result):
+        raise stranger_error()
     with internals.unwatched():
         if result.numel() and not (result.is_floating_point() or result.is_complex()):
             raise TypeError(
@@ -38,7 +41,14 @@ def detached_error() -> ValueError:
     return ValueError(
         "the constraints are detached from the optimizer's parameters. Compute them from the "
         "model on every call, without no_grad(), .detach(), .item() or NumPy. Under DeepSpeed, "
-        "use psqp_dist.deepspeed.initialize."
+        "use psqp_dist.deepspeed.initialize; under FSDP2, make the optimizer after fully_shard."
+    )
+
+
+def stranger_error() -> ValueError:
+    return ValueError(
+        "under FSDP2 a constraint cannot use a parameter that it kept from earlier, or reuse the "
+        "loss's forward pass. Reach the weights through the model on every call."
     )
 
 

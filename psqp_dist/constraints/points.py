@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from psqp_dist.constraints.graph import as_values
 from psqp_dist.constraints.isolation import deployed
 from psqp_dist.constraints.samples import Sample
+from psqp_dist.sharding.fsdp import with_weights
 
 
 class Pointwise:
@@ -31,11 +32,15 @@ class Pointwise:
     def __call__(self) -> Tensor:
         """The values at the present weights, as one vector that runs point by point."""
         differentiable = torch.is_grad_enabled()
-        with torch.inference_mode(False), torch.enable_grad():
-            sample = self._sample()
-            with deployed([self.model], sample.tensors[0].device) as deployment, deployment:
-                values = self._values(sample, sample.rows()).reshape(-1)
-        return values if differentiable else values.detach()
+
+        def compute(_: None) -> list[Tensor]:
+            with torch.inference_mode(False), torch.enable_grad():
+                sample = self._sample()
+                with deployed([self.model], sample.tensors[0].device) as deployment, deployment:
+                    values = self._values(sample, sample.rows()).reshape(-1)
+            return [values if differentiable else values.detach()]
+
+        return with_weights(compute, self.model)[0]
 
     def _sample(self) -> Sample:
         return Sample(self.points, self.model)

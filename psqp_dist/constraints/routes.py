@@ -13,7 +13,14 @@ from psqp_dist.calculus.taping import Taping
 from psqp_dist.constraints import audit
 from psqp_dist.constraints.blocks import Block, Dense
 from psqp_dist.constraints.factors import read_factors
-from psqp_dist.constraints.graph import Backward, as_values, detached_error, made_before, survey
+from psqp_dist.constraints.graph import (
+    Backward,
+    as_values,
+    detached_error,
+    made_before,
+    stranger_error,
+    survey,
+)
 from psqp_dist.constraints.isolation import Deployment, Randomness
 from psqp_dist.constraints.memory import is_out_of_memory, require_memory
 from psqp_dist.constraints.per_point import per_point_rows
@@ -91,6 +98,9 @@ class Route:
         """Values that follow the present weights, their graph, and whether it began earlier."""
         number = internals.next_node_number()
         nodes = survey(values := evaluate())
+        strangers = self._layout.strangers()
+        if strangers and any(id(getattr(node, "variable", None)) in strangers for node in nodes):
+            raise stranger_error()
         old = made_before(number, nodes, self._numbers)
         if any(n.metadata.setdefault(id(self), occasion.step) is not occasion.step for n in old):
             raise ReusedGraph(

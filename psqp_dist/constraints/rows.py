@@ -1,6 +1,6 @@
 """A rank's part of c and J, and the exchange that leaves each rank with its own columns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import torch
@@ -56,12 +56,21 @@ class AveragedRows(Rows):
             rows = layout.zeros(min(height, m - top), n)
             fill(range(top, top + len(rows)), rows)
             params = rows.split_with_sizes(layout.param_sizes, 1)
-            outgoing = [
-                torch.cat([rows[:, :0], *(params[p][:, start:stop] for p, start, stop in shard)], 1)
-                for shard in layout.shards
-            ]
-            matrix[top : top + height] = ranks.scatter_mean(outgoing)
+            shards = [[params[p][:, start:stop] for p, start, stop in s] for s in layout.shards]
+            width = max(_CHUNK_BYTES // (rows[:, 0].nbytes * ranks.size * 4), 1)
+            for left in range(0, max(layout.shard_sizes), width):
+                outgoing = [torch.cat([rows[:, :0], *_cut(s, left, width)], 1) for s in shards]
+                matrix[top : top + height, left : left + width] = ranks.scatter_mean(outgoing)
+            del rows, params, shards
         return Jacobian([Dense(matrix)], m)
+
+
+def _cut(matrices: Sequence[Tensor], left: int, width: int) -> Iterator[Tensor]:
+    """The columns from `left` on, of matrices that lie side by side."""
+    for matrix in matrices:
+        if -width < left < matrix.shape[1]:
+            yield matrix[:, max(left, 0) : left + width]
+        left -= matrix.shape[1]
 
 
 @dataclass

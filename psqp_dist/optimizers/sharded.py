@@ -11,8 +11,9 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
 from psqp_dist.optimizers.shards import Held, Shard, Span, assemble, copied
+from psqp_dist.sharding.fsdp import Sharded, Shards, is_sharded
 from psqp_dist.sharding.layout import Layout, even_partition, real_size, whole_partition
-from psqp_dist.sharding.ranks import Ranks, is_distributed
+from psqp_dist.sharding.ranks import Ranks, is_answering, is_distributed
 
 STATE_FORMAT = 1
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
@@ -23,6 +24,11 @@ class Engine:
 
     def layout(self, params: Sequence[Tensor], ranks: Ranks, whole: bool) -> Layout:
         for param in params:
+            if is_sharded(param):
+                raise TypeError(
+                    "DTensor parameters are supported from fully_shard alone, and not in tensor "
+                    "parallelism"
+                )
             if hasattr(param, "ds_id") or hasattr(param, "_hp_mapping"):
                 raise TypeError(
                     "DeepSpeed owns these parameters: use psqp_dist.deepspeed.initialize"
@@ -34,10 +40,24 @@ class Engine:
         return nullcontext()
 
 
+class FSDP(Engine):
+    def __init__(self, sharded: Sharded) -> None:
+        self._sharded = sharded
+
+    def layout(self, params: Sequence[Tensor], ranks: Ranks, whole: bool) -> Layout:
+        return Shards(params, ranks, self._sharded)
+
+    def whole_weights(self) -> AbstractContextManager[None]:
+        if not is_answering():
+            self._sharded.reshard()
+        return self._sharded.lent()
+
+
 class ShardedOptimizer(Optimizer):
     """`state[p]` holds only this rank's part of p. Subclasses allocate it in `_install`."""
 
     _whole_parameters: ClassVar[bool] = False  # whether the rule needs whole matrices
+    _elementwise: ClassVar[bool] = False
     _derived: ClassVar[tuple[str, ...]] = ("step",)  # not pickled; a scheduler patches `step`
 
     def __init__(
@@ -87,9 +107,10 @@ class ShardedOptimizer(Optimizer):
             self._scalars = {name: float(value) for name, value in self._scalars.items()}
             if ranks.size > 1:
                 params = enumerate(self._params())
-                ranks.copy_from_first([p for i, p in params if i not in self._synchronized])
+                new = [p for i, p in params if i not in self._synchronized and not is_sharded(p)]
+                ranks.copy_from_first(new)
                 self._synchronized = set(range(len(self._sizes)))
-        self._signature = signature
+        self._signature = self._observe()
 
     def _lay_out(self) -> dict[int, Span]:
         """Divide the trainable parameters; return the spans whose state this rank keeps."""
@@ -98,6 +119,13 @@ class ShardedOptimizer(Optimizer):
         trainable = [params[index] for index in indices]
         _check_parameters(trainable)
         ranks = Ranks(trainable[0].device, self._process_group)
+        if type(self._engine) is Engine and (sharded := Sharded.owning(params, ranks)):
+            if self._whole_parameters or not self._elementwise:
+                raise TypeError(
+                    f"{type(self).__name__} needs whole matrices, which FSDP2 cuts. Use SQP, "
+                    "SQPHeavyBall, SQPAdam or AdamCon, or leave the model unsharded."
+                )
+            self._engine = FSDP(sharded)
         self._layout = self._engine.layout(trainable, ranks, self._whole_parameters)
         self._indices, self._sizes = indices, [real_size(param) for param in params]
         groups = [number for number, g in enumerate(self.param_groups) for _ in g["params"]]
@@ -208,13 +236,8 @@ def _check_parameters(params: Sequence[Tensor]) -> None:
     if params[0].device.type == "mps":
         raise TypeError("Apple's mps has no float64, which the projection needs. Use the CPU.")
     for param in params:
-        if type(param).__name__ in ("DTensor", "FlatParameter") or hasattr(
-            param, "_fsdp_flattened"
-        ):
-            raise TypeError(
-                "FSDP and DTensor parameters are not supported. The optimizer shards its own "
-                "state: give it the plain model, or use DDP or DeepSpeed."
-            )
+        if type(param).__name__ == "FlatParameter" or hasattr(param, "_fsdp_flattened"):
+            raise TypeError("FullyShardedDataParallel is not supported. Use FSDP2's fully_shard.")
         if param.dtype not in _DTYPES:
             raise TypeError(
                 f"{param.dtype} weights are too coarse to hold constraints. Keep the weights in "

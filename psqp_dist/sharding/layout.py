@@ -121,10 +121,17 @@ class Layout:
 
     def snapshot(self) -> list[Tensor]:
         """A copy of the weights, which `recall` puts back without the help of any other rank."""
-        return [param.detach().clone() for param in self.params]
+        return [tensor.detach().clone() for tensor in self._held()]
 
     def recall(self, snapshot: list[Tensor]) -> None:
-        internals.copy_each(self.params, snapshot)
+        internals.copy_each(self._held(), snapshot)
+
+    def _held(self) -> list[Tensor]:
+        return self.params
+
+    def strangers(self) -> set[int]:
+        """The ids of other tensors that hold these weights, which no constraint may use."""
+        return set()
 
     def write(self, shard: Tensor) -> None:
         """Set the weights on every rank from the owners' shards."""

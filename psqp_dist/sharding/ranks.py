@@ -3,7 +3,8 @@
 Every collective begins with a roll call: a short message, always of one size, that says whether the
 rank is well. A rank that fails inside `together` answers the next roll call with its error,
 whichever collective the others have reached. So all raise it, and the group stays usable. A small
-message rides in the roll call, and needs no other.
+message rides in the roll call, and needs no other. A rank may also make a request of all the others
+in one, which they serve before they repeat their own.
 """
 
 import atexit
@@ -12,7 +13,7 @@ import pickle
 import sys
 import time
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -27,6 +28,21 @@ T = TypeVar("T")
 _ROOM, _LEAST_ROOM = 2**16, 2**8  # bytes that can ride in a roll call: in all, and to each rank
 _SHARED = "raised_on_all_ranks"  # an attribute of such errors: the number of their roll call
 _roll_calls = 0
+_answers: list[Callable[[dict[int, int]], None]] = []
+
+
+@contextmanager
+def answering(answer: Callable[[dict[int, int]], None]) -> Iterator[None]:
+    """In the block, `answer` gets each rank's request. All ranks must meet at both its ends."""
+    _answers.append(answer)
+    try:
+        yield
+    finally:
+        _answers.pop()
+
+
+def is_answering() -> bool:
+    return bool(_answers)
 
 
 def is_distributed() -> bool:
@@ -78,22 +94,51 @@ class Ranks:
         if self.size > 1:
             self._roll_call("meet")
 
+    def ask(self, request: int) -> None:
+        """Have all ranks answer a request, which is at least 0, wherever they have come to."""
+        if self.size == 1:
+            return _answers[-1]({0: request})
+        self._call(self._blank(), -1 - request)
+        return None
+
+    def send_and_receive(self, moves: Sequence[tuple[int, Tensor, int]]) -> None:
+        """Within an answer: for each (sends, tensor, peer), in the same order at both ends."""
+        ops = [
+            dist.P2POp(dist.isend if sends else dist.irecv, part, group=self.group, group_peer=peer)
+            for sends, part, peer in moves
+            if len(part)
+        ]
+        for work in dist.batch_isend_irecv(ops) if ops else ():
+            work.wait()
+
+    def _blank(self) -> Tensor:
+        room = max(_ROOM // self.size // 8 * 8, _LEAST_ROOM)
+        return torch.empty(self.size, 8 + room, dtype=torch.uint8, device=self.device)
+
+    def _call(self, sent: Tensor, word: int) -> tuple[Tensor, list[int]]:
+        """All ranks' rows for this one, and their first words, once their requests are served."""
+        sent.view(torch.int64)[:, 0].fill_(word)
+        received = torch.empty_like(sent)
+        while True:
+            dist.all_to_all_single(received, sent, group=self.group)  # others take two rounds
+            words = received.view(torch.int64)[:, 0].tolist()
+            if requests := {rank: -1 - other for rank, other in enumerate(words) if other < 0}:
+                _answers[-1](requests)
+            if word < 0 or not requests:
+                return received, words
+
     def _roll_call(
         self, purpose: str, parts: Sequence[Tensor] = (), error: Exception | None = None
     ) -> Tensor | None:
         """Send the vector `parts[r]` along to rank r. If all had room, a row of bytes from each."""
         global _roll_calls
         _roll_calls += 1
-        room = max(_ROOM // self.size // 8 * 8, _LEAST_ROOM)
-        sent = torch.empty(self.size, 8 + room, dtype=torch.uint8, device=self.device)
-        fits = bool(parts) and all(part.nbytes <= room for part in parts)
+        sent = self._blank()
+        fits = bool(parts) and all(8 + part.nbytes <= sent.shape[1] for part in parts)
         for row, part in zip(sent, parts if fits else (), strict=False):
             row[8 : 8 + part.nbytes].view(part.dtype).copy_(part, non_blocking=True)
         code = zlib.crc32(purpose.encode())
-        sent.view(torch.int64)[:, 0].fill_(2 * code + fits)
-        received = torch.empty_like(sent)
-        dist.all_to_all_single(received, sent, group=self.group)  # one round, where others take two
-        words = received.view(torch.int64)[:, 0].tolist()
+        received, words = self._call(sent, 2 * code + fits)
         if error is None and all(word // 2 == code for word in words):
             return received[:, 8:] if all(word % 2 for word in words) else None
         reports: list[Any] = [None] * self.size

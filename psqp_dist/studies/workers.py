@@ -56,7 +56,7 @@ class Worker:
                     "GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo"
                 )
             join(device, self._store or dist.TCPStore(*meeting), rank, resources.workers)
-        elif config.engine == "deepspeed" and not dist.is_initialized():
+        elif config.engine != "torch" and not dist.is_initialized():
             join(device, dist.HashStore(), 0, 1)
         self._run = Run(config, out, device, "resume")
 

@@ -33,6 +33,25 @@ class TorchEngine:
         self._optimizer.step()
 
 
+def shard(model: nn.Module, device: torch.device) -> None:
+    """Apply FSDP2 to all the weights that it can take, which leaves out single numbers."""
+    from torch.distributed.device_mesh import DeviceMesh
+    from torch.distributed.fsdp import fully_shard
+
+    if any(param.is_complex() for param in model.parameters()):
+        raise UserError("FSDP2 cannot train complex weights, such as an FNO's. Use engine=torch.")
+    mesh = DeviceMesh.from_group(torch.distributed.group.WORLD, device.type)  # type: ignore[arg-type]
+    fully_shard(model, mesh=mesh, ignored_params={p for p in model.parameters() if not p.ndim})
+
+
+class FSDPEngine(TorchEngine):
+    """The weights are lent to the loss too: it may call autograd.grad, or be idle on a rank."""
+
+    def backward(self, batches: Sequence[Batch]) -> SupportsFloat:
+        with self._optimizer._engine.whole_weights():
+            return super().backward(batches)
+
+
 class GaussNewtonEngine:
     """The step takes the batch itself. As a number, this is the loss of the last step."""
 

@@ -16,6 +16,7 @@ from psqp_dist.optimizers.step import ProjectedStep
 from psqp_dist.training.schema import OptimizerConfig
 
 UNCONSTRAINED = ("adam", "soap")
+ELEMENTWISE = ("sqp", "sqp-heavy-ball", "sqp-adam", "adam-con", "adam")
 
 # Each method's class, and its arguments by config key.
 _MOMENTS = {"betas": "betas", "eps": "eps"}

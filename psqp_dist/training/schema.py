@@ -79,7 +79,7 @@ class Config(Section, Generic[Options]):
         "auto", pattern=r"^[a-z]+(:\d+)?$", description="auto, cpu, cuda, cuda:N, xpu and so on."
     )
     threads: int | None = Field(None, ge=1, le=1024, description="CPU threads of each rank.")
-    engine: Annotated[Literal["torch", "deepspeed"], Name] = Field(
+    engine: Annotated[Literal["torch", "deepspeed", "fsdp"], Name] = Field(
         "torch", description="Who owns the partitions."
     )
     deepspeed: DeepSpeedConfig = DeepSpeedConfig()

@@ -17,8 +17,14 @@ from psqp_dist.problems.base import Problem, Split
 from psqp_dist.problems.lookup import problem_class
 from psqp_dist.settings import full_precision
 from psqp_dist.sharding.ranks import Ranks
-from psqp_dist.training.engines import DeepSpeedEngine, GaussNewtonEngine, TorchEngine
-from psqp_dist.training.methods import make_optimizer
+from psqp_dist.training.engines import (
+    DeepSpeedEngine,
+    FSDPEngine,
+    GaussNewtonEngine,
+    TorchEngine,
+    shard,
+)
+from psqp_dist.training.methods import ELEMENTWISE, make_optimizer
 from psqp_dist.training.objective import Objective, compiled, total_loss
 from psqp_dist.training.schema import Config
 
@@ -39,12 +45,27 @@ def build(config: Config[Any], device: torch.device) -> tuple[Problem, nn.Module
     return problem, model._apply(cast)
 
 
+def _check_for_fsdp(config: Config[Any]) -> None:
+    if config.optimizer.name not in ELEMENTWISE:
+        raise UserError(
+            f"{config.optimizer.name} needs whole matrices, which engine=fsdp cuts. Use "
+            f"engine=torch, or one of {', '.join(ELEMENTWISE)}."
+        )
+    if config.compile:
+        raise UserError("engine=fsdp does not support compile=true")
+
+
 class Session:
     def __init__(self, config: Config[Any], device: torch.device) -> None:
         self.config, self.device, self.ranks = config, device, Ranks(device)
         with self.ranks.together():
             self.problem, self.model = build(config, device)
+            if config.engine == "fsdp":
+                _check_for_fsdp(config)
+                shard(self.model, device)
             self.constraints = self.problem.constraints(self.model)
+            if config.engine == "fsdp":
+                self.model.reshard()  # type: ignore[operator]
             terms = self.problem.terms()
             terms = [compiled(term) for term in terms] if config.compile else terms
             self.objective = Objective(terms, config.seed, self.ranks, device)
@@ -62,7 +83,8 @@ class Session:
         assert isinstance(optimizer, ProjectedStep)
         if config.engine == "deepspeed":
             return DeepSpeedEngine(self.model, optimizer, self.objective, config.deepspeed.stage)
-        return TorchEngine(self.model, optimizer, self.objective)
+        kind = FSDPEngine if config.engine == "fsdp" else TorchEngine
+        return kind(self.model, optimizer, self.objective)
 
     def whole_weights(self) -> AbstractContextManager[None]:
         return self.optimizer._engine.whole_weights()

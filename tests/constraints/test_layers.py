@@ -121,7 +121,7 @@ PRODUCTS = {
     "merged low rank": using((12,), lambda n, h: h @ (2 * n.b @ n.a), b=(12, 2), a=(2, 9)),
     "conv1d": layer((6, 4), nn.Conv1d, 6, 9, 3),
     "conv2d": layer((2, 6, 5), nn.Conv2d, 2, 3, (3, 2), (2, 1), (1, 2), (1, 2)),
-    "conv2d, few places": layer((8, 3, 3), nn.Conv2d, 8, 16, 3, 2, 1),
+    "conv2d, few places": layer((8, 3, 2), nn.Conv2d, 8, 16, 3, 2, 1),
     "conv3d": layer((2, 3, 4, 3), nn.Conv3d, 2, 3, 2),
     "groups": layer((4, 4, 4), nn.Conv2d, 4, 6, 3, 2, 1, groups=2),
     "same": layer((2, 4, 5), nn.Conv2d, 2, 3, (2, 3), padding="same"),

@@ -293,15 +293,6 @@ def grad_scaler_skips_on_all_ranks():
     assert_same_weights(model, twin)
 
 
-def fsdp_is_refused():
-    from torch.distributed.device_mesh import init_device_mesh
-    from torch.distributed.fsdp import fully_shard
-
-    model = fully_shard(mlp(), mesh=init_device_mesh("cpu", (dist.get_world_size(),)))
-    with pytest.raises(TypeError, match="FSDP"):
-        psqp.SQPAdam(model.parameters(), lambda: model(BATCH))
-
-
 SCENARIOS = {
     **{
         f"{n}, fused={f}": partial(route, case, f)
@@ -343,7 +334,6 @@ SCENARIOS = {
             no_threads_scheduling_is_changed,
             bad_gradient_on_one_rank,
             grad_scaler_skips_on_all_ranks,
-            fsdp_is_refused,
         )
     },
 }

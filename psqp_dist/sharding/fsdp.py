@@ -1,0 +1,242 @@
+"""FSDP2's shards as ours: finds the modules that own them, and lends the weights in its place."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from psqp_dist import internals
+from psqp_dist.sharding.layout import Layout, Piece, even_partition
+from psqp_dist.sharding.lending import Lender, Weight
+from psqp_dist.sharding.ranks import Ranks, is_answering
+
+T = TypeVar("T")
+
+
+def is_sharded(tensor: Tensor) -> bool:
+    return type(tensor).__name__ == "DTensor"
+
+
+class Sharded:
+    """Modules of `fully_shard`, with all those inside them.
+
+    Attributes:
+        own: The ids of FSDP's tensors, sharded and gathered. No gradient by those would reach us.
+    """
+
+    def __init__(self, roots: Sequence[nn.Module], ranks: Ranks | None = None) -> None:
+        self.modules = list({module: None for root in roots for module in root.modules()})
+        units = set(internals.fsdp_modules())
+        self._units = [module for module in self.modules if module in units]
+        self._records = {
+            id(record.param): record
+            for unit in self._units
+            for record in internals.fsdp_records(unit)
+        }
+        params = [record.param for record in self._records.values()]
+        for param in params:
+            _require_plain_shards(param)
+        ranks = ranks or Ranks(params[0].device, params[0].device_mesh.get_group())
+        members = dist.get_process_group_ranks(ranks.group or dist.group.WORLD)
+        if any(param.device_mesh.mesh.tolist() != members for param in params):
+            raise TypeError(
+                f"FSDP's mesh must be the ranks {members} that train together. Use one mesh, and "
+                "give the optimizer process_group=mesh.get_group()."
+            )
+        self.weights = {
+            key: Weight(r.param, r.places, ranks.size) for key, r in self._records.items()
+        }
+        self.lender = Lender(list(self.weights.values()), ranks)
+
+    @staticmethod
+    def owning(params: Sequence[Tensor], ranks: Ranks) -> "Sharded | None":
+        wanted, owners = set(map(id, params)), set()
+        for module in internals.fsdp_modules():
+            records = internals.fsdp_records(module)
+            if any(id(record.gathered()) in wanted for record in records):
+                raise TypeError(
+                    "these are FSDP's gathered copies of the parameters, which a forward pass "
+                    "left in the model. Call model.reshard() before model.parameters()."
+                )
+            owners |= {module} if any(id(record.param) in wanted for record in records) else set()
+        return Sharded(_roots(owners), ranks) if owners else None
+
+    @property
+    def own(self) -> set[int]:
+        copies = (record.gathered() for record in self._records.values())
+        return {*self._records, *(id(copy) for copy in copies if copy is not None)}
+
+    def reshard(self) -> None:
+        """Drop FSDP's gathered copies, which would miss a change to the shards."""
+        for unit in self._units:
+            unit.reshard()  # type: ignore[operator]
+
+    @contextmanager
+    def lent(self) -> Iterator[None]:
+        """Collective. In the block FSDP does nothing, and the modules hold the stand-ins."""
+        with ExitStack() as stack:
+            if not is_answering():
+                internals.lift_fsdp(self.modules, stack)
+                stack.enter_context(self.lender.lending())
+            yield
+
+
+def _roots(inner: set[nn.Module]) -> list[nn.Module]:
+    """The sharded modules that contain any of `inner`, in an order that is alike on all ranks."""
+    return [module for module in internals.fsdp_modules() if not inner.isdisjoint(module.modules())]
+
+
+def _require_plain_shards(param: Any) -> None:
+    if param.device_mesh.ndim > 1:
+        fault = "a mesh of several dimensions, as in hybrid sharding or tensor parallelism,"
+    elif not param.placements[0].is_shard(0):
+        fault = f"the placement {param.placements[0]!r} from shard_placement_fn"
+    elif param.device.type != param.device_mesh.device_type:
+        fault = f"a weight on {param.device}, as under CPUOffloadPolicy or before to_empty(),"
+    elif param.is_complex():
+        fault = "a complex weight"
+    else:
+        return
+    raise TypeError(f"under FSDP2, {fault} is not supported")
+
+
+class Shards(Layout):
+    """Each rank's shards, followed by its share of any parameters that FSDP leaves whole.
+
+    Its `params` are the stand-ins. Reading or writing the weights needs them to be lent.
+    """
+
+    def __init__(self, params: Sequence[Tensor], ranks: Ranks, sharded: Sharded) -> None:
+        weights = [sharded.weights.get(id(param)) for param in params]
+        for param, weight in zip(params, weights, strict=True):
+            if is_sharded(param) and (weight is None or weight.flat.dtype is not param.dtype):
+                raise TypeError(
+                    "a DTensor parameter is not from fully_shard, as in tensor parallelism, or was "
+                    "added or cast after the optimizer was made"
+                )
+        whole = [number for number, weight in enumerate(weights) if weight is None]
+        self._rest = Layout([params[number] for number in whole], ranks, even_partition)
+        self._sharded, self._weights = sharded, [weight for weight in weights if weight]
+        shards = [
+            [
+                Piece(n, *w.edges[rank : rank + 2])
+                for n, w in enumerate(weights)
+                if w and w.sizes[rank]
+            ]
+            + [piece._replace(param=whole[piece.param]) for piece in self._rest.shards[rank]]
+            for rank in range(ranks.size)
+        ]
+        stand_ins = [w.stand_in if w else p for p, w in zip(params, weights, strict=True)]
+        super().__init__(stand_ins, ranks, lambda sizes, count: shards)
+
+    def strangers(self) -> set[int]:
+        return self._sharded.own
+
+    def _joined(self, shards: list[Tensor], rest: Callable[[], Tensor]) -> Tensor:
+        last = rest() if self._rest.params else self.empty()
+        return torch.cat([part.reshape(-1).to(self.dtype) for part in (*shards, last)])
+
+    def gradient(self, factor: Tensor | None = None) -> Tensor:
+        grads = [
+            torch.zeros_like(w.local) if w.param.grad is None else w.param.grad.to_local()
+            for w in self._weights
+        ]
+        g = self._joined(grads, self._rest.gradient)
+        return g if factor is None else g.mul_(factor)
+
+    def read(self) -> Tensor:
+        return self._joined([weight.local for weight in self._weights], self._rest.read)
+
+    def _held(self) -> list[Tensor]:
+        return [*(weight.local for weight in self._weights), *self._rest.params]
+
+    def recall(self, snapshot: list[Tensor]) -> None:
+        super().recall(snapshot)
+        self._sharded.lender.forget()
+
+    def write(self, shard: Tensor) -> None:
+        self._change(shard, Tensor.copy_, self._rest.write)
+
+    def move(self, change: Tensor) -> None:
+        self._change(change, Tensor.add_, self._rest.move)
+
+    def _change(self, shard: Tensor, own: Any, rest: Callable[[Tensor], None]) -> None:
+        *parts, last = shard.split([*(len(w.local) for w in self._weights), self._rest.size])
+        for weight, part in zip(self._weights, parts, strict=True):
+            own(weight.local, part)
+        self._sharded.lender.forget()
+        if self._rest.params:
+            rest(last.to(self._rest.dtype))
+
+
+class _Met(BaseException):
+    """A sharded module was about to run."""
+
+
+def with_weights(
+    compute: Callable[[Any], list[Tensor]], model: object, x: Tensor | None = None
+) -> list[Tensor]:
+    """`compute(x)`, which may hold backward passes of its own even if it uses sharded modules.
+
+    FSDP takes any backward pass for the loss's. So they get lent weights, now and in that pass.
+    """
+    if not internals.fsdp_modules() or is_answering():
+        return compute(x)
+    known = {module for unit in internals.fsdp_modules() for module in unit.modules()}
+    met = known.intersection(model.modules()) if isinstance(model, nn.Module) else set()
+    while True:
+        sharded = Sharded(_roots(met)) if met else None
+        others = known.difference(sharded.modules if sharded else ())
+
+        def watch(module: nn.Module, inputs: Any, others: set[nn.Module] = others) -> None:
+            if module in others:
+                raise _Met(module)
+
+        try:
+            with nn.modules.module.register_module_forward_pre_hook(watch):
+                return compute(x) if sharded is None else _sealed(sharded, compute, x)
+        except _Met as signal:
+            met.add(signal.args[0])
+
+
+def _sealed(sharded: Sharded, compute: Callable[[Any], list[Tensor]], x: Any) -> list[Tensor]:
+    inner = x.detach().requires_grad_() if x is not None and x.requires_grad else x
+    with sharded.lent():
+        outputs = compute(inner)
+    if not any(output.requires_grad for output in outputs):
+        return outputs
+    return list(_Sealed.apply(sharded, [inner, *outputs], x, torch.empty(0, requires_grad=True)))
+
+
+class _Sealed(torch.autograd.Function):
+    """Its backward pass runs that of the graph inside it, with the weights lent again."""
+
+    @staticmethod
+    def forward(ctx: Any, sharded: Sharded, inside: list[Any], x: Any, anchor: Tensor) -> Any:
+        ctx.sharded = sharded
+        ctx.save_for_backward(*inside)
+        ctx.set_materialize_grads(False)
+        return tuple(output.detach().clone() for output in inside[1:])
+
+    @staticmethod
+    def backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled() or not internals.accumulates():
+            raise RuntimeError(
+                "under FSDP2 the results of derivatives or PointConstraints allow only a plain "
+                "backward(), and no autograd.grad. Ask derivatives for every order that you need."
+            )
+        inner, *outputs = ctx.saved_tensors
+        pairs = [
+            (t, s) for t, s in zip(outputs, seeds, strict=True) if s is not None and t.requires_grad
+        ]
+        if (device := outputs[0].device).type != "cpu":
+            torch.accelerator.synchronize(device)  # FSDP adds to `.grad` on a stream of its own
+        with ctx.sharded.lent():
+            torch.autograd.backward([t for t, _ in pairs], [s for _, s in pairs], True)
+        grad = None
+        if ctx.needs_input_grad[2]:
+            grad, inner.grad = inner.grad, None
+        return None, None, grad, None

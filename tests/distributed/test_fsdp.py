@@ -1,0 +1,311 @@
+"""FSDP2 on three ranks, whose shards are uneven or empty, against one unsharded process."""
+
+import copy
+import os
+from functools import cache, partial
+from pathlib import Path
+from unittest import mock
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard, register_fsdp_forward_method
+from torch.distributed.tensor import Shard, distribute_tensor
+
+import psqp_dist as psqp
+from psqp_dist.sharding.lending import Lender
+from tests.constraints import test_layers
+from tests.constraints.cases import CASES, Net, scale
+from tests.distributed.on_ranks import run_scenarios
+from tests.distributed.test_step import BATCH, is_last, own
+from tests.distributed.test_trainer import copied
+from tests.launching import assert_same_run, refused, train
+from tests.optimizers.test_bounds import capped
+from tests.reference import flat
+from tests.support import (
+    OPTIMIZERS,
+    PUBLISHED,
+    fit_loss,
+    jet_residual,
+    mlp,
+    points,
+    tutorial_residual,
+    value_residual,
+)
+
+
+@cache
+def mesh():
+    return init_device_mesh("cpu", (dist.get_world_size(),))
+
+
+@cache
+def alone():
+    return dist.new_subgroups(1)[0]
+
+
+def sharded(model, inner=True, **options):
+    scalars = {param for param in model.parameters() if not param.ndim}
+    layers = [module for module in model.modules() if isinstance(module, nn.Linear) and inner]
+    for module in (*layers, model):
+        fully_shard(module, mesh=mesh(), ignored_params=scalars, **options)
+    return model
+
+
+def weights(model):
+    return flat(
+        t.full_tensor() if hasattr(t, "full_tensor") else t for t in model.state_dict().values()
+    )
+
+
+def pde_loss(net, x):
+    return jet_residual(net, x).square().mean() + fit_loss(net, x)
+
+
+def like_unsharded(
+    make, constraints, name="sqp-adam", step="scaled", loss=fit_loss, shard=sharded, steps=2
+):
+    model, twin = shard(make()), make()
+    build = partial(PUBLISHED[name], lr=1e-2, normal_step=step, weight_decay=0.1)
+    optimizer = build(model.parameters(), constraints(model))
+    single = build(twin.parameters(), constraints(twin), process_group=alone())
+    for _ in range(steps):
+        for net, each, x in [(model, optimizer, own(BATCH)), (twin, single, BATCH)]:
+            each.zero_grad()
+            loss(net, x).backward()
+            each.step()
+    if step == "full":
+        assert max(optimizer.restore(1e-10), single.restore(1e-10)) <= 1e-10
+    torch.testing.assert_close(weights(model), weights(twin), rtol=0, atol=1e-8)
+    assert optimizer.info.route == single.info.route
+    assert optimizer.info.stationarity == pytest.approx(single.info.stationarity)
+    return model, optimizer
+
+
+def mixed(net):
+    x = points(3, seed=4)
+    return {
+        "points": psqp.PointConstraints(net, jet_residual, points(4)),
+        "nested": lambda: tutorial_residual(net, x.clone()).mean(),
+        "norm": lambda: net[0].weight.square().sum() - 4,
+    }
+
+
+def rule(name, step, inner=True):
+    like_unsharded(mlp, mixed, name, step, pde_loss, partial(sharded, inner=inner))
+
+
+def case(name):
+    make, residual, _, count = CASES[name]
+    constraints = lambda net: psqp.PointConstraints(net, residual, points(count))
+    like_unsharded(make, constraints, shard=partial(sharded, inner=False), steps=1)
+
+
+def layer(name):
+    constraints = lambda net: psqp.PointConstraints(net, value_residual, points(6))
+    with test_layers.as_if_large():
+        like_unsharded(
+            partial(test_layers.built, name), constraints, shard=partial(sharded, inner=False)
+        )
+
+
+def weights_without_factors():
+    def make():
+        torch.manual_seed(0)
+        by_head = lambda net, h: torch.einsum("bhi,hio->bho", h, net.w)
+        return test_layers.using((4, 3), by_head, w=(4, 3, 2))().double()
+
+    constraints = lambda net: psqp.PointConstraints(net, value_residual, points(5))
+    assert "vmap for" in like_unsharded(make, constraints)[1].info.route
+
+
+def bounds():
+    like_unsharded(mlp, capped, step="full")
+
+
+class Outer(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.net = Net(lambda net, h: net.inner(h) * net.scale, scale=scale)
+        self.gain = nn.Parameter(torch.ones(4, dtype=torch.float64))
+
+    def forward(self, x):
+        return jet_residual(lambda y: self.net(y), x * self.gain[:2])[:, None] * self.gain[2]
+
+    def other(self, x):
+        return self.net(x) * self.gain[3]
+
+
+def derivatives_inside_the_root():
+    def shard(model):
+        register_fsdp_forward_method(sharded(model), "other")
+        return model
+
+    like_unsharded(Outer, lambda net: lambda: net.other(points(2)), step="full", shard=shard)
+
+
+def mixed_precision():
+    model = sharded(mlp(dtype=torch.float32), mp_policy=MixedPrecisionPolicy(torch.bfloat16))
+    x = points(4, dtype=torch.float32)
+    constraints = psqp.PointConstraints(model, value_residual, x)
+    optimizer = psqp.SQPAdam(model.parameters(), constraints, normal_step="full")
+    for _ in range(3):
+        output = model(own(BATCH).float())
+        assert output.dtype is torch.bfloat16
+        output.float().square().mean().backward()
+        optimizer.step()
+    assert optimizer.restore(1e-6) <= 1e-6
+    assert constraints().abs().max() <= 2e-6
+    plain = mlp(dtype=torch.float32)
+    plain.load_state_dict({key: t.full_tensor() for key, t in model.state_dict().items()})
+    assert value_residual(plain, x).abs().max() <= 2e-6
+
+
+def few_weights_are_whole_at_once():
+    held, fetch = [], Lender._fetch
+
+    def counted(self, *args):
+        fetch(self, *args)
+        sizes = [w.stand_in.untyped_storage().nbytes() / 8 for w in self.weights]
+        held.append(sum(sizes) / sum(w.param.numel() for w in self.weights))
+
+    with mock.patch.object(Lender, "_fetch", counted):
+        make = partial(mlp, 2, *[24] * 6, 1)
+        model, optimizer = like_unsharded(make, mixed, loss=pde_loss, steps=1)
+    assert 0 < max(held) < 0.25
+    state = sum(len(state["r"]) for state in optimizer.state.values())
+    assert state == sum(param.to_local().numel() for param in model.parameters())
+
+
+def state_moves_to_a_plain_model():
+    model, optimizer = like_unsharded(mlp, mixed)
+    optimizer.consolidate_state_dict()
+    box, twin = [optimizer.state_dict()], mlp()
+    dist.broadcast_object_list(box)
+    twin.load_state_dict({key: t.full_tensor() for key, t in model.state_dict().items()})
+    single = psqp.SQPAdam(twin.parameters(), mixed(twin), process_group=alone())
+    resumed = psqp.SQPAdam(model.parameters(), mixed(model))
+    for each in (single, resumed):
+        each.load_state_dict(copy.deepcopy(box[0]))
+        each.zero_grad()
+        each.step()
+    torch.testing.assert_close(weights(model), weights(twin), rtol=0, atol=1e-10)
+
+
+def fault_on_one_rank():
+    model, fails = sharded(mlp()), [True]
+    before = weights(model)
+    residual = lambda net, x: net(x) / (1 / (not (fails[0] and is_last()))) + net(x)
+    optimizer = psqp.SQPAdam(model.parameters(), psqp.PointConstraints(model, residual, points(4)))
+    with pytest.raises(ZeroDivisionError):
+        optimizer.step()
+    assert torch.equal(weights(model), before)
+    fails[0] = False
+    fit_loss(model, own(BATCH)).backward()
+    optimizer.step()
+    assert not torch.equal(weights(model), before)
+
+
+def what_would_go_wrong_is_refused():
+    model, size = sharded(mlp()), dist.get_world_size()
+    for make in (OPTIMIZERS["sqp-soap"], OPTIMIZERS["projected-adamw"]):
+        with pytest.raises(TypeError, match="whole matrices"):
+            make(model.parameters(), [], 1e-3)
+    with pytest.raises(TypeError, match="SQPGaussNewton needs"):
+        psqp.SQPGaussNewton(model.parameters(), [])
+    with pytest.raises(TypeError, match="process_group"):
+        psqp.SQP(model.parameters(), [], process_group=alone())
+    with pytest.raises(TypeError, match="tensor parallelism"):
+        psqp.SQP([nn.Parameter(distribute_tensor(torch.ones(6), mesh(), [Shard(0)]))], [])
+    grid = init_device_mesh("cpu", (1, size), mesh_dim_names=("copies", "shards"))
+    with pytest.raises(TypeError, match="hybrid"):
+        psqp.SQP(fully_shard(mlp(), mesh=grid).parameters(), [])
+    across = fully_shard(nn.Linear(6, 6, False), mesh=mesh(), shard_placement_fn=lambda p: Shard(1))
+    with pytest.raises(TypeError, match="shard_placement_fn"):
+        psqp.SQP(across.parameters(), [])
+    kept, output = model[0].weight, model(BATCH)
+    for constraint in (kept.sum, lambda: kept.full_tensor().sum() + model(BATCH), output.sum):
+        with pytest.raises(ValueError, match="through the model"):
+            psqp.SQP(model.parameters(), constraint).step()
+    x = BATCH.clone().requires_grad_()
+    with pytest.raises(RuntimeError, match="every order"):
+        torch.autograd.grad(jet_residual(model, x).sum(), x)
+    (root := sharded(mlp(), False))(BATCH)
+    with pytest.raises(TypeError, match="reshard"):
+        psqp.SQP(root.parameters(), [])
+
+
+def run(out, engine, steps, *words):
+    words = "dtype=float64", "problem.batch=0.03", "optimizer.normal_step=full", *words
+    return train("paper/spring", out, f"engine={engine}", f"steps={steps}", *words)
+
+
+def trainer():
+    root = Path(os.environ["RUNS"])
+    part = run(root / "part", "fsdp", 3)
+    run(copied(part, root / "same"), "fsdp", 6, "--resume")
+    run(copied(root / "plain-part", root / "from-torch"), "fsdp", 6, "--resume")
+
+
+SCENARIOS = {
+    **{
+        f"{n}, {s}": partial(rule, n, s)
+        for n in PUBLISHED
+        for s in ("scaled", "full")[: 1 + (n != "sqp")]
+    },
+    "the root alone": partial(rule, "sqp", "full", False),
+    **{
+        name: partial(case, name)
+        for name in (
+            *("tutorial", "tied weights in jets", "frozen", "weight norm", "one point"),
+            *("recurrent", "checkpointed", "mean over the points"),
+        )
+    },
+    **{
+        name: partial(layer, name)
+        for name in ("tied embedding", "conv2d, few places", "group norm")
+    },
+    **{
+        function.__name__: function
+        for function in (
+            *(bounds, derivatives_inside_the_root, mixed_precision, few_weights_are_whole_at_once),
+            *(state_moves_to_a_plain_model, fault_on_one_rank, what_would_go_wrong_is_refused),
+            *(weights_without_factors, trainer),
+        )
+    },
+}
+
+
+@pytest.fixture(scope="module")
+def launch(tmp_path_factory):
+    root = tmp_path_factory.mktemp("fsdp")
+    run(root / "plain-part", "torch", 3)
+    with mock.patch.dict(os.environ, RUNS=str(root)):
+        return root, run_scenarios(__name__, 3, root)
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_on_ranks(launch, name):
+    assert not launch[1][name], launch[1][name]
+
+
+def test_checkpoints_cross_engines_and_numbers_of_ranks(launch):
+    root = launch[0]
+    plain = run(root / "plain", "torch", 6)
+    with mock.patch.dict(os.environ):
+        run(root / "part", "torch", 4, "--resume")
+        run(root / "part", "fsdp", 6, "--resume")
+    for name in ("same", "from-torch", "part"):
+        assert_same_run(root / name, plain, 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [(["spring"], "sqp-soap needs whole"), (["paper/spring", "compile=true"], "compile")],
+)
+def test_the_trainer_refuses_at_the_start(words, message, tmp_path, capsys):
+    with mock.patch.dict(os.environ):
+        assert message in refused(capsys, "train", *words, "engine=fsdp", "--out", tmp_path / "run")
+    assert not (tmp_path / "run").exists()
