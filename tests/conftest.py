@@ -1,5 +1,6 @@
 import os
 import sys
+from unittest import mock
 
 import pytest
 import torch
@@ -11,6 +12,14 @@ torch.set_num_threads(1)
 # For torchrun, ray and ninja, when the environment has not been activated.
 os.environ["PATH"] = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
 os.environ["WANDB_MODE"] = "disabled"  # neuraloperator imports it
+os.environ["HF_HUB_OFFLINE"] = "1"
+
+
+@pytest.fixture(autouse=True)
+def _own_environment():
+    """DeepSpeed and Accelerate leave variables behind, which later child processes would read."""
+    with mock.patch.dict(os.environ):
+        yield
 
 
 @pytest.fixture

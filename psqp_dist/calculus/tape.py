@@ -106,7 +106,7 @@ def _seen_from(source: Tensor, site: Site) -> Site:
     if source.ndim < 2 or not left.is_floating_point():
         return site
     width = source.shape[1:].numel()
-    top, rest = divmod(view.storage_offset() - source.storage_offset(), width)
+    top, rest = divmod(int(view.storage_offset() - source.storage_offset()), width)
     if view.ndim == 2 and view.stride() == (1, width) and left.shape[2] == width:
         left, right = right, left
     elif not view.is_contiguous():

@@ -233,23 +233,24 @@ def _names(func: Any) -> list[str]:
     return list(inspect.signature(func).parameters)
 
 
-_HANDLERS: dict[Any, Any] = {
+_TABLE: list[tuple[list[Any], str, Any]] = [
+    ([functional], "linear", Taping.linear),
+    ([torch, Tensor], "addmm", Taping.addmm),
+    ([torch, Tensor], "matmul mm", Taping.matmul),
+    ([Tensor], "__matmul__", Taping.matmul),
+    ([torch], "einsum", Taping.einsum),
+    ([torch], "conv1d conv2d conv3d", Taping.convolution),
+    ([torch], "conv_transpose1d conv_transpose2d conv_transpose3d", Taping.convolution),
+    ([functional], "embedding", Taping.embedding),
+    ([Tensor], "__getitem__", Taping.index),
+    ([torch, Tensor], "add sub mul div", Taping.elementwise),
+    ([functional], "layer_norm rms_norm group_norm", Taping.normalization),
+    ([functional], "batch_norm instance_norm", Taping.normalization),
+    ([functional], "prelu", Taping.prelu),
+]
+_HANDLERS = {
     getattr(space, name): handler
-    for spaces, names, handler in [
-        ([functional], "linear", Taping.linear),
-        ([torch, Tensor], "addmm", Taping.addmm),
-        ([torch, Tensor], "matmul mm", Taping.matmul),
-        ([Tensor], "__matmul__", Taping.matmul),
-        ([torch], "einsum", Taping.einsum),
-        ([torch], "conv1d conv2d conv3d", Taping.convolution),
-        ([torch], "conv_transpose1d conv_transpose2d conv_transpose3d", Taping.convolution),
-        ([functional], "embedding", Taping.embedding),
-        ([Tensor], "__getitem__", Taping.index),
-        ([torch, Tensor], "add sub mul div", Taping.elementwise),
-        ([functional], "layer_norm rms_norm group_norm", Taping.normalization),
-        ([functional], "batch_norm instance_norm", Taping.normalization),
-        ([functional], "prelu", Taping.prelu),
-    ]
+    for spaces, names, handler in _TABLE
     for space in spaces
     for name in names.split()
 }

@@ -294,9 +294,8 @@ def test_on_ranks(launch, name):
 def test_checkpoints_cross_engines_and_numbers_of_ranks(launch):
     root = launch[0]
     plain = run(root / "plain", "torch", 6)
-    with mock.patch.dict(os.environ):
-        run(root / "part", "torch", 4, "--resume")
-        run(root / "part", "fsdp", 6, "--resume")
+    run(root / "part", "torch", 4, "--resume")
+    run(root / "part", "fsdp", 6, "--resume")
     for name in ("same", "from-torch", "part"):
         assert_same_run(root / name, plain, 1e-8)
 
@@ -306,6 +305,5 @@ def test_checkpoints_cross_engines_and_numbers_of_ranks(launch):
     [(["spring"], "sqp-soap needs whole"), (["paper/spring", "compile=true"], "compile")],
 )
 def test_the_trainer_refuses_at_the_start(words, message, tmp_path, capsys):
-    with mock.patch.dict(os.environ):
-        assert message in refused(capsys, "train", *words, "engine=fsdp", "--out", tmp_path / "run")
+    assert message in refused(capsys, "train", *words, "engine=fsdp", "--out", tmp_path / "run")
     assert not (tmp_path / "run").exists()
