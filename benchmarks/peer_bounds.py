@@ -149,11 +149,11 @@ def _grid(**values):
 _RATES, _DUALS = (3e-3, 2e-2), (0.003, 0.01, 0.03, 0.1)
 TASKS = {"obstacle": Obstacle, "monotone": Monotone, "fairness": Fairness}
 AT_POINTS = {
-    "our bounds": (bounded, _grid(rule=["soap", "adam"], lr=(3e-4, 1e-3, 3e-3, 1e-2))),
+    "our bounds": (bounded, _grid(rule=["soap", "adam"], lr=(0.01, 0.02, 0.04, 0.08))),
     **{
         f"penalty with {name}": (
             penalty,
-            _grid(rule=[name.lower()], lr=(1e-3, 1e-2), mu=(1, 1e2, 1e3, 1e4)),
+            _grid(rule=[name.lower()], lr=(0.01, 0.04), mu=(1, 10, 100, 1000)),
         )
         for name in ("Adam", "SOAP")
     },

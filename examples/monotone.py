@@ -49,7 +49,7 @@ if __name__ == "__main__":
 
     model, (x, y) = network(), labelled()
     rising = psqp.Bounded(psqp.PointConstraints(model, slope, grid(100)), lower=0.0)
-    optimizer = psqp.SQPSoap(model.parameters(), rising, lr=1e-2, normal_step="full")
+    optimizer = psqp.SQPSoap(model.parameters(), rising, lr=5e-2, normal_step="full")
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, steps)
     for _ in range(steps):
         optimizer.zero_grad()

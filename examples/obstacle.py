@@ -61,14 +61,14 @@ def report(net):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=1500)
+    parser.add_argument("--steps", type=int, default=600)
     steps = parser.parse_args().steps
     torch.manual_seed(0)
     torch.set_default_dtype(torch.float64)
 
     model = Membrane()
     above = psqp.Bounded(psqp.PointConstraints(model, clearance, disk(10_000)), lower=0.0)
-    optimizer = psqp.SQPSoap(model.parameters(), above, lr=1e-2, normal_step="full")
+    optimizer = psqp.SQPSoap(model.parameters(), above, lr=5e-2, normal_step="full")
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, steps)
     for _ in range(steps):
         optimizer.zero_grad()

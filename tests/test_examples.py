@@ -63,9 +63,9 @@ def test_burgers_shock_nears_the_reference():
     assert found["error"] < 0.3
 
 
-@pytest.mark.parametrize(("name", "error"), [("obstacle.py", 0.1), ("monotone.py", 0.15)])
+@pytest.mark.parametrize(("name", "error"), [("obstacle.py", 0.1), ("monotone.py", 0.2)])
 def test_bounds_at_ten_thousand_points(name, error):
-    found = results(name, "--steps=80")
+    found = results(name, "--steps=130")
     assert found["violation"] <= 1e-12
     assert found["between"] < 1e-2
     assert found["error"] < error

@@ -1,7 +1,7 @@
 problem:
   name: kdv
-  width: 18
-  depth: 7
+  width: 26
+  depth: 4
   fresh_points: 2500
   edge_points: 200
   edge_weight: 30
@@ -9,7 +9,7 @@ optimizer:
   name: sqp-gauss-newton
 schedule:
   decay: 0.2
-steps: 260
+steps: 300
 dtype: float64
 log_every: 2
 checkpoint_every: 50
