@@ -30,6 +30,7 @@ def ssbroyden(session, batches, renew):
     """Adam for a twentieth of the time, then SSBroyden with new points every `renew` steps."""
     from scimba_torch.optimizers.ssbroyden import SSBroyden
 
+    torch.set_default_device(None)  # scimba sets one, which slows every operation of every method
     params, count, loss = list(session.model.parameters()), itertools.count(), None
     adam = torch.optim.Adam(params, 3e-3)
     warm = peer_methods.descent(adam, peer_methods.penalized(session, 1))
@@ -62,6 +63,7 @@ def natural_gradient(session, **options):
     from scimba_torch.physical_models.elliptic_pde.laplacians import Laplacian2DDirichletStrongForm
     from scimba_torch.utils.scimba_tensors import LabelTensor
 
+    torch.set_default_device(None)
     inside, edge = (source.term for source in session.objective.sources)
     at_a_point, labels = _AT_A_POINT[type(session.problem).__name__], None
 

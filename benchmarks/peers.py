@@ -84,7 +84,7 @@ def train(problem, dtype, method, settings, seed, seconds, tuning):
             start = time.process_time()
             try:
                 step(spent / seconds)
-            except FloatingPointError:
+            except (FloatingPointError, torch.linalg.LinAlgError):
                 spent = seconds
             spent += time.process_time() - start
         values = [math.inf] * 3

@@ -61,7 +61,13 @@ def initialize(module: nn.Module, optimizer: ProjectedStep, config: Mapping[str,
     # That option would replace torch's `linear` for the whole process.
     zero = {**config.get("zero_optimization", {}), "memory_efficient_linear": False}
     settings["zero_optimization"] = zero
-    engine = deepspeed.initialize(model=module, optimizer=relay, config=settings)[0]
+    # On a CPU it would first compile, for over a minute, an operation that only inference uses.
+    usable, unused = deepspeed.ops.__compatible_ops__, "deepspeed_shm_comm"
+    before, usable[unused] = usable.get(unused, False), False
+    try:
+        engine = deepspeed.initialize(model=module, optimizer=relay, config=settings)[0]
+    finally:
+        usable[unused] = before
 
     def added_hooks(parts: Sequence[nn.Module]) -> list[tuple[dict[int, Any], int]]:
         tables = [getattr(part, kind) for part in parts for kind in _HOOKS]

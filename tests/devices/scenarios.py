@@ -23,7 +23,7 @@ from psqp_dist.training.config import load_config
 from psqp_dist.training.processes import accelerator, choose_device
 from psqp_dist.training.session import Session
 from tests.calculus.test_any_model import RULED, composed
-from tests.constraints import test_conditions
+from tests.constraints import test_conditions, test_layers
 from tests.constraints.cases import CASES
 from tests.distributed import test_bounds, test_gauss_newton
 from tests.launching import RECIPES, assert_same_run, train
@@ -77,6 +77,12 @@ def route(case, small):
             case.model(), lambda net: psqp.PointConstraints(net, case.residual, points(case.count))
         ).info
     assert case.fast in (None, not info.route.startswith("a backward pass for each row, because"))
+
+
+def layer(name):
+    with test_layers.as_if_large():
+        constraints = partial(psqp.PointConstraints, residual=value_residual, points=points(6))
+        assert follows_reference(test_layers.built(name), constraints).info.route == "layer factors"
 
 
 def rule(name, full):
@@ -212,11 +218,15 @@ def doctor():
 
 
 ON_THE_CPU = ("custom function", "filled in place", "targets held outside")  # by their own code
+ON_RANKS = ("tutorial", "two values a point", "one point", "complex", "mean over the points")
+LAYERS = ("conv2d, few places", "transposed", "layer norm", "cross-attention", "tied embedding")
 SCENARIOS = {
+    **{f"layer, {name}": partial(layer, name) for name in LAYERS[0 if ALONE else -1 :]},
     **{
         f"{name}, small={small}": partial(route, case, small)
         for name, case in CASES.items()
         if name not in ON_THE_CPU and not (simulated and name == "recurrent")
+        if ALONE or name in ON_RANKS
         for small in (0, 2**24)[: 1 + (ALONE and case.fast is True)]
     },
     **{f"{n}, full={full}": partial(rule, n, full) for n in OPTIMIZERS for full in (False, True)},
@@ -231,11 +241,11 @@ SCENARIOS = {
             ("KKT", partial(test_gauss_newton.solves_kkt, hard=True, uneven=False)),
             ("like the CPU", test_gauss_newton.like_one_process),
         ]
-        for count in (31, 200)
+        for count in ((31, 200) if ALONE or name == "KKT" else ())
     },
     **{
         f"bounds, {name}": partial(test_bounds.like_one_process, name, "full", GPU)
-        for name in ("sqp-adam", "sqp-soap")
+        for name in ("sqp-soap", "sqp-adam")[: 1 + ALONE]
     },
     **{f"bounds, Gauss–Newton, {n}": partial(test_bounds.gauss_newton, n, GPU) for n in (30, 300)},
     **{

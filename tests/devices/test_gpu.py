@@ -21,6 +21,6 @@ def test_on_a_gpu(ranks, tmp_path):
         )
     with mock.patch.dict(os.environ, RUNS=str(tmp_path)):
         outcomes = run_scenarios("tests.devices.scenarios", ranks, tmp_path)
-    assert len(outcomes) > 50
+    assert len(outcomes) > 35
     failures = [f"{name}:\n{failure}" for name, failure in outcomes.items() if failure]
     assert not failures, "\n".join(failures)

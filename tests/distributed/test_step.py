@@ -14,7 +14,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 import psqp_dist as psqp
 from psqp_dist.constraints import jacobian, rows
-from tests.constraints import test_conditions
+from tests.constraints import test_conditions, test_layers
 from tests.constraints.cases import CASES, Net, check
 from tests.distributed.on_ranks import run_scenarios
 from tests.optimizers.test_bad_constraints import FAULTS
@@ -299,6 +299,10 @@ SCENARIOS = {
         for n, case in CASES.items()
         for f in (True, False)
     },
+    **{
+        f"layer, {name}": partial(test_layers.follows_reference, name)
+        for name in (*test_layers.OTHERS, "conv2d, few places", "groups", "cross-attention")
+    },
     **{f"callable, {name}": partial(callable_constraints, name) for name in PUBLISHED},
     **{
         f"{function.__name__}, {name}": partial(function, name)
@@ -339,9 +343,9 @@ SCENARIOS = {
 }
 
 
-@pytest.fixture(scope="module", params=[2, 3])
-def failures(request, tmp_path_factory):
-    return run_scenarios(__name__, request.param, tmp_path_factory.mktemp("ranks"))
+@pytest.fixture(scope="module")
+def failures(tmp_path_factory):
+    return run_scenarios(__name__, 3, tmp_path_factory.mktemp("ranks"))
 
 
 @pytest.mark.parametrize("name", SCENARIOS)

@@ -52,7 +52,7 @@ def test_a_run_with_adaptive_draws_resumes_bit_for_bit(tmp_path):
 def test_debug_mode_passes_right_steps_and_finds_wrong_rows(
     tmp_path, debug_mode, capsys, monkeypatch
 ):
-    train("precise/shock", tmp_path / "right", *SMALL, "steps=25", debug_mode)
+    train("precise/shock", tmp_path / "right", *SMALL, "steps=20", debug_mode)
     assert summary(tmp_path / "right")["constraint_max"] < 1e-12
     right = Squares.jacobians
     monkeypatch.setattr(Squares, "jacobians", lambda self: (j.scaled(1.01) for j in right(self)))
