@@ -3,8 +3,10 @@
 It downloads distilbert/distilgpt2, and needs Linux and 8 GB.
 """
 
+import os
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
@@ -118,6 +120,12 @@ def main(seconds):
         memory = f"{peaks[-1]:,.0f}", f"{own_peaks[-1] / peaks[-1]:.2f}"
         row(name, spread(base), spread(ratios(own, base)), *memory)
     print()
+    by_ranks()
+
+
+# glibc would keep, in pieces, most of what FSDP frees, and hide what the ranks really hold.
+@mock.patch.dict(os.environ, MALLOC_MMAP_THRESHOLD_="1000000", PYTHONWARNINGS="ignore")
+def by_ranks():
     row("ranks", "MB with PointConstraints", "MB with a plain callable")
     for size in (1, 2, 4):
         found = []

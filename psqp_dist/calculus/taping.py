@@ -159,7 +159,9 @@ class Taping(Watcher):
         if weight.ndim != 2 or len(weight) > _MOST_ROWS or not tape.is_weight(weight):
             return None
         lookup, shape = Lookup(weight, input, padding and padding % len(weight)), input.shape
-        batched = len(shape) > 1 and (tape.divides(shape[0]) or shape[1] == tape.points)
+        # Other square indices are those of relative positions.
+        several = len(shape) > 1 and tape.divides(shape[0]) and shape[0] != shape[1]
+        batched = several or (len(shape) > 1 and tape.points in shape[:2])
         if shape == (tape.points,) or (batched and (shape[0] > 1 or tape.points == 1)):
             result = Look.apply(tape, lookup, weight)
         else:
@@ -199,6 +201,14 @@ class Taping(Watcher):
             if promotes_alike and (spread := self._spread(weight, weight.shape, x)) is not None:
                 return func(x, spread, **kwargs) if position else func(spread, x, **kwargs)
         return None
+
+    def expand(self, func: Any, weight: Tensor, *args: Any, **kwargs: Any) -> Any:
+        """A weight for each point, such as a class token."""
+        like = func(weight.detach(), *args, **kwargs)
+        if like.shape[:1] != (self.tape.points,):
+            return None
+        spread = self._spread(weight, weight.shape, like)
+        return None if spread is None else spread.expand(like.shape)
 
     def _by_channel(self, weight: Tensor, x: Tensor) -> Tensor | None:
         return self._spread(weight, (weight.numel(), *[1] * (x.ndim - 2)), x)
@@ -242,6 +252,7 @@ _TABLE: list[tuple[list[Any], str, Any]] = [
     ([torch], "conv1d conv2d conv3d", Taping.convolution),
     ([torch], "conv_transpose1d conv_transpose2d conv_transpose3d", Taping.convolution),
     ([functional], "embedding", Taping.embedding),
+    ([Tensor], "expand", Taping.expand),
     ([Tensor], "__getitem__", Taping.index),
     ([torch, Tensor], "add sub mul div", Taping.elementwise),
     ([functional], "layer_norm rms_norm group_norm", Taping.normalization),

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -70,7 +71,7 @@ class ConstrainedOptimizer(ShardedOptimizer):
 
     def _linearize(
         self,
-        g: Tensor,
+        gradient: Callable[[], Tensor],
         metric_for: Callable[[int], Metric | None],
         basis: Basis | None,
         moves: bool,
@@ -80,6 +81,7 @@ class ConstrainedOptimizer(ShardedOptimizer):
         """Evaluate the parts, exchange columns, sum G and factor it. It changes no state.
 
         Args:
+            gradient: It is called once the constraints' graph has been freed.
             metric_for: The metric for a number of rows.
             moves: Whether c will be evaluated at other weights.
             watched: False for weights that are only being tried, which deserve no warning.
@@ -91,7 +93,7 @@ class ConstrainedOptimizer(ShardedOptimizer):
             if basis:
                 found = found._replace(jacobian=basis.enter_rows(found.jacobian))
             metric = metric_for(found.jacobian.m)
-            sums = sum_products(found, g, metric, layout)
+            sums = sum_products(found, gradient(), metric, layout)
             if not sums.doubts.any():
                 break
             self._linearizer.reject(sums.doubts.tolist())
@@ -119,7 +121,7 @@ class ConstrainedOptimizer(ShardedOptimizer):
         require(tol >= 0, "tol", tol, "at least 0")
         with self._working():
             layout, metric = self._layout, self._group_metric()
-            zeros, kept = layout.zeros(layout.size), layout.snapshot()
+            zeros, kept = partial(layout.zeros, layout.size), layout.snapshot()
             best, radius, stalled = math.inf, math.inf, 0
             active = list(self._memory.get("active", []))
             try:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, ClassVar, Literal
 
 import torch
@@ -123,9 +122,18 @@ class ProjectedStep(ConstrainedOptimizer):
     def _step(self) -> None:
         layout, scalars, full = self._layout, self._scalars, self._normal_step == "full"
         (alpha, rho), groups = self._rates(), self._group_metric()
-        g = layout.gradient(self._unscale())
-        g = self._basis.enter(g) if self._basis else g
-        geometry, found = self._linearize(g, partial(self._metric, g, groups), self._basis, full)
+        kept: list[Tensor] = []
+
+        def gradient() -> Tensor:
+            if not kept:
+                g = layout.gradient(self._unscale())
+                kept.append(self._basis.enter(g) if self._basis else g)
+            return kept[0]
+
+        geometry, found = self._linearize(
+            gradient, lambda m: self._metric(gradient(), groups, m), self._basis, full
+        )
+        g = kept.pop()
         share = rho if full else alpha * rho
         within = Within(geometry, self._memory, rho, share) if geometry.bounds else None
 

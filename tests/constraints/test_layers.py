@@ -151,6 +151,9 @@ OTHERS = {
     "as many places as points": language(6, lambda table, t: table(t)[None]),
     "indexed positions": language(3, lambda table, t: table.weight[t - 2]),
     "scaled positions": language(3, lambda table, t: 0.5 * table(t)),
+    "class token": using(
+        (2, 4), lambda n, h: torch.cat([n.w.expand(len(h), -1, -1), h], 1), w=(1, 1, 4)
+    ),
     "table": using((2,), lambda n, h: n.w[tokens(h) - 7] * h[..., None], w=(40, 6)),
 }
 LAYERS = PRODUCTS | OTHERS
@@ -236,6 +239,16 @@ def test_a_mean_over_the_points_inside_a_large_layer_is_caught():
     with as_if_large(), mock.patch("psqp_dist.constraints.audit.differs", return_value=False):
         constraints = lambda net: psqp.PointConstraints(net, value_residual, points(6))
         assert "not independent" in assert_follows_reference(make(), constraints).info.route
+
+
+def test_relative_positions_are_not_taken_for_points():
+    def middle(net, h):
+        place = torch.arange(12)
+        return h * net.w[(place[:, None] - place).abs()].sum(2)
+
+    model = using((12, 12), middle, w=(12, 2))().double()
+    constraints = lambda net: psqp.PointConstraints(net, value_residual, points(6))
+    assert "vmap for w" in assert_follows_reference(model, constraints).info.route
 
 
 def tiny_gpt(dtype=torch.float64):

@@ -90,7 +90,7 @@ class SQPGaussNewton(ConstrainedOptimizer):
 
     def _frame(self, watched: bool, active: list[int] | None = None) -> Frame:
         zeros = self._layout.zeros(self._layout.size)
-        frame, _ = self._linearize(zeros, lambda m: None, None, True, watched, active)
+        frame, _ = self._linearize(lambda: zeros, lambda m: None, None, True, watched, active)
         assert isinstance(frame, Frame)
         return frame
 
