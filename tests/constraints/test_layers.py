@@ -248,15 +248,16 @@ def test_relative_positions_are_not_taken_for_points():
 
     model = using((12, 12), middle, w=(12, 2))().double()
     constraints = lambda net: psqp.PointConstraints(net, value_residual, points(6))
-    assert "vmap for w" in assert_follows_reference(model, constraints).info.route
+    assert assert_follows_reference(model, constraints).info.route == "layer factors"
 
 
 def tiny_gpt(dtype=torch.float64):
-    from transformers import GPT2Config, GPT2LMHeadModel
-
+    transformers = pytest.importorskip("transformers")
     torch.manual_seed(0)
     sizes = {"vocab_size": 300, "n_positions": 64, "n_embd": 32, "n_layer": 2, "n_head": 2}
-    return GPT2LMHeadModel(GPT2Config(bos_token_id=0, eos_token_id=0, **sizes)).to(dtype)
+    return transformers.GPT2LMHeadModel(
+        transformers.GPT2Config(bos_token_id=0, eos_token_id=0, **sizes)
+    ).to(dtype)
 
 
 def answer(net, ids):
