@@ -246,8 +246,11 @@ def one_below_another(blocks: Sequence[Block]) -> Block:
 
     def joined(tensors: Sequence[Tensor], width: int) -> Tensor:
         terms = max(tensor.shape[1] for tensor in tensors)
-        pads = [(0, width - t.shape[2], 0, terms - t.shape[1]) for t in tensors]
-        return torch.cat(list(map(functional.pad, tensors, pads)))
+        out = tensors[0].new_zeros(sum(map(len, tensors)), terms, width)
+        for part, tensor in zip(out.split([len(t) for t in tensors]), tensors, strict=True):
+            if tensor.shape[1]:
+                part[:, : tensor.shape[1]] = tensor
+        return out
 
     left = joined([block.left for block in factored], longest.left.shape[2])
     right = joined([b.right[:, : b.left.shape[1]] for b in factored], longest.right.shape[2])
