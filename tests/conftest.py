@@ -22,6 +22,16 @@ def _own_environment():
         yield
 
 
+SLOW = ("distributed/test_trainer.py", "distributed/test_failures.py", "studies/test_ray.py")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.as_posix().endswith(SLOW):
+            item.add_marker("slow")
+
+
 @pytest.fixture
 def debug_mode():
     yield "--debug"

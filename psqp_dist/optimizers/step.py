@@ -147,7 +147,7 @@ class ProjectedStep(ConstrainedOptimizer):
         riders = [projected.dot(projected)]
         if geometry.metric is not None and not within:
             riders.append(geometry.jacobian.times(projected))
-        move = self._move(g)
+        move = self._move(projected if self._projects_gradient else g)
         riders = [move.dot(move), *riders] if full else riders
         d, sums = (within or geometry).correct(move, change, riders)
         layout.move(geometry.leave(d))

@@ -71,7 +71,7 @@ def encoder(batch_first, length):
 
 
 def tokens(h):
-    return (h.detach().abs() * 1000).long() % 40
+    return ((h.detach() * 1000).sin().abs() * 39.9).long()
 
 
 def language(length, positions, tied=True, **options):
