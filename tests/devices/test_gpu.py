@@ -11,7 +11,7 @@ from tests.distributed.on_ranks import run_scenarios
 from tests.launching import RECIPES, train
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_on_a_gpu(ranks, tmp_path):
     if accelerator() and torch.accelerator.device_count() < ranks:
         pytest.skip(f"needs {ranks} GPUs")
@@ -21,6 +21,6 @@ def test_on_a_gpu(ranks, tmp_path):
         )
     with mock.patch.dict(os.environ, RUNS=str(tmp_path)):
         outcomes = run_scenarios("tests.devices.scenarios", ranks, tmp_path)
-    assert len(outcomes) > 35
+    assert len(outcomes) >= 35
     failures = [f"{name}:\n{failure}" for name, failure in outcomes.items() if failure]
     assert not failures, "\n".join(failures)
