@@ -80,11 +80,11 @@ class Ranks:
     @contextmanager
     def together(self) -> Iterator[None]:
         """If the block fails on one rank, it fails on all. Its collectives must be this class's."""
-        earlier = sys.exception()
+        earlier, calls = sys.exception(), _roll_calls
         try:
             yield
         except Exception as error:
-            if self.size > 1 and not _is_shared(error, earlier):
+            if self.size > 1 and (calls == _roll_calls or not _is_shared(error, earlier)):
                 self._roll_call("an error", error=error)
             raise
         self.meet()
