@@ -41,7 +41,7 @@ _PAPER = {
 class CompareConfig(Section):
     seeds: int = Field(5, ge=1, le=100, description="Mini-batch runs of each method and rate.")
     full_steps: int | None = Field(
-        None, ge=1, description="Null keeps the paper's ratio to `steps`."
+        None, ge=0, description="Null keeps the paper's ratio to `steps`; 0 leaves those runs out."
     )
     resources: Resources = Resources()
 
@@ -51,11 +51,11 @@ def plan(base: Config[Any], spec: CompareConfig) -> list[tuple[str, dict[str, An
     if base.problem.name not in _PAPER:
         raise UserError("psqp compare runs the paper's study, so it needs one of the four problems")
     paper, lr = _PAPER[base.problem.name], base.optimizer.lr
-    full: dict[str, Any] = {
-        "problem.batch": 1.0,
-        "steps": spec.full_steps or math.ceil(base.steps * paper.full_steps),
-    }
-    modes = [("full", full), *(("mini", {"seed": base.seed + n}) for n in range(spec.seeds))]
+    steps = math.ceil(base.steps * paper.full_steps) if spec.full_steps is None else spec.full_steps
+    modes: list[tuple[str, dict[str, Any]]] = []
+    if steps:
+        modes.append(("full", {"problem.batch": 1.0, "steps": steps}))
+    modes += [("mini", {"seed": base.seed + n}) for n in range(spec.seeds)]
     runs = []
     for (mode, own), rate, method in product(
         modes, (lr, float(f"{lr * paper.smaller_rate:.12g}")), METHODS

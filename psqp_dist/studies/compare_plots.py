@@ -24,10 +24,11 @@ def draw(cells: Cells, out: Path) -> None:
 
 def _curves(cells: Cells, column: str, label: str, path: Path) -> None:
     """One panel for each batch mode and rate; the band is one standard deviation."""
-    figure = new_figure(10, 7)
     panels = list(dict.fromkeys(cell[:2] for cell in cells))
+    figure = new_figure(10, 1.75 * len(panels))
+    grid = figure.subplots(len(panels) // 2, 2, sharey=True)
     methods = list(dict.fromkeys(cell[2] for cell in cells))
-    for axes, (batch, lr) in zip(figure.subplots(2, 2, sharey=True).flat, panels, strict=True):
+    for axes, (batch, lr) in zip(grid.flat, panels, strict=True):
         axes.set(title=f"{batch} batch, α = {lr:g}", xlabel="step", ylabel=label)
         for number, method in enumerate(methods):
             if runs := [read_metrics(trial.folder) for trial in cells[batch, lr, method]]:
