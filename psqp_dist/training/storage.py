@@ -6,6 +6,7 @@ import pickle
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from enum import EnumType
 from pathlib import Path
 from typing import Any
 
@@ -37,8 +38,17 @@ class Damaged(Exception):
     pass
 
 
+def _member(kind: Any, name: str) -> Any:
+    """In place of getattr, by which Python 3.11.2 pickles a member of an enumeration."""
+    if not isinstance(kind, EnumType):
+        raise Damaged(f".metadata asks for the attribute {name}, which could run code")
+    return kind[name]
+
+
 class _MetadataOnly(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
+        if (module, name) == ("builtins", "getattr"):
+            return _member
         is_dtype = module == "torch" and isinstance(vars(torch).get(name), torch.dtype)
         if not is_dtype and (module, name) not in _ALLOWED:
             raise Damaged(f".metadata asks for {module}.{name}, which could run code")

@@ -2,6 +2,7 @@
 
 import errno
 import hashlib
+import io
 import json
 import os
 import pickle
@@ -11,6 +12,8 @@ from pathlib import Path
 from unittest import mock
 
 import pytest
+import torch
+from torch.distributed.checkpoint.metadata import _MEM_FORMAT_ENCODING
 
 from psqp_dist.cli import main
 from psqp_dist.training import lock, storage
@@ -224,3 +227,13 @@ def test_a_lock_ends_with_its_holder(has_flock, tmp_path, monkeypatch):
         lock.Lock(tmp_path / "lock")
     held.release()
     lock.Lock(tmp_path / "lock").release()
+
+
+def test_an_enumeration_pickled_by_name_is_read_but_no_other_attribute():
+    def read(owner, name):
+        by_name = type("ByName", (), {"__reduce__": lambda self: (getattr, (owner, name))})
+        return storage._MetadataOnly(io.BytesIO(pickle.dumps(by_name()))).load()
+
+    assert read(_MEM_FORMAT_ENCODING, "TORCH_CHANNELS_LAST").name == "TORCH_CHANNELS_LAST"
+    with pytest.raises(storage.Damaged, match="could run code"):
+        read(torch.Size, "__subclasses__")
