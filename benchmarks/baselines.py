@@ -10,7 +10,7 @@ from unittest import mock
 import torch
 
 from psqp_dist.problems import burgers, chemistry, mlp, spring
-from psqp_dist.training.session import Session
+from psqp_dist.training.learning.learner import Learner
 
 
 def nested_autograd(net, points, orders):
@@ -44,44 +44,44 @@ def without_jets():
         yield
 
 
-def _backward(session, rng):
+def _backward(learner, rng):
     """The same objective and batch size, each term in one piece."""
-    for param in session.params:
+    for param in learner.params:
         param.grad = None
     losses = []
-    for term in session.terms:
+    for term in learner.terms:
         tensors = term.points if isinstance(term.points, tuple) else (term.points,)
         if term.batch:
             rows = torch.from_numpy(rng.choice(len(tensors[0]), term.batch, False, shuffle=False))
             tensors = tuple(tensor.index_select(0, rows) for tensor in tensors)
         batch = tensors if isinstance(term.points, tuple) else tensors[0]
-        mean = term.loss(session.model, batch).mean()
+        mean = term.loss(learner.model, batch).mean()
         losses.append(mean if term.weight == 1 else term.weight * mean)
-    sum(losses[1:], losses[0]).backward(inputs=session.params)
+    sum(losses[1:], losses[0]).backward(inputs=learner.params)
 
 
-def _session(config):
-    session = Session(config, torch.device("cpu"))
-    session.terms, session.params = session.problem.terms(), list(session.model.parameters())
-    return session
+def _learner(config):
+    learner = Learner(config, torch.device("cpu"))
+    learner.terms, learner.params = learner.problem.terms(), list(learner.model.parameters())
+    return learner
 
 
 def ours(config):
-    session = _session(config)
+    learner = _learner(config)
 
     def step():
-        session.backward()
-        session.update()
+        learner.backward()
+        learner.update()
 
     return step
 
 
 def plain(config):
-    session = _session(config)
-    adam = torch.optim.Adam(session.model.parameters(), config.optimizer.lr)
+    learner = _learner(config)
+    adam = torch.optim.Adam(learner.model.parameters(), config.optimizer.lr)
 
     def step():
-        _backward(session, session.objective.rng)
+        _backward(learner, learner.objective.rng)
         adam.step()
 
     step.context = without_jets
@@ -89,8 +89,8 @@ def plain(config):
 
 
 def textbook(config):
-    session = _session(config)
-    params = list(session.model.parameters())
+    learner = _learner(config)
+    params = list(learner.model.parameters())
     views = [torch.view_as_real(p.data) if p.is_complex() else p.data for p in params]
     r, s = torch.zeros(2, sum(view.numel() for view in views))
     lr, rho = config.optimizer.lr, config.optimizer.rho
@@ -107,8 +107,8 @@ def textbook(config):
     def step():
         nonlocal taken
         taken += 1
-        _backward(session, session.objective.rng)
-        c = session.constraints()
+        _backward(learner, learner.objective.rng)
+        c = learner.constraints()
         rows = [torch.autograd.grad(v, params, retain_graph=True, allow_unused=True) for v in c]
         jacobian = torch.stack([flat(row) for row in rows]).double()
         factors = torch.linalg.lu_factor(jacobian @ jacobian.T)

@@ -2,8 +2,8 @@
 
 from benchmarks.processes import ranks
 from benchmarks.timing import row
-from psqp_dist.training.config import load_config
-from psqp_dist.training.session import Session
+from psqp_dist.training.config.loading import load_config
+from psqp_dist.training.learning.learner import Learner
 
 # With so small a ρ the safeguard takes every normal step on trust.
 FULL = {"optimizer.normal_step": "full", "optimizer.rho": 1e-4, "problem.constraints": 2}
@@ -20,11 +20,11 @@ CASES = {
 def count(settings):
     from tests.devices import simulated
 
-    session = Session(load_config("paper/burgers", settings), simulated.GPU)
+    learner = Learner(load_config("paper/burgers", settings), simulated.GPU)
     for _ in range(3):
         simulated.counts.clear()
-        session.backward()
-        session.update()
+        learner.backward()
+        learner.update()
     return [simulated.counts[name] for name in ("kernels", "copies", "waits")]
 
 

@@ -13,8 +13,8 @@ from benchmarks.scaling import megabytes
 from benchmarks.timing import ratios, row, spread
 from psqp_dist.constraints.jacobian import Jacobian
 from psqp_dist.optimizers.gauss_newton import systems
-from psqp_dist.training.config import load_config
-from psqp_dist.training.session import Session
+from psqp_dist.training.config.loading import load_config
+from psqp_dist.training.learning.learner import Learner
 
 _EVEN = {"problem.candidates": 1, "problem.depth": 4}
 # The overrides of precise/shock, and the steps before and during the measurement.
@@ -26,7 +26,7 @@ CASES = {
 
 
 def measure(settings, before, count):
-    session, algebra = Session(load_config("precise/shock", settings), torch.device("cpu")), []
+    learner, algebra = Learner(load_config("precise/shock", settings), torch.device("cpu")), []
 
     def timed(function):
         def call(*args, **kwargs):
@@ -46,11 +46,11 @@ def measure(settings, before, count):
     ):
         for _ in range(before + count):
             algebra.append(0.0)
-            session.backward()
+            learner.backward()
             start = time.perf_counter()
-            session.update()
+            learner.update()
             steps.append(time.perf_counter() - start)
-    n, options = sum(p.numel() for p in session.model.parameters()), session.config.problem
+    n, options = sum(p.numel() for p in learner.model.parameters()), learner.config.problem
     rows = options.fresh_points + options.edge_points
     return (
         *(f"{size:,}" for size in (n, rows)),
@@ -63,14 +63,14 @@ def measure(settings, before, count):
 
 @functools.cache
 def _shock():
-    return Session(load_config("precise/shock"), torch.device("cpu"))
+    return Learner(load_config("precise/shock"), torch.device("cpu"))
 
 
 def time_shock(count):
-    session, start = _shock(), time.perf_counter()
+    learner, start = _shock(), time.perf_counter()
     for _ in range(count):
-        session.backward()
-        session.update()
+        learner.backward()
+        learner.update()
     return (time.perf_counter() - start) / count
 
 

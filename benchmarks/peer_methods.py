@@ -1,4 +1,4 @@
-"""The methods that peers.py compares. Each takes a session and returns `step(progress)`.
+"""The methods that peers.py compares. Each takes a learner and returns `step(progress)`.
 
 All of them use the recipe's network, batches and dtype, and this library's input derivatives.
 `mu` is the weight of each squared constraint, in units of the problem's residual weight.
@@ -10,35 +10,35 @@ import cooper
 import torch
 
 import psqp_dist as psqp
-from psqp_dist.training.objective import Batch, total_loss
+from psqp_dist.training.learning.objective import Batch, total_loss
 
 PUBLISHED = "sqp-adam as published"
 _LBFGS_BATCHES = 8  # L-BFGS needs a fixed objective; it gets this many batches
 
 
-def _chunks(session, batches):
-    return [chunk for group in session.objective.passes(batches) for chunk in group]
+def _chunks(learner, batches):
+    return [chunk for group in learner.objective.passes(batches) for chunk in group]
 
 
-def _objective(session, chunks=None):
-    chunks = chunks or _chunks(session, session.objective.draw(session.model))
-    return total_loss(session.model, chunks)
+def _objective(learner, chunks=None):
+    chunks = chunks or _chunks(learner, learner.objective.draw(learner.model))
+    return total_loss(learner.model, chunks)
 
 
-def fixed_chunks(session, count):
+def fixed_chunks(learner, count):
     """So many batches as one."""
     merged = []
-    for same in zip(*(session.objective.draw(session.model) for _ in range(count)), strict=True):
+    for same in zip(*(learner.objective.draw(learner.model) for _ in range(count)), strict=True):
         rows = [batch.rows(slice(0, batch.size)) for batch in same]
         if isinstance(rows[0], tuple):
             merged.append(Batch(same[0].source, tuple(map(torch.cat, zip(*rows, strict=True)))))
         else:
             merged.append(Batch(same[0].source, torch.cat(rows)))
-    return _chunks(session, merged)
+    return _chunks(learner, merged)
 
 
-def _unconstrained(session, rule, lr):
-    params, lr = session.model.parameters(), lr or session.config.optimizer.lr
+def _unconstrained(learner, rule, lr):
+    params, lr = learner.model.parameters(), lr or learner.config.optimizer.lr
     if rule == "adam":
         return torch.optim.Adam(params, lr)
     return psqp.SQPSoap(params, lambda: torch.empty(0), lr)
@@ -65,33 +65,33 @@ def descent(optimizer, loss):
     return step
 
 
-def penalized(session, mu, chunks=None):
-    weight = mu * getattr(session.config.problem, "residual_weight", 1.0)
-    return lambda: _objective(session, chunks) + weight * session.constraints().square().sum()
+def penalized(learner, mu, chunks=None):
+    weight = mu * getattr(learner.config.problem, "residual_weight", 1.0)
+    return lambda: _objective(learner, chunks) + weight * learner.constraints().square().sum()
 
 
-def recipe(session):
-    return scheduled(session.optimizer, descent(session.optimizer, lambda: _objective(session)))
+def recipe(learner):
+    return scheduled(learner.optimizer, descent(learner.optimizer, lambda: _objective(learner)))
 
 
-def published(session, lr):
-    optimizer = psqp.SQPAdam(session.model.parameters(), session.constraints, lr)
-    step = descent(optimizer, lambda: _objective(session))
+def published(learner, lr):
+    optimizer = psqp.SQPAdam(learner.model.parameters(), learner.constraints, lr)
+    step = descent(optimizer, lambda: _objective(learner))
     return lambda progress: step()
 
 
-def penalty_soap(session, mu, lr=None):
-    optimizer = _unconstrained(session, "soap", lr)
-    return scheduled(optimizer, descent(optimizer, penalized(session, mu)))
+def penalty_soap(learner, mu, lr=None):
+    optimizer = _unconstrained(learner, "soap", lr)
+    return scheduled(optimizer, descent(optimizer, penalized(learner, mu)))
 
 
-def penalty_adam_lbfgs(session, lr, mu, batches=_LBFGS_BATCHES):
+def penalty_adam_lbfgs(learner, lr, mu, batches=_LBFGS_BATCHES):
     """Adam for a third of the time, then L-BFGS."""
-    adam = _unconstrained(session, "adam", lr)
-    adam_step = scheduled(adam, descent(adam, penalized(session, mu)))
-    loss = functools.cache(lambda: penalized(session, mu, fixed_chunks(session, batches)))
+    adam = _unconstrained(learner, "adam", lr)
+    adam_step = scheduled(adam, descent(adam, penalized(learner, mu)))
+    loss = functools.cache(lambda: penalized(learner, mu, fixed_chunks(learner, batches)))
     lbfgs = torch.optim.LBFGS(
-        session.model.parameters(),
+        learner.model.parameters(),
         history_size=50,
         tolerance_grad=0,
         tolerance_change=0,
@@ -108,9 +108,9 @@ def penalty_adam_lbfgs(session, lr, mu, batches=_LBFGS_BATCHES):
 
 
 class _Lagrangian(cooper.ConstrainedMinimizationProblem):
-    def __init__(self, session, penalty):
+    def __init__(self, learner, penalty):
         super().__init__()
-        self.session, c = session, session.constraints()
+        self.learner, c = learner, learner.constraints()
         self.equalities = cooper.Constraint(
             constraint_type=cooper.ConstraintType.EQUALITY,
             formulation_type=cooper.formulations.AugmentedLagrangian,
@@ -121,15 +121,15 @@ class _Lagrangian(cooper.ConstrainedMinimizationProblem):
         )
 
     def compute_cmp_state(self):
-        state = cooper.ConstraintState(violation=self.session.constraints())
-        return cooper.CMPState(_objective(self.session), {self.equalities: state})
+        state = cooper.ConstraintState(violation=self.learner.constraints())
+        return cooper.CMPState(_objective(self.learner), {self.equalities: state})
 
 
-def augmented_lagrangian(session, rule, mu, dual, lr=None):
+def augmented_lagrangian(learner, rule, mu, dual, lr=None):
     """Cooper's. The multipliers' rate is `dual` times the penalty coefficient."""
-    penalty = 2 * mu * session.config.problem.residual_weight
-    problem = _Lagrangian(session, penalty)
-    primal = _unconstrained(session, rule, lr)
+    penalty = 2 * mu * learner.config.problem.residual_weight
+    problem = _Lagrangian(learner, penalty)
+    primal = _unconstrained(learner, rule, lr)
     ascent = torch.optim.SGD(problem.dual_parameters(), dual * penalty, maximize=True)
     return scheduled(primal, cooper.optim.SimultaneousOptimizer(problem, primal, ascent).roll)
 

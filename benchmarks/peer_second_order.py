@@ -17,23 +17,23 @@ _AT_A_POINT = {
 }
 
 
-def gauss_newton(session):
+def gauss_newton(learner):
     def step(progress):
-        session.optimizer.param_groups[0]["lr"] = min(1.0, (1 - progress) / 0.2)
-        session.engine.backward(session.objective.draw(session.model))
-        session.engine.step()
+        learner.optimizer.param_groups[0]["lr"] = min(1.0, (1 - progress) / 0.2)
+        learner.engine.backward(learner.objective.draw(learner.model))
+        learner.engine.step()
 
     return step
 
 
-def ssbroyden(session, batches, renew):
+def ssbroyden(learner, batches, renew):
     """Adam for a twentieth of the time, then SSBroyden with new points every `renew` steps."""
     from scimba_torch.optimizers.ssbroyden import SSBroyden
 
     torch.set_default_device(None)  # scimba sets one, which slows every operation of every method
-    params, count, loss = list(session.model.parameters()), itertools.count(), None
+    params, count, loss = list(learner.model.parameters()), itertools.count(), None
     adam = torch.optim.Adam(params, 3e-3)
-    warm = peer_methods.descent(adam, peer_methods.penalized(session, 1))
+    warm = peer_methods.descent(adam, peer_methods.penalized(learner, 1))
     optimizer = SSBroyden(params, tolerance_grad=1e-300, method="ssbroyden")
 
     def closure():
@@ -46,13 +46,13 @@ def ssbroyden(session, batches, renew):
         if progress < 0.05:
             return warm()
         if next(count) % renew == 0:
-            loss = peer_methods.penalized(session, 1, peer_methods.fixed_chunks(session, batches))
+            loss = peer_methods.penalized(learner, 1, peer_methods.fixed_chunks(learner, batches))
         optimizer.step(closure)
 
     return step
 
 
-def natural_gradient(session, **options):
+def natural_gradient(learner, **options):
     """scimba's energy natural gradient, with its line search."""
     from scimba_torch.approximation_space.nn_space import NNxSpace
     from scimba_torch.domain.meshless_domain.domain_2d import Square2D
@@ -64,13 +64,13 @@ def natural_gradient(session, **options):
     from scimba_torch.utils.scimba_tensors import LabelTensor
 
     torch.set_default_device(None)
-    inside, edge = (source.term for source in session.objective.sources)
-    at_a_point, labels = _AT_A_POINT[type(session.problem).__name__], None
+    inside, edge = (source.term for source in learner.objective.sources)
+    at_a_point, labels = _AT_A_POINT[type(learner.problem).__name__], None
 
     class Network(ScimbaModule):
         def __init__(self, in_size, out_size, **_):
             super().__init__(in_size, out_size)
-            self.model = session.model
+            self.model = learner.model
 
         def forward(self, x, with_last_layer=True):
             return self.model(x)
@@ -80,7 +80,7 @@ def natural_gradient(session, **options):
             return torch.zeros(len(x.x), 1)
 
         def operator(self, w, x, mu):
-            return inside.loss.residual(session.model, x.x)
+            return inside.loss.residual(learner.model, x.x)
 
         def bc_rhs(self, w, x, n, mu):
             return labels
@@ -92,7 +92,7 @@ def natural_gradient(session, **options):
     class Solver(NaturalGradientPinnsElliptic):
         def sample_all_vars(self, **_):
             nonlocal labels
-            drawn = session.objective.draw(session.model)
+            drawn = learner.objective.draw(learner.model)
             x, (on_edge, labels) = (batch.rows(slice(0, batch.size)) for batch in drawn)
             return tuple(map(LabelTensor, (x, x[:, :0], on_edge, 0 * on_edge, on_edge[:, :0])))
 

@@ -19,9 +19,9 @@ import torch
 from benchmarks import peer_bounds, peer_methods, peer_second_order
 from benchmarks.peer_methods import PUBLISHED
 from benchmarks.timing import row
-from psqp_dist.plots import new_figure, save_figure
-from psqp_dist.training.config import load_config
-from psqp_dist.training.session import Session
+from psqp_dist.training.config.loading import load_config
+from psqp_dist.training.learning.learner import Learner
+from psqp_dist.training.records.plots import new_figure, save_figure
 
 SEEDS = range(3)
 _MARKS = 20
@@ -69,7 +69,7 @@ METHODS = {name: method for _, methods in SUITES.values() for name, method in me
 
 def task(problem, dtype, seed):
     if problem not in peer_bounds.TASKS:
-        return Session(load_config(problem, {"seed": seed, "dtype": dtype}), torch.device("cpu"))
+        return Learner(load_config(problem, {"seed": seed, "dtype": dtype}), torch.device("cpu"))
     torch.manual_seed(seed)
     torch.set_default_dtype(getattr(torch, dtype))  # the same for a whole suite
     return peer_bounds.TASKS[problem]()
@@ -77,8 +77,8 @@ def task(problem, dtype, seed):
 
 def train(problem, dtype, method, settings, seed, seconds, tuning):
     """Yields the errors and the violation at even times. Measuring them is not timed."""
-    session = task(problem, dtype, seed)
-    step, spent = METHODS[method][0](session, **settings), 0.0
+    learner = task(problem, dtype, seed)
+    step, spent = METHODS[method][0](learner, **settings), 0.0
     for mark in range(1, _MARKS + 1):
         while spent < seconds * mark / _MARKS:
             start = time.process_time()
@@ -89,7 +89,7 @@ def train(problem, dtype, method, settings, seed, seconds, tuning):
             spent += time.process_time() - start
         values = [math.inf] * 3
         if mark == _MARKS or not tuning:
-            values = [session.error("validation"), session.error("test"), session.violation()]
+            values = [learner.error("validation"), learner.error("test"), learner.violation()]
         yield [value if math.isfinite(value) else math.inf for value in values]
 
 

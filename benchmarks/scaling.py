@@ -7,8 +7,8 @@ import torch
 
 from benchmarks.processes import ranks
 from benchmarks.timing import row, spread, time_steps
-from psqp_dist.training.config import load_config
-from psqp_dist.training.session import Session
+from psqp_dist.training.config.loading import load_config
+from psqp_dist.training.learning.learner import Learner
 
 SMALL_BATCH = {"problem.batch": 0.002}
 LARGE = {"problem.width": 1024, "problem.depth": 4, "problem.constraints": 256, **SMALL_BATCH}
@@ -29,19 +29,19 @@ def megabytes(field):
 
 
 def measure(settings, seconds):
-    session = Session(load_config("paper/burgers", settings), torch.device("cpu"))
+    learner = Learner(load_config("paper/burgers", settings), torch.device("cpu"))
 
     def step():
-        session.backward()
-        session.update()
+        learner.backward()
+        learner.update()
 
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = megabytes("VmRSS")
     (times,) = time_steps([step], seconds, rounds=3)
-    n = sum(param.numel() for param in session.model.parameters())
+    n = sum(param.numel() for param in learner.model.parameters())
     return (
         f"{n:,}",
-        session.config.problem.constraints,
+        learner.config.problem.constraints,
         spread(times),
         round(megabytes("VmHWM") - before),
     )

@@ -14,8 +14,8 @@ from benchmarks.scaling import LARGE
 from benchmarks.timing import ratios, row, spread
 from psqp_dist.constraints import blocks, rows
 from psqp_dist.sharding.layout import even_partition
-from psqp_dist.training.config import load_config
-from psqp_dist.training.session import Session
+from psqp_dist.training.config.loading import load_config
+from psqp_dist.training.learning.learner import Learner
 
 # The model's assumptions.
 _BYTES_PER_SECOND = 25e9
@@ -24,17 +24,17 @@ _SECONDS_PER_HOP = 10e-6
 
 @functools.cache
 def _burgers():
-    return Session(load_config("paper/burgers"), torch.device("cpu"))
+    return Learner(load_config("paper/burgers"), torch.device("cpu"))
 
 
 def time_burgers(count):
     """Median milliseconds of the whole step, and of this rank's gradient, which sends nothing."""
-    session, times = _burgers(), []
+    learner, times = _burgers(), []
     for _ in range(count):
         start = time.perf_counter()
-        session.backward()
+        learner.backward()
         middle = time.perf_counter()
-        session.update()
+        learner.update()
         times.append((time.perf_counter() - start, middle - start))
     return 1e3 * np.median(times, 0)
 
@@ -45,23 +45,23 @@ def _size(tensors):
 
 def count_step():
     """This rank's bytes of state, of J and received, its collectives, and the shapes of J."""
-    session = Session(load_config("paper/burgers", LARGE), torch.device("cpu"))
-    session.backward()
-    session.update()
-    session.backward()
+    learner = Learner(load_config("paper/burgers", LARGE), torch.device("cpu"))
+    learner.backward()
+    learner.update()
+    learner.backward()
     with (
         mock.patch.object(rows, "Jacobian", wraps=rows.Jacobian) as jacobian,
         mock.patch.object(dist, "all_to_all_single", wraps=dist.all_to_all_single) as exchanges,
         mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as sums,
     ):
-        session.update()
+        learner.update()
     received = [call.args[0] for call in exchanges.call_args_list + 2 * sums.call_args_list]
-    states = session.optimizer.state.values()
+    states = learner.optimizer.state.values()
     held = jacobian.call_args.args[0]
     return (
         _size(value for state in states for value in state.values() if torch.is_tensor(value)),
         _size(tensor for block in held for tensor in block),
-        _size(received) * (1 - 1 / session.ranks.size),
+        _size(received) * (1 - 1 / learner.ranks.size),
         exchanges.call_count + sums.call_count,
         [type(block)(*(tensor.to("meta") for tensor in block)) for block in held],
     )

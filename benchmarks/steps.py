@@ -2,7 +2,7 @@
 
 from benchmarks import baselines
 from benchmarks.timing import ratios, row, spread, time_steps
-from psqp_dist.training.config import load_config
+from psqp_dist.training.config.loading import load_config
 
 CASES = [
     ("paper/spring", {}, baselines.plain),

@@ -17,7 +17,7 @@ from psqp_dist.optimizers.sqp import SQP, SQPAdam, SQPHeavyBall
 
 if TYPE_CHECKING:
     from psqp_dist.problems.base import Problem, Term
-    from psqp_dist.training.run_folder import load_model
+    from psqp_dist.training.records.run_folder import load_model
 
 __all__ = [
     "SQP",
@@ -37,7 +37,11 @@ __all__ = [
 ]
 
 # These need more than torch, so they load on first use.
-_LAZY = {"Problem": "problems.base", "Term": "problems.base", "load_model": "training.run_folder"}
+_LAZY = {
+    "Problem": "problems.base",
+    "Term": "problems.base",
+    "load_model": "training.records.run_folder",
+}
 
 
 def __getattr__(name: str) -> Any:

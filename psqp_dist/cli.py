@@ -11,8 +11,8 @@ from typing import Any
 import torch
 
 from psqp_dist.errors import UserError, require_extra
-from psqp_dist.training.config import load_config, parse_overrides
-from psqp_dist.training.folder import Mode
+from psqp_dist.training.config.loading import load_config, parse_overrides
+from psqp_dist.training.disk.claims import Mode
 
 _COMMANDS = {
     "train": (
@@ -76,7 +76,7 @@ def _run(command: str, arguments: argparse.Namespace) -> int:
     mode: Mode = "resume" if arguments.resume else "overwrite" if arguments.overwrite else "new"
     if command == "train":
         config = load_config(arguments.config, overrides)
-        from psqp_dist.train import train
+        from psqp_dist.training.command import train
 
         return train(config, out, mode, arguments.debug)
     require_extra("ray", f"psqp {command}")

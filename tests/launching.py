@@ -85,7 +85,7 @@ def train(config, out, *words, ranks=1, pictures=False):
     if ranks > 1:
         python("-m", "psqp_dist", *words, ranks=ranks)
     else:
-        with nullcontext() if pictures else mock.patch("psqp_dist.train._draw"):
+        with nullcontext() if pictures else mock.patch("psqp_dist.training.command._draw"):
             assert main(words) == 0
     return out
 

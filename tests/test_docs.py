@@ -10,8 +10,8 @@ from psqp_dist.cli import main
 from psqp_dist.problems.lookup import BUNDLED, problem_class
 from psqp_dist.studies import study
 from psqp_dist.studies.space import SweepConfig
-from psqp_dist.training.config import _keys
-from psqp_dist.training.schema import Config
+from psqp_dist.training.config.loading import _keys
+from psqp_dist.training.config.schema import Config
 from tests.launching import ROOT, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -12,8 +12,7 @@ from tests.launching import ROOT, finish, python, start, summary
 LAYERS = [
     {"__main__", "__init__"},
     {"cli"},
-    {"train", "studies", "doctor"},
-    {"plots"},
+    {"studies", "doctor"},
     {"training"},
     {"problems", "deepspeed"},
     {"optimizers"},
@@ -54,7 +53,7 @@ def test_the_wheel_trains_from_any_folder(compiler, tmp_path):
     python("-m", "build", "--no-isolation", "--outdir", tmp_path, ROOT, env=tools)  # by its sdist
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
     options = {"env": {"PYTHONPATH": str(tmp_path / "site")}, "cwd": tmp_path}
-    script = "from psqp_dist.training.config import BUNDLED_CONFIGS as c; print(c)"
+    script = "from psqp_dist.training.config.loading import BUNDLED_CONFIGS as c; print(c)"
     assert python("-c", script, **options).startswith(str(tmp_path / "site"))
     output = finish(start(["psqp", "train", "paper/spring", "steps=2"], **options))
     assert ("without its CPU kernels" not in output) == compiler

@@ -15,10 +15,10 @@ from psqp_dist.studies import compare_plots
 from psqp_dist.studies.resources import Resources
 from psqp_dist.studies.study import complete, study_folder, write_table
 from psqp_dist.studies.trials import Trial
-from psqp_dist.training.config import load_config, overridden, validated
-from psqp_dist.training.folder import Mode
-from psqp_dist.training.run_folder import SUMMARY
-from psqp_dist.training.schema import Config
+from psqp_dist.training.config.loading import load_config, overridden, validated
+from psqp_dist.training.config.schema import Config
+from psqp_dist.training.disk.claims import Mode
+from psqp_dist.training.records.run_folder import SUMMARY
 
 METHODS = ("sqp-adam", "sqp-heavy-ball", "adam-con", "adam")
 TABLE = "table.csv"

@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from psqp_dist.plots import draw_prediction, log_scale, new_figure, save_figure
 from psqp_dist.studies.trials import Trial
-from psqp_dist.training.run_folder import load_model, read_metrics
-from psqp_dist.training.session import build
+from psqp_dist.training.learning.learner import build
+from psqp_dist.training.records.plots import draw_prediction, log_scale, new_figure, save_figure
+from psqp_dist.training.records.run_folder import load_model, read_metrics
 
 Cells = dict[tuple[str, float, str], list[Trial]]  # by batch mode, rate and method
 

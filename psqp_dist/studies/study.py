@@ -10,11 +10,11 @@ from typing import Any
 from psqp_dist.studies.cluster import ray_cluster
 from psqp_dist.studies.resources import Resources
 from psqp_dist.studies.trials import TRIALS, Trial
-from psqp_dist.training.config import defaults, flattened
-from psqp_dist.training.files import write_atomically
-from psqp_dist.training.folder import Mode, claim, require_same
-from psqp_dist.training.schema import Config
-from psqp_dist.training.yaml_files import dump_yaml, read_yaml
+from psqp_dist.training.config.loading import defaults, flattened
+from psqp_dist.training.config.schema import Config
+from psqp_dist.training.config.yaml_files import dump_yaml, read_yaml
+from psqp_dist.training.disk.atomic import write_atomically
+from psqp_dist.training.disk.claims import Mode, claim, require_same
 
 _DEFINITION = "study.yaml"
 

@@ -8,14 +8,14 @@ from typing import Any
 from matplotlib.colors import LogNorm
 
 from psqp_dist.errors import UserError
-from psqp_dist.plots import new_figure, save_figure
 from psqp_dist.studies.space import SweepConfig, expand
 from psqp_dist.studies.study import complete, study_folder, write_table
 from psqp_dist.studies.trials import Trial
-from psqp_dist.training.config import find_config, load_config, overridden, validated
-from psqp_dist.training.files import write_atomically
-from psqp_dist.training.folder import Mode
-from psqp_dist.training.yaml_files import dump_yaml, read_yaml
+from psqp_dist.training.config.loading import find_config, load_config, overridden, validated
+from psqp_dist.training.config.yaml_files import dump_yaml, read_yaml
+from psqp_dist.training.disk.atomic import write_atomically
+from psqp_dist.training.disk.claims import Mode
+from psqp_dist.training.records.plots import new_figure, save_figure
 
 TABLE, BEST, PICTURE = "trials.csv", "best.yaml", "lr_rho.png"
 

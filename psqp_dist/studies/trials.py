@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from psqp_dist.training.files import write_atomically, writing
-from psqp_dist.training.schema import Config
+from psqp_dist.training.config.schema import Config
+from psqp_dist.training.disk.atomic import write_atomically, writing
 
 TRIALS = "trials"
 

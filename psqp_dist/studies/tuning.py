@@ -17,7 +17,7 @@ from psqp_dist.errors import UserError
 from psqp_dist.studies.resources import Resources
 from psqp_dist.studies.trials import Trial
 from psqp_dist.studies.workers import started
-from psqp_dist.training.run import Diverged
+from psqp_dist.training.loop import Diverged
 
 _METRIC = "validation_rel_l2"
 

@@ -15,9 +15,9 @@ from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
 from psqp_dist.errors import UserError
 from psqp_dist.studies.resources import Resources
-from psqp_dist.training.config import make_config
+from psqp_dist.training.config.loading import make_config
+from psqp_dist.training.loop import Run
 from psqp_dist.training.processes import choose_device, join
-from psqp_dist.training.run import Run
 
 _VISIBLE = ("CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES")
 
@@ -63,17 +63,17 @@ class Worker:
     def advance(self, until: int) -> dict[str, float] | None:
         """Train up to `until` and measure. None if an earlier attempt went beyond it."""
         assert self._run
-        session = self._run.session
-        if session.step > until:
+        learner = self._run.learner
+        if learner.step > until:
             return None
         self._run.advance(until)
-        if until == session.config.steps:
+        if until == learner.config.steps:
             self._run.finish()
         measured = {
-            "validation_rel_l2": session.error("validation"),
-            "violation": session.violation(),
+            "validation_rel_l2": learner.error("validation"),
+            "violation": learner.violation(),
         }
-        return {"steps": until, **measured, "seconds": session.seconds}
+        return {"steps": until, **measured, "seconds": learner.seconds}
 
     def close(self) -> None:
         if self._run:

@@ -19,9 +19,9 @@ from torch import nn
 import psqp_dist as psqp
 from psqp_dist.cli import main
 from psqp_dist.constraints import jacobian
-from psqp_dist.training.config import load_config
+from psqp_dist.training.config.loading import load_config
+from psqp_dist.training.learning.learner import Learner
 from psqp_dist.training.processes import accelerator, choose_device
-from psqp_dist.training.session import Session
 from tests.calculus.test_any_model import RULED, composed
 from tests.constraints import test_conditions, test_layers
 from tests.constraints.cases import CASES
@@ -183,11 +183,11 @@ def counting():
 
 
 def step_counts(settings, steps=2):
-    session = Session(load_config("paper/burgers", settings), GPU)
+    learner = Learner(load_config("paper/burgers", settings), GPU)
     for _ in range(steps):
         with counting() as counts:
-            session.backward()
-            session.update()
+            learner.backward()
+            learner.update()
     return counts["kernels"], counts["waits"]
 
 

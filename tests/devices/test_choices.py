@@ -16,7 +16,7 @@ from psqp_dist.errors import UserError
 from psqp_dist.optimizers.sharded import _check_parameters
 from psqp_dist.sharding.ranks import Ranks
 from psqp_dist.training import processes
-from psqp_dist.training.engines import DeepSpeedEngine
+from psqp_dist.training.learning.engines import DeepSpeedEngine
 from tests.constraints.cases import CASES
 from tests.launching import python
 from tests.support import mlp, points, value_residual

@@ -14,9 +14,10 @@ import torch.distributed as dist
 
 import psqp_dist as psqp
 from psqp_dist.cli import main
-from psqp_dist.training import checkpoints, folder, storage
-from psqp_dist.training.config import load_config
-from psqp_dist.training.run import Run
+from psqp_dist.training.config.loading import load_config
+from psqp_dist.training.disk import claims, tensor_trees
+from psqp_dist.training.loop import Run
+from psqp_dist.training.records import checkpoints
 from tests.distributed.on_ranks import run_scenarios
 from tests.support import OPTIMIZERS, jet_residual, mlp, points, take_steps
 
@@ -112,10 +113,10 @@ def in_a_checkpoint_or_a_resume():
     def check():
         found = checkpoints.listed(out / "run/checkpoints")
         assert "step-000000002" in [path.name for path in found]
-        assert {storage.verify(path) for path in found} == {1}
+        assert {tensor_trees.verify(path) for path in found} == {1}
         dist.barrier()
 
-    files = ("checkpoints", "storage", "/files", "folder", "/lock", "run.py", "/sharded", "/shards")
+    files = ("records/", "disk/", "loop.py", "/sharded", "/shards")
     fail_everywhere(prepare, files, check)
 
 
@@ -123,7 +124,7 @@ def a_folder_that_is_not_shared(command):
     own = Path(os.environ["RUNS"]) / f"node-{dist.get_rank()}" / command
     own.mkdir(parents=True)
     words = ["train", "paper/spring", "steps=2"] if command == "train" else ["doctor"]
-    with mock.patch.object(folder, "_SHARING_SECONDS", 0.2), mock.patch("builtins.print") as said:
+    with mock.patch.object(claims, "_SHARING_SECONDS", 0.2), mock.patch("builtins.print") as said:
         assert main([*words, "--out", str(own)]) == 1
     assert dist.get_rank() or "all nodes share" in str(said.call_args_list)
 

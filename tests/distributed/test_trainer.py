@@ -9,7 +9,7 @@ from unittest import mock
 import pytest
 import torch.distributed as dist
 
-from psqp_dist.training.config import load_config, parse_overrides
+from psqp_dist.training.config.loading import load_config, parse_overrides
 from tests.distributed.on_ranks import run_scenarios
 from tests.launching import assert_same_run, summary, train
 from tests.training.test_checkpoints import WORDS
@@ -65,7 +65,7 @@ def on_ranks(name):
 
 
 def fault_on_the_last_rank(kind, error, message):
-    from psqp_dist.train import train
+    from psqp_dist.training.command import train
 
     root, size = Path(os.environ["RUNS"]), dist.get_world_size()
     fault = {"FAULT": f"{kind} {size - 1} 25 {root / f'struck-{kind}-{size}'}"}

@@ -6,8 +6,8 @@ import torch
 from benchmarks.baselines import without_jets
 from psqp_dist import derivatives
 from psqp_dist.problems import chemistry
-from psqp_dist.training.config import load_config
-from psqp_dist.training.session import Session, build
+from psqp_dist.training.config.loading import load_config
+from psqp_dist.training.learning.learner import Learner, build
 from tests.launching import PROBLEMS
 from tests.reference import flat, linearize
 
@@ -48,23 +48,23 @@ def test_recipes_keep_the_papers_labels_constraints_and_test_set(name):
 @pytest.mark.parametrize("name", [*PROBLEMS[:3], *(f"paper/{name}" for name in PROBLEMS[:3])])
 def test_the_chunked_gradient_equals_nested_autograd(name):
     config = load_config(name, {"dtype": "float64"})
-    fast, plain = Session(config, CPU), Session(config, CPU)
+    fast, plain = Learner(config, CPU), Learner(config, CPU)
     plain.objective._rows = 10**9
     loss = float(fast.backward())
     with without_jets():
         torch.testing.assert_close(loss, float(plain.backward()), rtol=1e-12, atol=0)
-    grads = (flat(p.grad for p in session.model.parameters()) for session in (fast, plain))
+    grads = (flat(p.grad for p in learner.model.parameters()) for learner in (fast, plain))
     torch.testing.assert_close(*grads, rtol=1e-9, atol=1e-12)
 
 
 @pytest.mark.parametrize("name", ["darcy", "paper/darcy"])
 def test_darcys_step_keeps_the_invariant(name):
     settings = {"problem.constraints": 6, "optimizer.normal_step": "scaled", "schedule.warmup": 0}
-    session = Session(load_config(name, settings), CPU)
-    params, optimizer = list(session.model.parameters()), session.config.optimizer
-    before, (c, jacobian) = flat(params), linearize(session.constraints, params)
-    session.backward()
-    session.update()
+    learner = Learner(load_config(name, settings), CPU)
+    params, optimizer = list(learner.model.parameters()), learner.config.optimizer
+    before, (c, jacobian) = flat(params), linearize(learner.constraints, params)
+    learner.backward()
+    learner.update()
     d = flat(params) - before
     error = jacobian @ d + optimizer.lr * optimizer.rho * c
     assert (error.abs() < 1e-5 * jacobian.norm(dim=1) * d.norm()).all()

@@ -12,8 +12,8 @@ from scipy.linalg import expm
 
 from psqp_dist.errors import UserError
 from psqp_dist.problems import burgers, chemistry, darcy_data, spring
-from psqp_dist.training.config import load_config
-from psqp_dist.training.session import build
+from psqp_dist.training.config.loading import load_config
+from psqp_dist.training.learning.learner import build
 from tests.launching import Bomb, reference_data
 
 

@@ -9,7 +9,7 @@ import subprocess
 
 import pytest
 
-from psqp_dist.training.config import load_config
+from psqp_dist.training.config.loading import load_config
 from tests.launching import (
     assert_same_run,
     command,

@@ -5,7 +5,7 @@ import pytest
 from psqp_dist.studies.compare import CompareConfig, plan
 from psqp_dist.studies.space import SweepConfig, expand
 from psqp_dist.studies.sweep import read_sweep
-from psqp_dist.training.config import find_config, load_config
+from psqp_dist.training.config.loading import find_config, load_config
 from tests.launching import PROBLEMS, refused
 
 

@@ -16,8 +16,8 @@ import torch
 from torch.distributed.checkpoint.metadata import _MEM_FORMAT_ENCODING
 
 from psqp_dist.cli import main
-from psqp_dist.training import lock, storage
-from psqp_dist.training.checkpoints import listed
+from psqp_dist.training.disk import lock, tensor_trees
+from psqp_dist.training.records.checkpoints import listed
 from tests.launching import (
     ROOT,
     Bomb,
@@ -203,8 +203,8 @@ def test_a_checkpoint_that_lacks_a_ranks_file_is_damaged(tmp_path):
     del checksums["__1_0.distcp"]  # as when rank 0 never saw it
     (path / "checksums.json").write_text(json.dumps(checksums))
     (path / "__1_0.distcp").unlink()
-    with pytest.raises(storage.Damaged, match=r"lacks __1_0\.distcp"):
-        storage.verify(path)
+    with pytest.raises(tensor_trees.Damaged, match=r"lacks __1_0\.distcp"):
+        tensor_trees.verify(path)
 
 
 def test_a_restart_resumes_only_what_its_own_launch_began(interrupted, capsys, monkeypatch):
@@ -232,8 +232,8 @@ def test_a_lock_ends_with_its_holder(has_flock, tmp_path, monkeypatch):
 def test_an_enumeration_pickled_by_name_is_read_but_no_other_attribute():
     def read(owner, name):
         by_name = type("ByName", (), {"__reduce__": lambda self: (getattr, (owner, name))})
-        return storage._MetadataOnly(io.BytesIO(pickle.dumps(by_name()))).load()
+        return tensor_trees._MetadataOnly(io.BytesIO(pickle.dumps(by_name()))).load()
 
     assert read(_MEM_FORMAT_ENCODING, "TORCH_CHANNELS_LAST").name == "TORCH_CHANNELS_LAST"
-    with pytest.raises(storage.Damaged, match="could run code"):
+    with pytest.raises(tensor_trees.Damaged, match="could run code"):
         read(torch.Size, "__subclasses__")

@@ -3,7 +3,7 @@
 import pytest
 
 from psqp_dist.errors import UserError
-from psqp_dist.training.config import BUNDLED_CONFIGS, load_config, parse_overrides
+from psqp_dist.training.config.loading import BUNDLED_CONFIGS, load_config, parse_overrides
 
 TEXT = """\
 problem:

@@ -9,10 +9,10 @@ from psqp_dist.errors import UserError
 from psqp_dist.optimizers.gauss_newton.squares import Squares
 from psqp_dist.problems import spring
 from psqp_dist.sharding.ranks import Ranks
-from psqp_dist.training.config import load_config
-from psqp_dist.training.objective import Objective
-from psqp_dist.training.run_folder import read_metrics
-from psqp_dist.training.session import Session
+from psqp_dist.training.config.loading import load_config
+from psqp_dist.training.learning.learner import Learner
+from psqp_dist.training.learning.objective import Objective
+from psqp_dist.training.records.run_folder import read_metrics
 from tests.launching import assert_same_run, refused, summary, train
 from tests.support import jet_residual, mlp, points, tutorial_residual
 from tests.training.test_objective import backward
@@ -33,7 +33,7 @@ def test_every_recipe_steps_on_the_loss_that_other_optimizers_see(name):
     settings = dict(word.split("=") for word in SMALL)
     settings = {key: int(value) for key, value in settings.items()}
     ours, other = (
-        Session(load_config(f"precise/{name}", settings | {"optimizer.name": method}), CPU)
+        Learner(load_config(f"precise/{name}", settings | {"optimizer.name": method}), CPU)
         for method in ("sqp-gauss-newton", "sqp-soap")
     )
     loss = ours.backward()

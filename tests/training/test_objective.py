@@ -4,8 +4,8 @@ import torch
 from psqp_dist.errors import UserError
 from psqp_dist.problems.base import Term
 from psqp_dist.sharding.ranks import Ranks
-from psqp_dist.training.engines import TorchEngine
-from psqp_dist.training.objective import Objective
+from psqp_dist.training.learning.engines import TorchEngine
+from psqp_dist.training.learning.objective import Objective
 from tests.reference import flat, gradient
 from tests.support import mlp, points
 

@@ -12,10 +12,10 @@ import torch
 import psqp_dist as psqp
 from psqp_dist.constraints.jacobian import Jacobian
 from psqp_dist.problems import spring
-from psqp_dist.training.config import load_config
-from psqp_dist.training.run_folder import read_metrics
-from psqp_dist.training.schema import Method
-from psqp_dist.training.session import Session, build
+from psqp_dist.training.config.loading import load_config
+from psqp_dist.training.config.schema import Method
+from psqp_dist.training.learning.learner import Learner, build
+from psqp_dist.training.records.run_folder import read_metrics
 from tests.launching import PROBLEMS, assert_same_run, refused, summary, train
 
 
@@ -94,12 +94,12 @@ def test_debug_mode_finds_a_wrong_step(tmp_path, debug_mode, capsys, monkeypatch
 
 
 def test_memory_stays_flat():
-    session = Session(load_config("spring"), torch.device("cpu"))
+    learner = Learner(load_config("spring"), torch.device("cpu"))
     marks = []
     for steps in (300, 2000):
         for _ in range(steps):
-            session.backward()
-            session.update()
+            learner.backward()
+            learner.update()
         marks.append((psutil.Process().memory_info().rss, len(gc.get_objects())))
     assert marks[1][0] - marks[0][0] < 3e6
     assert marks[1][1] - marks[0][1] < 1500

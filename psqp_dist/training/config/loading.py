@@ -10,12 +10,12 @@ from pydantic import BaseModel, ValidationError
 
 from psqp_dist.errors import UserError, suggestion
 from psqp_dist.problems.lookup import problem_class, split_name
-from psqp_dist.training.schema import Config, plain_name
-from psqp_dist.training.yaml_files import parse_yaml, read_yaml
+from psqp_dist.training.config.schema import Config, plain_name
+from psqp_dist.training.config.yaml_files import parse_yaml, read_yaml
 
 Model = TypeVar("Model", bound=BaseModel)
 
-_PACKAGE = Path(__file__).resolve().parent.parent
+_PACKAGE = Path(__file__).resolve().parents[2]
 # A wheel carries the configs inside the package; a clone has them beside it.
 BUNDLED_CONFIGS = next(p for p in (_PACKAGE / "configs", _PACKAGE.parent / "configs") if p.is_dir())
 

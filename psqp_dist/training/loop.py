@@ -1,4 +1,4 @@
-"""The training loop: a session, its folder and its checkpoints."""
+"""The training loop: a learner, its folder and its checkpoints."""
 
 import statistics
 import time
@@ -12,14 +12,14 @@ import torch
 
 from psqp_dist.errors import UserError
 from psqp_dist.sharding.ranks import Ranks
-from psqp_dist.training import checkpoints
-from psqp_dist.training.debug import Checker
-from psqp_dist.training.folder import Mode, require_shared
-from psqp_dist.training.methods import UNCONSTRAINED
+from psqp_dist.training.config.schema import Config
+from psqp_dist.training.disk.claims import Mode, require_shared
+from psqp_dist.training.learning.debug import Checker
+from psqp_dist.training.learning.learner import Learner
+from psqp_dist.training.learning.optimizers import UNCONSTRAINED
 from psqp_dist.training.processes import StopRequest, launcher
-from psqp_dist.training.run_folder import CHECKPOINTS, RunFolder, is_logged, weights_of
-from psqp_dist.training.schema import Config
-from psqp_dist.training.session import Session
+from psqp_dist.training.records import checkpoints
+from psqp_dist.training.records.run_folder import CHECKPOINTS, RunFolder, is_logged, weights_of
 
 _TIMED_STEPS = 4096
 
@@ -44,13 +44,13 @@ class Run:
         self.stop, self._signal = StopRequest(), 0
         # A config that cannot start must not cost the folder's old content.
         with self.ranks.together():
-            self.session = Session(config, device)
+            self.learner = Learner(config, device)
         self._folder: RunFolder | None = None
         self._times: deque[float] = deque(maxlen=_TIMED_STEPS)
         try:
             with self.ranks.together():
                 self._open(mode)
-            self._update = Checker(self.session).checked_update if debug else self.session.update
+            self._update = Checker(self.learner).checked_update if debug else self.learner.update
         except BaseException:
             self.close()
             raise
@@ -67,13 +67,13 @@ class Run:
         self._checkpoint, summary = self.ranks.broadcast_object((newest, summary))
         self._summary = summary if summary and summary["steps"] == self.config.steps else None
         if self._checkpoint:
-            checkpoints.load(self.session, self._checkpoint)
+            checkpoints.load(self.learner, self._checkpoint)
         elif summary:
             raise UserError(f"{self.out} is finished and has no checkpoint left to go on from")
-        if self.session.step < self.config.steps:
+        if self.learner.step < self.config.steps:
             self._summary = None
         if self._folder and not self._summary:
-            self._folder.begin(self.session.step)
+            self._folder.begin(self.learner.step)
 
     def close(self) -> None:
         if self._folder:
@@ -81,39 +81,39 @@ class Run:
 
     def advance(self, until: int, report: Callable[[dict[str, float]], None] | None = None) -> None:
         """Train up to step `until`, and leave a checkpoint there."""
-        session, every = self.session, self.config.checkpoint_every
+        learner, every = self.learner, self.config.checkpoint_every
         with self._explained(), self.ranks.together():
-            while session.step < until:
+            while learner.step < until:
                 row = self._step()
                 if row and report:
                     report(row)
-                if self._signal or session.step == until or (every and session.step % every == 0):
+                if self._signal or learner.step == until or (every and learner.step % every == 0):
                     self._save()
-                if self._signal and session.step < until:
-                    message = f"stopped at step {session.step}; add --resume to go on"
+                if self._signal and learner.step < until:
+                    message = f"stopped at step {learner.step}; add --resume to go on"
                     raise Stopped(message, self._signal)
 
     def _step(self) -> dict[str, float] | None:
-        session = self.session
-        logged = is_logged(session.step + 1, self.config)
+        learner = self.learner
+        logged = is_logged(learner.step + 1, self.config)
         unconstrained = logged and self.config.optimizer.name in UNCONSTRAINED
-        violation = session.violation() if unconstrained else None
+        violation = learner.violation() if unconstrained else None
         start = time.perf_counter()
-        loss = session.backward()
+        loss = learner.backward()
         self._share_signals()
         self._update()
         self._times.append(time.perf_counter() - start)
-        session.seconds += self._times[-1]
+        learner.seconds += self._times[-1]
         if not logged:
             return None
-        info = session.optimizer.info
+        info = learner.optimizer.info
         assert info is not None
         row = {
-            "step": session.step,
-            "loss": float(session.mean(float(loss))),
+            "step": learner.step,
+            "loss": float(learner.mean(float(loss))),
             "violation": info.violation if violation is None else violation,
             "stationarity": info.stationarity,
-            "lr": session.optimizer.param_groups[0]["lr"],
+            "lr": learner.optimizer.param_groups[0]["lr"],
         }
         if self._folder:
             self._folder.log(row)
@@ -126,14 +126,14 @@ class Run:
             self._signal = int(self.ranks.compare(torch.tensor([self._signal])).max())
 
     def _save(self) -> None:
-        session = self.session
-        with session.whole_weights():
-            if not all(param.isfinite().all() for param in session.model.parameters()):
+        learner = self.learner
+        with learner.whole_weights():
+            if not all(param.isfinite().all() for param in learner.model.parameters()):
                 raise FloatingPointError("the weights hold NaN or infinity")
-        session.step_ms = 1e3 * statistics.median(self._times)
+        learner.step_ms = 1e3 * statistics.median(self._times)
         if self._folder:
             self._folder.sync()  # a checkpoint must never be ahead of the metrics
-        self._checkpoint = checkpoints.save(session, self.out / CHECKPOINTS)
+        self._checkpoint = checkpoints.save(learner, self.out / CHECKPOINTS)
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -143,7 +143,7 @@ class Run:
         except Stopped:
             raise
         except Exception as error:
-            where = f"step {min(self.session.step + 1, self.config.steps)}"
+            where = f"step {min(self.learner.step + 1, self.config.steps)}"
             last = (
                 f"The last good checkpoint is {self._checkpoint}."
                 if self._checkpoint
@@ -156,21 +156,21 @@ class Run:
 
     def finish(self) -> dict[str, Any]:
         """Measure the final weights, write them, and return the summary."""
-        session = self.session
+        learner = self.learner
         if self._summary is not None:
             return self._summary
         with self.ranks.together():
             self._summary = {
-                "steps": session.step,
+                "steps": learner.step,
                 "world_size": self.ranks.size,
-                "train_seconds": session.seconds,
-                "step_ms": session.step_ms,
-                "loss": session.loss(),
-                "validation_rel_l2": session.error("validation"),
-                "test_rel_l2": session.error("test"),
-                "constraint_max": session.violation(),
+                "train_seconds": learner.seconds,
+                "step_ms": learner.step_ms,
+                "loss": learner.loss(),
+                "validation_rel_l2": learner.error("validation"),
+                "test_rel_l2": learner.error("test"),
+                "constraint_max": learner.violation(),
             }
-            with session.whole_weights():
+            with learner.whole_weights():
                 if self._folder:
-                    self._folder.finish(weights_of(session.model), self._summary)
+                    self._folder.finish(weights_of(learner.model), self._summary)
         return self._summary

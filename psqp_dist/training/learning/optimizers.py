@@ -13,7 +13,7 @@ from psqp_dist.optimizers.projected import Projected
 from psqp_dist.optimizers.soap import SQPSoap
 from psqp_dist.optimizers.sqp import SQP, SQPAdam, SQPHeavyBall
 from psqp_dist.optimizers.step import ProjectedStep
-from psqp_dist.training.schema import OptimizerConfig
+from psqp_dist.training.config.schema import OptimizerConfig
 
 UNCONSTRAINED = ("adam", "soap")
 ELEMENTWISE = ("sqp", "sqp-heavy-ball", "sqp-adam", "adam-con", "adam")

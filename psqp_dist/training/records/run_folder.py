@@ -13,12 +13,12 @@ import torch
 from torch import Tensor, nn
 
 from psqp_dist.errors import UserError
-from psqp_dist.training.config import flattened, load_config
-from psqp_dist.training.files import sync, write_atomically, writing
-from psqp_dist.training.folder import Mode, claim, folder_kind, require_same
-from psqp_dist.training.schema import Config
-from psqp_dist.training.session import build
-from psqp_dist.training.yaml_files import dump_yaml
+from psqp_dist.training.config.loading import flattened, load_config
+from psqp_dist.training.config.schema import Config
+from psqp_dist.training.config.yaml_files import dump_yaml
+from psqp_dist.training.disk.atomic import sync, write_atomically, writing
+from psqp_dist.training.disk.claims import Mode, claim, folder_kind, require_same
+from psqp_dist.training.learning.learner import build
 
 CONFIG, METRICS, SUMMARY = "config.yaml", "metrics.csv", "summary.json"
 WEIGHTS, CHECKPOINTS = "weights.safetensors", "checkpoints"

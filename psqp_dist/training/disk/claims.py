@@ -11,8 +11,8 @@ from typing import Any, Literal
 
 from psqp_dist.errors import UserError
 from psqp_dist.sharding.ranks import Ranks
-from psqp_dist.training.files import PARTIAL, write_atomically, writing
-from psqp_dist.training.lock import Lock, Taken
+from psqp_dist.training.disk.atomic import PARTIAL, write_atomically, writing
+from psqp_dist.training.disk.lock import Lock, Taken
 
 FOLDER_FORMAT = 1
 _MARKER, _LOCK = "psqp.json", ".lock"

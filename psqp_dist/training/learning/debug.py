@@ -9,16 +9,16 @@ from psqp_dist.constraints.conditions import parts_of, values_of, violations_of
 from psqp_dist.constraints.isolation import Randomness, deployed
 from psqp_dist.errors import UserError
 from psqp_dist.sharding.layout import as_real
-from psqp_dist.training.engines import GaussNewtonEngine
-from psqp_dist.training.session import Session
+from psqp_dist.training.learning.engines import GaussNewtonEngine
+from psqp_dist.training.learning.learner import Learner
 
 _BOUND_ROWS = 256  # among bounds, J is checked in so many rows, evenly spread
 
 
 class Checker:
-    def __init__(self, session: Session) -> None:
-        self._session, self._layout = session, session.optimizer._layout
-        randomness = Randomness(session.device)
+    def __init__(self, learner: Learner) -> None:
+        self._learner, self._layout = learner, learner.optimizer._layout
+        randomness = Randomness(learner.device)
         self._repeatable = torch.equal(self._values(randomness), self._values(randomness))
         if self._repeatable:
             self._check_jacobian(randomness)
@@ -28,19 +28,19 @@ class Checker:
 
     def _values(self, randomness: Randomness) -> Tensor:
         with randomness.replayed():
-            return values_of(self._session.constraints, self._layout.device).detach()
+            return values_of(self._learner.constraints, self._layout.device).detach()
 
     def _violations(self, randomness: Randomness) -> Tensor:
-        session = self._session
+        learner = self._learner
         with randomness.replayed():
-            found = violations_of(session.constraints, session.device, session.mean)
-        return torch.from_numpy(found).to(session.device).abs()
+            found = violations_of(learner.constraints, learner.device, learner.mean)
+        return torch.from_numpy(found).to(learner.device).abs()
 
     def _updated(self, randomness: Randomness) -> tuple[Tensor, Any, Tensor, Tensor]:
         """Take a step. Returns the weights before it, the rows that it linearized, c and J."""
         layout, before = self._layout, self._layout.read()
-        self._session.update()
-        info, after = self._session.optimizer.info, layout.snapshot()
+        self._learner.update()
+        info, after = self._learner.optimizer.info, layout.snapshot()
         rows = info._limits.rows.tolist() if info and info._limits else slice(None)
         layout.write(before)
         try:
@@ -51,7 +51,7 @@ class Checker:
     def _jacobian(self, randomness: Randomness, rows: Any) -> tuple[Tensor, Tensor]:
         params = self._layout.params
         with deployed([], self._layout.device, params), randomness.replayed():
-            c = values_of(self._session.constraints, self._layout.device)[rows]
+            c = values_of(self._learner.constraints, self._layout.device)[rows]
             jacobian = self._layout.zeros(len(c), self._layout.size).double()
             for row, value in zip(jacobian, c, strict=True):
                 grads = torch.autograd.grad(
@@ -63,7 +63,7 @@ class Checker:
     @torch.no_grad()
     def _check_jacobian(self, randomness: Randomness) -> None:
         layout = self._layout
-        bounded = any(part.bounded for part in parts_of(self._session.constraints))
+        bounded = any(part.bounded for part in parts_of(self._learner.constraints))
         stride = 1 + bounded * len(self._values(randomness)) // _BOUND_ROWS
         x, (_, jacobian) = layout.read(), self._jacobian(randomness, slice(None, None, stride))
         norms = jacobian.norm(dim=1)
@@ -98,46 +98,46 @@ class Checker:
         return float(f.detach().sum()), layout.cut(grads, 0).double()
 
     def _check_gauss_newton(self, engine: GaussNewtonEngine) -> None:
-        session, layout, randomness = self._session, self._layout, Randomness(self._layout.device)
+        learner, layout, randomness = self._learner, self._layout, Randomness(self._layout.device)
         (f, g), violations = self._squares(engine, randomness), self._violations(randomness)
         before, rows, _, jacobian = self._updated(randomness)
         rounding = layout.eps**0.7 * (jacobian * (1 + before.abs())).norm(dim=1)
-        info, slack = session.optimizer.info, layout.eps**0.5
+        info, slack = learner.optimizer.info, layout.eps**0.5
         assert info is not None
         y, faults = info.multipliers[rows].double(), []
         error = abs(float((g + y @ jacobian).norm()) - info.stationarity)
         if not self._random and error > slack * float(g.norm() + (y.abs() @ jacobian.abs()).norm()):
             faults.append("has rows that give another gradient than plain autograd")
-        if session.optimizer._scalars.get("reached"):
+        if learner.optimizer._scalars.get("reached"):
             if (self._violations(randomness)[rows] > rounding).any():
                 faults.append("leaves the constraints")
             held = (violations[rows] <= layout.eps**0.3 * rounding).all() and not self._random
             if held and self._squares(engine, randomness)[0] > (1 + slack) * f:
                 faults.append("raises f")
         if faults:
-            raise UserError(f"debug: step {session.step} {' and '.join(faults)}")
+            raise UserError(f"debug: step {learner.step} {' and '.join(faults)}")
 
     @torch.no_grad()
     def checked_update(self) -> None:
-        session, layout = self._session, self._layout
+        learner, layout = self._learner, self._layout
         if not self._repeatable:
-            return session.update()
-        if isinstance(session.engine, GaussNewtonEngine):
-            return self._check_gauss_newton(session.engine)
-        before, _, c, jacobian = self._updated(Randomness(session.device))
-        info, group = session.optimizer.info, session.optimizer.param_groups[0]
+            return learner.update()
+        if isinstance(learner.engine, GaussNewtonEngine):
+            return self._check_gauss_newton(learner.engine)
+        before, _, c, jacobian = self._updated(Randomness(learner.device))
+        info, group = learner.optimizer.info, learner.optimizer.param_groups[0]
         if info is None or not len(info.multipliers):
             return None
         d, norms = layout.read().double() - before, jacobian.norm(dim=1)
         target = -group["lr"] * group["rho"] * c
-        if session.config.optimizer.normal_step == "full" or info.rank < len(c) or info._limits:
+        if learner.config.optimizer.normal_step == "full" or info.rank < len(c) or info._limits:
             target = info._change().to(c)  # by the safeguard, the rank or the bounds
         rounding = 16 * layout.eps * (jacobian * before).norm(dim=1)  # of the weights and of c
         solving = max(64 * layout.eps * info.condition, 1e-6 * (info.rank < len(c)) * len(c))
         allowed = rounding + solving * norms * (d.norm() + group["lr"])
         if (wrong := (jacobian @ d - target).abs() > allowed).any():
             raise UserError(
-                f"debug: step {session.step} breaks J·d = −ρ·c in rows "
+                f"debug: step {learner.step} breaks J·d = −ρ·c in rows "
                 f"{wrong.nonzero().flatten().tolist()}"
             )
         return None

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from torch import nn
 
 from psqp_dist.problems.base import Problem
-from psqp_dist.training.files import write_atomically
-from psqp_dist.training.run_folder import CURVES, read_metrics
-from psqp_dist.training.session import predict
+from psqp_dist.training.disk.atomic import write_atomically
+from psqp_dist.training.learning.learner import predict
+from psqp_dist.training.records.run_folder import CURVES, read_metrics
 
 
 def new_figure(width: float = 9, height: float = 3.8) -> Figure:

@@ -10,7 +10,14 @@ from torch import Tensor, nn
 from psqp_dist.errors import UserError
 from psqp_dist.optimizers.gauss_newton.optimizer import SQPGaussNewton
 from psqp_dist.optimizers.step import ProjectedStep
-from psqp_dist.training.objective import Batch, Chunk, Loss, Objective, residual_of, total_loss
+from psqp_dist.training.learning.objective import (
+    Batch,
+    Chunk,
+    Loss,
+    Objective,
+    residual_of,
+    total_loss,
+)
 
 Passes = Iterable[list[Chunk]]
 

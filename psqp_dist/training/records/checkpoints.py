@@ -1,4 +1,4 @@
-"""Saves a session, and resumes it on any number of ranks and either engine.
+"""Saves a learner, and resumes it on any number of ranks and either engine.
 
 A checkpoint is written under another name and renamed when whole, so one that exists is complete.
 """
@@ -11,10 +11,10 @@ from typing import Any
 
 from psqp_dist.errors import UserError
 from psqp_dist.optimizers.shards import overlap
-from psqp_dist.training import storage
-from psqp_dist.training.files import PARTIAL, sync, writing
-from psqp_dist.training.run_folder import set_weights, weights_of
-from psqp_dist.training.session import Session
+from psqp_dist.training.disk import tensor_trees
+from psqp_dist.training.disk.atomic import PARTIAL, sync, writing
+from psqp_dist.training.learning.learner import Learner
+from psqp_dist.training.records.run_folder import set_weights, weights_of
 
 CHECKPOINT_FORMAT = 1
 _KEPT = 2
@@ -26,21 +26,21 @@ def listed(folder: Path) -> list[Path]:
     return sorted(found, reverse=True)
 
 
-def save(session: Session, folder: Path) -> Path:
-    ranks = session.ranks
-    path, partial = folder / f"step-{session.step:09d}", folder / PARTIAL
-    tree: dict[str, Any] = {"optimizer": session.optimizer.state_dict()}
-    with session.whole_weights():
+def save(learner: Learner, folder: Path) -> Path:
+    ranks = learner.ranks
+    path, partial = folder / f"step-{learner.step:09d}", folder / PARTIAL
+    tree: dict[str, Any] = {"optimizer": learner.optimizer.state_dict()}
+    with learner.whole_weights():
         if ranks.rank == 0:
-            tree["weights"] = weights_of(session.model)
-            tree["batches"] = session.objective.rng.bit_generator.state
-            tree |= {"step": session.step, "seconds": session.seconds, "step_ms": session.step_ms}
+            tree["weights"] = weights_of(learner.model)
+            tree["batches"] = learner.objective.rng.bit_generator.state
+            tree |= {"step": learner.step, "seconds": learner.seconds, "step_ms": learner.step_ms}
     with ranks.together(), writing(folder):
         if ranks.rank == 0:
             shutil.rmtree(partial, ignore_errors=True)
             partial.mkdir(parents=True)
     try:
-        storage.write(partial, CHECKPOINT_FORMAT, tree, ranks)
+        tensor_trees.write(partial, CHECKPOINT_FORMAT, tree, ranks)
         with ranks.together(), writing(path):
             if ranks.rank == 0:
                 partial.rename(path)
@@ -58,8 +58,8 @@ def newest_whole(folder: Path) -> Path | None:
     damaged: dict[Path, str] = {}
     for path in listed(folder):
         try:
-            version = storage.verify(path)
-        except storage.Damaged as error:
+            version = tensor_trees.verify(path)
+        except tensor_trees.Damaged as error:
             damaged[path] = f"checkpoint {path} is damaged ({error})"
             continue
         if version > CHECKPOINT_FORMAT:
@@ -77,21 +77,21 @@ def newest_whole(folder: Path) -> Path | None:
     return None
 
 
-def load(session: Session, path: Path) -> None:
+def load(learner: Learner, path: Path) -> None:
     """Each rank reads the weights, and the state of the parameters that it has a part of."""
-    with session.whole_weights(), session.ranks.together():
-        stored = storage.Stored(path)
-        first, wanted = stored.trees[0], session.optimizer._wanted()
-        if first["step"] > session.config.steps:
-            raise UserError(f"steps is {session.config.steps}, but {path} is already past that")
+    with learner.whole_weights(), learner.ranks.together():
+        stored = tensor_trees.Stored(path)
+        first, wanted = stored.trees[0], learner.optimizer._wanted()
+        if first["step"] > learner.config.steps:
+            raise UserError(f"steps is {learner.config.steps}, but {path} is already past that")
         shards = [tree["optimizer"] for tree in stored.trees]
         for shard in shards:
             spans = shard["psqp"]["spans"]
             needed = [i for i in shard["state"] if i in wanted and overlap(spans[i], wanted[i])]
             states = stored.fetch([shard["state"][i] for i in needed]) if needed else []
             shard["state"] = dict(zip(needed, states, strict=True))
-        set_weights(session.model, stored.fetch([first["weights"]])[0], path)
-        session.optimizer.load_state_dict(shards)
-    session.objective.rng.bit_generator.state = first["batches"]
-    session.step = first["step"]
-    session.seconds, session.step_ms = first["seconds"], first["step_ms"]
+        set_weights(learner.model, stored.fetch([first["weights"]])[0], path)
+        learner.optimizer.load_state_dict(shards)
+    learner.objective.rng.bit_generator.state = first["batches"]
+    learner.step = first["step"]
+    learner.seconds, learner.step_ms = first["seconds"], first["step_ms"]

@@ -17,16 +17,16 @@ from psqp_dist.problems.base import Problem, Split
 from psqp_dist.problems.lookup import problem_class
 from psqp_dist.settings import full_precision
 from psqp_dist.sharding.ranks import Ranks
-from psqp_dist.training.engines import (
+from psqp_dist.training.config.schema import Config
+from psqp_dist.training.learning.engines import (
     DeepSpeedEngine,
     FSDPEngine,
     GaussNewtonEngine,
     TorchEngine,
     shard,
 )
-from psqp_dist.training.methods import ELEMENTWISE, make_optimizer
-from psqp_dist.training.objective import Objective, compiled, total_loss
-from psqp_dist.training.schema import Config
+from psqp_dist.training.learning.objective import Objective, compiled, total_loss
+from psqp_dist.training.learning.optimizers import ELEMENTWISE, make_optimizer
 
 _EVALUATION_ROWS = 8192
 
@@ -55,7 +55,7 @@ def _check_for_fsdp(config: Config[Any]) -> None:
         raise UserError("engine=fsdp does not support compile=true")
 
 
-class Session:
+class Learner:
     def __init__(self, config: Config[Any], device: torch.device) -> None:
         self.config, self.device, self.ranks = config, device, Ranks(device)
         with self.ranks.together():

@@ -10,12 +10,12 @@ import torch
 from tqdm import tqdm
 
 from psqp_dist.errors import UserError
-from psqp_dist.plots import draw_prediction, new_figure, plot_curves, save_figure
-from psqp_dist.training.folder import Mode
+from psqp_dist.training.config.schema import Config
+from psqp_dist.training.disk.claims import Mode
+from psqp_dist.training.loop import Run, Stopped
 from psqp_dist.training.processes import choose_device, process_group
-from psqp_dist.training.run import Run, Stopped
-from psqp_dist.training.run_folder import PREDICTION, load_model
-from psqp_dist.training.schema import Config
+from psqp_dist.training.records.plots import draw_prediction, new_figure, plot_curves, save_figure
+from psqp_dist.training.records.run_folder import PREDICTION, load_model
 
 
 def train(config: Config[Any], out: Path, mode: Mode, debug: bool) -> int:
@@ -28,8 +28,8 @@ def train(config: Config[Any], out: Path, mode: Mode, debug: bool) -> int:
     group = process_group(device, always=config.engine != "torch")
     with group, closing(Run(config, out, device, mode, debug)) as run:
         speaks = run.ranks.rank == 0
-        if speaks and run.session.step:
-            print(f"resuming at step {run.session.step} of {config.steps}", flush=True)
+        if speaks and run.learner.step:
+            print(f"resuming at step {run.learner.step} of {config.steps}", flush=True)
         try:
             _advance(run, speaks)
         except Stopped as stopped:
@@ -48,7 +48,7 @@ def train(config: Config[Any], out: Path, mode: Mode, debug: bool) -> int:
 def _advance(run: Run, speaks: bool) -> None:
     steps, interval = run.config.steps, 0.2 if sys.stderr.isatty() else 10
     bar = tqdm(
-        total=steps, initial=run.session.step, unit="step", disable=not speaks, mininterval=interval
+        total=steps, initial=run.learner.step, unit="step", disable=not speaks, mininterval=interval
     )
 
     def report(row: dict[str, float]) -> None:
@@ -62,7 +62,7 @@ def _advance(run: Run, speaks: bool) -> None:
 def _draw(run: Run) -> None:
     plot_curves(run.out)
     figure = new_figure()
-    draw_prediction(figure, run.session.problem, load_model(run.out))
+    draw_prediction(figure, run.learner.problem, load_model(run.out))
     save_figure(figure, run.out / PREDICTION)
 
 

@@ -1,0 +1,1 @@
+"""Ways of writing that survive kills, full disks and second writers. None knows of runs."""
