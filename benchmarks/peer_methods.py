@@ -11,6 +11,7 @@ import torch
 
 import psqp_dist as psqp
 from psqp_dist.training.learning.objective import Batch, total_loss
+from psqp_dist.training.learning.terms import Points
 
 PUBLISHED = "sqp-adam as published"
 _LBFGS_BATCHES = 8  # L-BFGS needs a fixed objective; it gets this many batches
@@ -30,10 +31,7 @@ def fixed_chunks(learner, count):
     merged = []
     for same in zip(*(learner.objective.draw(learner.model) for _ in range(count)), strict=True):
         rows = [batch.rows(slice(0, batch.size)) for batch in same]
-        if isinstance(rows[0], tuple):
-            merged.append(Batch(same[0].source, tuple(map(torch.cat, zip(*rows, strict=True)))))
-        else:
-            merged.append(Batch(same[0].source, torch.cat(rows)))
+        merged.append(Batch(same[0].source, Points.joined(rows)))
     return _chunks(learner, merged)
 
 

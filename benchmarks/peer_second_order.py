@@ -93,7 +93,7 @@ def natural_gradient(learner, **options):
         def sample_all_vars(self, **_):
             nonlocal labels
             drawn = learner.objective.draw(learner.model)
-            x, (on_edge, labels) = (batch.rows(slice(0, batch.size)) for batch in drawn)
+            (x,), (on_edge, labels) = (batch.rows(slice(0, batch.size)).tensors for batch in drawn)
             return tuple(map(LabelTensor, (x, x[:, :0], on_edge, 0 * on_edge, on_edge[:, :0])))
 
     square = Square2D([(0, 1), (0, 1)], is_main_domain=True)  # for its labels; the draws are ours

@@ -21,6 +21,7 @@ from benchmarks.peer_methods import PUBLISHED
 from benchmarks.timing import row
 from psqp_dist.training.config.loading import load_config
 from psqp_dist.training.learning.learner import Learner
+from psqp_dist.training.learning.measures import Measures
 from psqp_dist.training.records.plots import new_figure, save_figure
 
 SEEDS = range(3)
@@ -78,6 +79,7 @@ def task(problem, dtype, seed):
 def train(problem, dtype, method, settings, seed, seconds, tuning):
     """Yields the errors and the violation at even times. Measuring them is not timed."""
     learner = task(problem, dtype, seed)
+    measures = Measures(learner) if isinstance(learner, Learner) else learner
     step, spent = METHODS[method][0](learner, **settings), 0.0
     for mark in range(1, _MARKS + 1):
         while spent < seconds * mark / _MARKS:
@@ -89,7 +91,7 @@ def train(problem, dtype, method, settings, seed, seconds, tuning):
             spent += time.process_time() - start
         values = [math.inf] * 3
         if mark == _MARKS or not tuning:
-            values = [learner.error("validation"), learner.error("test"), learner.violation()]
+            values = [measures.error("validation"), measures.error("test"), measures.violation()]
         yield [value if math.isfinite(value) else math.inf for value in values]
 
 

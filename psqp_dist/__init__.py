@@ -17,8 +17,9 @@ from psqp_dist.optimizers.sqp import SQP, SQPAdam, SQPHeavyBall
 
 if TYPE_CHECKING:
     from psqp_dist.problems.base import Problem, Term
-    from psqp_dist.training.records.run_folder import load_model
+    from psqp_dist.training.records.weights import load_model
 
+__version__ = "0.1.0"
 __all__ = [
     "SQP",
     "AdamCon",
@@ -40,7 +41,7 @@ __all__ = [
 _LAZY = {
     "Problem": "problems.base",
     "Term": "problems.base",
-    "load_model": "training.records.run_folder",
+    "load_model": "training.records.weights",
 }
 
 

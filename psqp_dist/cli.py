@@ -3,6 +3,7 @@
 import argparse
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,7 +11,9 @@ from typing import Any
 
 import torch
 
+from psqp_dist import __version__
 from psqp_dist.errors import UserError, require_extra
+from psqp_dist.training.config import starting
 from psqp_dist.training.config.loading import load_config, parse_overrides
 from psqp_dist.training.disk.claims import Mode
 
@@ -21,6 +24,8 @@ _COMMANDS = {
     ),
     "sweep": ("Search config keys with Ray Tune.", "a sweep's YAML file"),
     "compare": ("Run the paper's study of four methods.", "paper/NAME, or another config"),
+    "new": ("Write a problem's file and a config to start from.", ""),
+    "list": ("Name the bundled configs.", ""),
     "doctor": ("Check a machine or, under torchrun, a cluster.", ""),
 }
 _FAMILIES = ("paper", "precise")  # of bundled configs
@@ -29,6 +34,11 @@ _FAMILIES = ("paper", "precise")  # of bundled configs
 def _parser(command: str) -> argparse.ArgumentParser:
     description, config = _COMMANDS[command]
     parser = argparse.ArgumentParser(f"psqp {command}", description=description, allow_abbrev=False)
+    if command == "list":
+        return parser
+    if command == "new":
+        parser.add_argument("name", help="writes NAME.py and NAME.yaml")
+        return parser
     if command == "doctor":
         parser.add_argument("--device", default="auto", help="as a config's (default: auto)")
         parser.add_argument("--out", type=Path, default="runs", help="where runs will be written")
@@ -59,12 +69,17 @@ def _parse(words: Sequence[str]) -> tuple[str, argparse.Namespace]:
         epilog="See psqp COMMAND --help.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
+    parser.add_argument("--version", action="version", version=f"psqp {__version__}")
     parser.add_argument("command", choices=_COMMANDS)
     command = parser.parse_args(words[:1]).command
     return command, _parser(command).parse_intermixed_args(words[1:])
 
 
 def _run(command: str, arguments: argparse.Namespace) -> int:
+    if command == "list":
+        return starting.list_configs()
+    if command == "new":
+        return starting.new_problem(arguments.name)
     if command == "doctor":
         from psqp_dist.doctor import doctor
 
@@ -102,6 +117,8 @@ def main(words: Sequence[str] | None = None) -> int:
     try:
         return _run(command, arguments)
     except (UserError, MemoryError, torch.OutOfMemoryError) as error:
+        if getattr(arguments, "debug", False) and error.__cause__:
+            traceback.print_exception(error.__cause__)
         print(f"error: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
         return 1
     except KeyboardInterrupt:

@@ -117,7 +117,7 @@ def _check(module: nn.Module, optimizer: ProjectedStep, config: Mapping[str, Any
     if optimizer._process_group is not None:
         raise UserError("DeepSpeed trains on all ranks, so the optimizer takes no process_group")
     stage = int(zero.get("stage", 0))
-    if stage and optimizer._whole_parameters:
+    if stage and not optimizer._shardable:
         raise UserError(
             f"{type(optimizer).__name__} needs whole matrices, and ZeRO stage {stage} cuts the "
             "weights into flat partitions. Use stage 0, or the torch engine."

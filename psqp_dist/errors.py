@@ -4,7 +4,7 @@ import difflib
 import importlib.util
 from collections.abc import Iterable
 
-_EXTRAS = {"neuralop": "darcy", "deepspeed": "deepspeed", "ray": "sweep"}
+_EXTRAS = {"neuralop": "darcy", "ray": "sweep"}  # the others have their module's name
 
 
 class UserError(ValueError):
@@ -13,11 +13,16 @@ class UserError(ValueError):
 
 def require_extra(module: str, purpose: str) -> None:
     if importlib.util.find_spec(module) is None:
-        extra = _EXTRAS[module]
+        extra = _EXTRAS.get(module, module)
         raise UserError(
             f"{purpose} needs the '{extra}' extra. Add it with: pip install 'psqp_dist[{extra}]' "
             f"(in a clone: pip install '.[{extra}]')"
         )
+
+
+def printable(text: str) -> str:
+    """A user's name on one line, with nothing in it that a terminal would obey."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -15,6 +15,7 @@ import torch
 
 import psqp_dist as psqp
 from psqp_dist.cli import main
+from psqp_dist.training.records.tables import read_table
 from tests.reference import flat
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -109,6 +110,10 @@ def wait_for(condition, process, timeout=120):
 
 def summary(run):
     return json.loads((run / "summary.json").read_text())
+
+
+def metrics(run, name="metrics.csv"):
+    return read_table(run / name)
 
 
 def assert_same_run(run, expected, tolerance=0.0):

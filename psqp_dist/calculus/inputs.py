@@ -24,7 +24,9 @@ logger = logging.getLogger("psqp_dist")
 
 
 def derivatives(
-    net: Callable[[Any], Any], points: Tensor, orders: Sequence[int | Sequence[int]]
+    net: Callable[..., Any],
+    points: Tensor | Sequence[Tensor],
+    orders: Sequence[int | Sequence[int]],
 ) -> tuple[Any, ...]:
     """`net(points)`, followed by its derivatives by the input columns.
 
@@ -38,7 +40,8 @@ def derivatives(
 
     Args:
         net: A model whose output row i depends on point i alone. It may return a tuple or a dict.
-        points: Shape (N, inputs).
+        points: Shape (N, inputs). A tuple (x, t) is for a model called as `net(x, t)`; its
+            columns are numbered from end to end.
         orders: For each derivative, a column, or a tuple of the columns to differentiate by.
 
     Returns:
@@ -46,17 +49,21 @@ def derivatives(
     """
     if torch.compiler.is_compiling():  # a compiled graph has no second derivatives
         return torch.compiler.disable(derivatives)(net, points, orders)
+    call = net
+    if isinstance(points, tuple | list) and points and all(map(torch.is_tensor, points)):
+        points, call = _joined(net, points)
     with internals.unwatched():
         if not isinstance(points, Tensor) or points.ndim != 2 or not points.is_floating_point():
-            is_tensor = isinstance(points, Tensor)
-            got = f"{points.dtype} {tuple(points.shape)}" if is_tensor else type(points)
+            got: Any = type(points)
+            if isinstance(points, Tensor):
+                got = f"{points.dtype} {tuple(points.shape)}"
             raise ValueError(f"points must be a floating-point tensor (N, inputs); got {got}")
         count, columns = points.shape
     wanted = _normalize(tuple(tuple(o) if isinstance(o, list) else o for o in orders), columns)
     forms = []  # the tree of the outputs, and which are complex
 
     def outputs_at(x: Tensor) -> list[Tensor]:
-        result = net(x)
+        result = call(x)
         outputs, tree = ([result], None) if type(result) is Tensor else internals.flatten(result)
         with internals.unwatched():
             for output in outputs:
@@ -80,6 +87,20 @@ def derivatives(
     if tree is None:
         return tuple(flat)
     return tuple(internals.unflatten(flat[i : i + size], tree) for i in range(0, len(flat), size))
+
+
+def _joined(net: Callable[..., Any], parts: Sequence[Tensor]) -> tuple[Tensor, Callable[..., Any]]:
+    """A model's several arguments as one, and the model as a function of that."""
+    if any(part.ndim not in (1, 2) or len(part) != len(parts[0]) for part in parts):
+        shapes = [tuple(part.shape) for part in parts]
+        raise ValueError(f"each of the points' tensors must be (N,) or (N, inputs); got {shapes}")
+    columns: list[int | slice] = []
+    start = 0
+    for part in parts:
+        width = part.shape[1] if part.ndim == 2 else 1
+        columns.append(slice(start, start + width) if part.ndim == 2 else start)
+        start += width
+    return torch.column_stack(list(parts)), lambda x: net(*(x[:, own] for own in columns))
 
 
 @functools.lru_cache(maxsize=256)

@@ -55,14 +55,14 @@ def values_of(constraints: Constraints, device: torch.device) -> Tensor:
 
 def violations_of(
     constraints: Constraints, device: torch.device, mean: Callable[[Tensor], Tensor]
-) -> Array:
-    """c, or its distance outside its bounds. `mean` takes the ranks' values to the host."""
-    found = [np.zeros(0)]
+) -> dict[str, Array]:
+    """Each part's c, or its distance outside its bounds. `mean` takes the ranks' to the host."""
+    found = {}
     for name, function, bounded in parts_of(constraints):
         with blaming(name):
             c = mean(values_of(function, device).detach()).numpy()
-            found.append(outside(c, *bounded._limits(len(c))) if bounded else c)
-    return np.concatenate(found)
+            found[name] = outside(c, *bounded._limits(len(c))) if bounded else c
+    return found
 
 
 @contextmanager

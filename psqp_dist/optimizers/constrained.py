@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -57,6 +56,10 @@ class ConstrainedOptimizer(ShardedOptimizer):
         self._linearizer = Linearizer(self._constraints, self._layout)
         return wanted
 
+    def _constrain(self, constraints: Constraints) -> None:
+        """Have other constraints from now on."""
+        self._constraints, self._linearizer = constraints, Linearizer(constraints, self._layout)
+
     def _group_metric(self) -> Metric | None:
         """The metric that the parameter groups call for."""
         return None
@@ -71,8 +74,7 @@ class ConstrainedOptimizer(ShardedOptimizer):
 
     def _linearize(
         self,
-        gradient: Callable[[], Tensor],
-        metric_for: Callable[[int], Metric | None],
+        gradient_and_metric: Callable[[int], tuple[Tensor, Metric | None]],
         basis: Basis | None,
         moves: bool,
         watched: bool = True,
@@ -81,8 +83,7 @@ class ConstrainedOptimizer(ShardedOptimizer):
         """Evaluate the parts, exchange columns, sum G and factor it. It changes no state.
 
         Args:
-            gradient: It is called once the constraints' graph has been freed.
-            metric_for: The metric for a number of rows.
+            gradient_and_metric: Given m. It is called once the constraints' graph has been freed.
             moves: Whether c will be evaluated at other weights.
             watched: False for weights that are only being tried, which deserve no warning.
             active: Rows of bounds to linearize; by default, those that the last step acted on.
@@ -92,8 +93,8 @@ class ConstrainedOptimizer(ShardedOptimizer):
             found = self._linearizer.linearize(moves, active)
             if basis:
                 found = found._replace(jacobian=basis.enter_rows(found.jacobian))
-            metric = metric_for(found.jacobian.m)
-            sums = sum_products(found, gradient(), metric, layout)
+            g, metric = gradient_and_metric(found.jacobian.m)
+            sums = sum_products(found, g, metric, layout)
             if not sums.doubts.any():
                 break
             self._linearizer.reject(sums.doubts.tolist())
@@ -121,13 +122,12 @@ class ConstrainedOptimizer(ShardedOptimizer):
         require(tol >= 0, "tol", tol, "at least 0")
         with self._working():
             layout, metric = self._layout, self._group_metric()
-            zeros, kept = partial(layout.zeros, layout.size), layout.snapshot()
-            best, radius, stalled = math.inf, math.inf, 0
+            kept, best, radius, stalled = layout.snapshot(), math.inf, math.inf, 0
             active = list(self._memory.get("active", []))
             try:
                 for _ in range(_RESTORE_STEPS):
                     geometry, found = self._linearize(
-                        zeros, lambda m: metric, None, True, True, active
+                        lambda m: (layout.zeros(layout.size), metric), None, True, True, active
                     )
                     violation = float(np.abs(geometry.violations).max(initial=0.0))
                     stalled = 0 if violation < 0.999 * best else stalled + 1

@@ -42,7 +42,7 @@ class Segment:
 class ElementwiseRule(ProjectedStep):
     """A subclass names its state vectors in `_slots` and writes `_direction`."""
 
-    _elementwise = True
+    _shardable = True
     _name: ClassVar[str]
     _slots: ClassVar[tuple[str, ...]] = ()
 

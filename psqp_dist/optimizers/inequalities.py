@@ -82,8 +82,9 @@ class Inequalities:
         alone = GramSolver(rows @ rows.T, 0.0)
         aim = alone.reachable((self.solver.scale * low)[self.equal], length)
         found = self.solver.norms * (self._rows @ (alone.solve(aim) @ rows))
-        if not outside(found, low, high)[~self.equal].any():
-            return self._agree(found)
+        shared = self._agree(np.append(found, outside(found, low, high)[~self.equal].any()))
+        if not shared[-1]:
+            return shared[:-1]
         least, most, found = -16.0, 16.0, 0 * found
         for _ in range(12):  # bisection on the logarithm of the give
             change = self.solve(self.room(share), give=10 ** ((least + most) / 2))[0]

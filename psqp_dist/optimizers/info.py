@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from psqp_dist.constraints.conditions import RowNames
 from psqp_dist.constraints.working import Limits
 from psqp_dist.projection import Array, GramSolver
 
@@ -21,6 +22,7 @@ class StepInfo:
     """
 
     route: str
+    _names: RowNames
     _c: Array
     _aim: Array  # for J·Δx
     _rhs: Array
@@ -38,6 +40,13 @@ class StepInfo:
     def violation(self) -> float:
         """max |c|, or the greatest distance outside a bound."""
         return float(np.abs(self._c).max(initial=0.0))
+
+    def _violations(self) -> dict[str, float]:
+        """The same for each part."""
+        parts = zip(
+            self._names.names, np.split(self._c, np.cumsum(self._names.heights)), strict=False
+        )
+        return {name: float(np.abs(c).max(initial=0.0)) for name, c in parts}
 
     @property
     def stationarity(self) -> float:

@@ -31,7 +31,7 @@ class Projected(ProjectedStep):
             `SQP`. If its groups have a "rho" of their own, ours is "constraint_rho" there.
     """
 
-    _whole_parameters = True
+    _deals_matrices = True
 
     def __init__(
         self,

@@ -87,14 +87,16 @@ class _Trials:
 
         The step's middle is tested too, or a leap onto a plateau could pass by luck.
         """
-        c, step = self._geometry.c, self._geometry.normal_step(change)
-        for part in (1.0, 0.5):
-            predicted = self._size(c + part * change)
-            excess = abs(self._size(self._at(step.mul_(part))) - predicted)
-            excess -= (self._size(c) - predicted) / 2
-            while not excess <= self._slack:
-                if not self._measure_noise():
-                    return False
+        step = self._geometry.normal_step(change)
+        return self._does(step, change) and self._does(step.div_(2), change / 2)
+
+    def _does(self, step: Tensor, change: Array) -> bool:
+        c = self._geometry.c
+        predicted = self._size(c + change)
+        excess = abs(self._size(self._at(step)) - predicted) - (self._size(c) - predicted) / 2
+        while not excess <= self._slack:
+            if not self._measure_noise():
+                return False
         return True
 
     def _measure_noise(self) -> bool:

@@ -56,8 +56,8 @@ class FSDP(Engine):
 class ShardedOptimizer(Optimizer):
     """`state[p]` holds only this rank's part of p. Subclasses allocate it in `_install`."""
 
-    _whole_parameters: ClassVar[bool] = False  # whether the rule needs whole matrices
-    _elementwise: ClassVar[bool] = False
+    _shardable: ClassVar[bool] = False  # whether its state can be for any part of a matrix
+    _deals_matrices: ClassVar[bool] = False  # whether each matrix then needs one rank as its owner
     _derived: ClassVar[tuple[str, ...]] = ("step",)  # not pickled; a scheduler patches `step`
 
     def __init__(
@@ -120,13 +120,13 @@ class ShardedOptimizer(Optimizer):
         _check_parameters(trainable)
         ranks = Ranks(trainable[0].device, self._process_group)
         if type(self._engine) is Engine and (sharded := Sharded.owning(params, ranks)):
-            if self._whole_parameters or not self._elementwise:
+            if not self._shardable:
                 raise TypeError(
                     f"{type(self).__name__} needs whole matrices, which FSDP2 cuts. Use SQP, "
                     "SQPHeavyBall, SQPAdam or AdamCon, or leave the model unsharded."
                 )
             self._engine = FSDP(sharded)
-        self._layout = self._engine.layout(trainable, ranks, self._whole_parameters)
+        self._layout = self._engine.layout(trainable, ranks, self._deals_matrices)
         self._indices, self._sizes = indices, [real_size(param) for param in params]
         groups = [number for number, g in enumerate(self.param_groups) for _ in g["params"]]
         self._group_numbers = [groups[index] for index in indices]

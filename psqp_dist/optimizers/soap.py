@@ -38,7 +38,7 @@ class SQPSoap(ElementwiseRule):
 
     _name = "sqp-soap"
     _slots = ("mean", "square")
-    _whole_parameters = True
+    _shardable, _deals_matrices = False, True
     _basis: Basis
 
     def __init__(

@@ -122,18 +122,16 @@ class ProjectedStep(ConstrainedOptimizer):
     def _step(self) -> None:
         layout, scalars, full = self._layout, self._scalars, self._normal_step == "full"
         (alpha, rho), groups = self._rates(), self._group_metric()
-        kept: list[Tensor] = []
+        g: Any = None
 
-        def gradient() -> Tensor:
-            if not kept:
+        def gradient_and_metric(m: int) -> tuple[Tensor, Metric | None]:
+            nonlocal g
+            if g is None:
                 g = layout.gradient(self._unscale())
-                kept.append(self._basis.enter(g) if self._basis else g)
-            return kept[0]
+                g = self._basis.enter(g) if self._basis else g
+            return g, self._metric(g, groups, m)
 
-        geometry, found = self._linearize(
-            gradient, lambda m: self._metric(gradient(), groups, m), self._basis, full
-        )
-        g = kept.pop()
+        geometry, found = self._linearize(gradient_and_metric, self._basis, full)
         share = rho if full else alpha * rho
         within = Within(geometry, self._memory, rho, share) if geometry.bounds else None
 
@@ -156,7 +154,14 @@ class ProjectedStep(ConstrainedOptimizer):
             scalars.update(radius=radius, squared_move=sums[0])  # which stays on the device
         rhs = self.param_groups[0]["h"] * rho * geometry.c - geometry.sums.jg
         self.info = StepInfo(
-            found.route, geometry.violations, change, rhs, geometry.plain, sums[full:], g.dtype
+            found.route,
+            found.names,
+            geometry.violations,
+            change,
+            rhs,
+            geometry.plain,
+            sums[full:],
+            g.dtype,
         )
         if within:
             self.info._note_bounds(found.limits, within.multipliers, within.change)

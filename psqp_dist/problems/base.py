@@ -1,8 +1,10 @@
 """What the trainer needs to know of a problem."""
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -16,7 +18,6 @@ from psqp_dist.errors import UserError
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Points = Tensor | tuple[Tensor, ...]
 Split = Literal["validation", "test"]
 
 
@@ -33,14 +34,14 @@ class Term:
     Attributes:
         loss: `loss(net, points)` returns one value or one row for each point. The trainer may
             divide a batch among ranks and into chunks.
-        points: A tensor or a tuple of tensors with a row for each point, or a function
-            `(rng, count)` that draws new points from a NumPy generator.
+        points: As those of `PointConstraints`, or a function `(rng, count)` that draws new ones
+            from a NumPy generator.
         batch: How many points a step takes; None for all.
-        name: For messages.
+        name: For messages, and its column in metrics.csv.
     """
 
     loss: Callable[[Any, Any], Tensor]
-    points: Points | Callable[[np.random.Generator, int], Points]
+    points: Any
     weight: float = 1.0
     batch: int | None = None
     name: str | None = None
@@ -48,7 +49,7 @@ class Term:
     @staticmethod
     def squared(
         residual: Callable[[Any, Any], Tensor],
-        points: Points | Callable[[np.random.Generator, int], Points],
+        points: Any,
         weight: float = 1.0,
         batch: int | None = None,
         name: str | None = None,
@@ -81,7 +82,7 @@ class Squared:
 
 
 class Problem(ABC):
-    """A model, an objective, constraints, and held-out data.
+    """A model, an objective, constraints and, if any are known, true values.
 
     `load_model` makes the problem only to call `model`, so make data in the other methods.
     """
@@ -97,7 +98,12 @@ class Problem(ABC):
 
     def rng(self, purpose: str) -> np.random.Generator:
         """A new generator fixed by the seed and `purpose`, the same on every rank."""
+        self._purposes[purpose] += 1
         return np.random.default_rng([self.seed, *purpose.encode()])
+
+    @cached_property
+    def _purposes(self) -> Counter[str]:
+        return Counter()
 
     def tensor(self, values: Any) -> Tensor:
         """`values` in the run's dtype, on its device."""
@@ -115,13 +121,21 @@ class Problem(ABC):
     def constraints(self, model: nn.Module) -> Constraints:
         """`PointConstraints`, any callable that returns c, or a list or a dict of those."""
 
-    @abstractmethod
-    def held_out(self, split: Split) -> tuple[Tensor, Tensor]:
-        """Inputs and true outputs. Sweeps rank by "validation"; "test" is only reported."""
+    def held_out(self, split: Split) -> tuple[Any, Any] | None:
+        """Inputs and true outputs. Runs are ranked by "validation"; "test" is only reported.
+
+        Without any, they are ranked by the loss and the violation at points not trained on.
+        """
+        return None
+
+    def parameter_groups(self, model: nn.Module) -> Sequence[dict[str, Any]]:
+        """torch's list of dicts. A group's own "lr" follows the schedule."""
+        return [{"params": model.parameters()}]
 
     def plot(self, figure: "Figure", inputs: Any, true: Any, predicted: Any) -> None:
         """Draw true against predicted outputs, given as NumPy arrays for the test inputs."""
         axes = figure.subplots()
+        true, predicted = true.real, predicted.real
         every = max(true.size // 5000, 1)
         axes.plot(true.ravel()[::every], predicted.ravel()[::every], ".", markersize=3)
         axes.axline((true.mean(), true.mean()), slope=1, color="gray", linewidth=1)

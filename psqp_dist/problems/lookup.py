@@ -1,15 +1,14 @@
 """From a config's `problem.name` to the class."""
 
-import hashlib
 import importlib
-import importlib.util
 import inspect
-import sys
 from pathlib import Path
 from types import ModuleType
 
 from psqp_dist.errors import UserError, suggestion
 from psqp_dist.problems.base import Problem
+from psqp_dist.problems.mistakes import checking
+from psqp_dist.problems.sources import Sources
 
 BUNDLED = ("spring", "chemistry", "burgers", "darcy", "shock", "allen-cahn", "kdv")
 
@@ -46,25 +45,13 @@ def problem_class(name: str) -> type[Problem]:
     ((label, found),) = classes.items()
     if inspect.isabstract(found):
         raise UserError(f"{label} must define {', '.join(sorted(found.__abstractmethods__))}")
+    if not (inspect.isclass(found.Options) and issubclass(found.Options, Problem.Options)):
+        raise UserError(f"{label}.Options must be a subclass of psqp_dist.Problem.Options")
     return found
 
 
 def _import_file(path: Path) -> ModuleType:
     if not path.is_file():
         raise UserError(f"problem.name: there is no file {path}")
-    name = (
-        f"psqp_problem_{hashlib.sha256(bytes(path.resolve()) + path.read_bytes()).hexdigest()[:12]}"
-    )
-    if name not in sys.modules:
-        spec = importlib.util.spec_from_file_location(name, path)
-        assert spec is not None
-        assert spec.loader is not None
-        if str(path.parent) not in sys.path:  # as for a script, its neighbours can be imported
-            sys.path.append(str(path.parent))
-        module = sys.modules[name] = importlib.util.module_from_spec(spec)
-        try:
-            spec.loader.exec_module(module)
-        except BaseException:
-            del sys.modules[name]
-            raise
-    return sys.modules[name]
+    with checking(path.name):
+        return Sources.read(path).run()

@@ -18,7 +18,7 @@ from psqp_dist.studies.trials import Trial
 from psqp_dist.training.config.loading import load_config, overridden, validated
 from psqp_dist.training.config.schema import Config
 from psqp_dist.training.disk.claims import Mode
-from psqp_dist.training.records.run_folder import SUMMARY
+from psqp_dist.training.records.names import SUMMARY
 
 METHODS = ("sqp-adam", "sqp-heavy-ball", "adam-con", "adam")
 TABLE = "table.csv"
@@ -107,7 +107,7 @@ def _row(batch: str, lr: float, method: str, trials: list[Trial]) -> dict[str, A
     row = {"batch": batch, "lr": lr, "method": method, "steps": trials[0].config.steps}
     row |= {"runs": len(trials), "diverged": len(trials) - len(summaries)}
     for measure in _MEASURES:
-        values = [summary[measure] for summary in summaries]
+        values = [math.nan if s[measure] is None else s[measure] for s in summaries]
         row[measure] = statistics.fmean(values) if values else math.nan
         spreads = len(values) > 1 and all(map(math.isfinite, values))
         row[f"{measure}_std"] = statistics.stdev(values) if spreads else math.nan

@@ -6,9 +6,11 @@ import numpy as np
 import torch
 
 from psqp_dist.studies.trials import Trial
-from psqp_dist.training.learning.learner import build
+from psqp_dist.training.learning.building import build
+from psqp_dist.training.records.names import METRICS
 from psqp_dist.training.records.plots import draw_prediction, log_scale, new_figure, save_figure
-from psqp_dist.training.records.run_folder import load_model, read_metrics
+from psqp_dist.training.records.tables import read_table
+from psqp_dist.training.records.weights import load_model
 
 Cells = dict[tuple[str, float, str], list[Trial]]  # by batch mode, rate and method
 
@@ -31,7 +33,7 @@ def _curves(cells: Cells, column: str, label: str, path: Path) -> None:
     for axes, (batch, lr) in zip(grid.flat, panels, strict=True):
         axes.set(title=f"{batch} batch, α = {lr:g}", xlabel="step", ylabel=label)
         for number, method in enumerate(methods):
-            if runs := [read_metrics(trial.folder) for trial in cells[batch, lr, method]]:
+            if runs := [read_table(t.folder / METRICS) for t in cells[batch, lr, method]]:
                 values = np.array([run[column] for run in runs])
                 steps, mean, deviation = runs[0]["step"], values.mean(0), values.std(0)
                 low = np.maximum(mean - deviation, values.min(0))  # a log axis has no zero

@@ -1,7 +1,5 @@
 """What a sweep and a comparison share: a folder, a list of trials, and a table."""
 
-import csv
-import io
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,6 +13,7 @@ from psqp_dist.training.config.schema import Config
 from psqp_dist.training.config.yaml_files import dump_yaml, read_yaml
 from psqp_dist.training.disk.atomic import write_atomically
 from psqp_dist.training.disk.claims import Mode, claim, require_same
+from psqp_dist.training.records.tables import FORMULA_STARTS, csv_line
 
 _DEFINITION = "study.yaml"
 
@@ -50,8 +49,8 @@ def complete(
 
 
 def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
-    write_atomically(path, text.getvalue())
+    def plain(cell: Any) -> Any:  # a message may begin with a name that the user chose
+        return f"'{cell}" if isinstance(cell, str) and cell.startswith(FORMULA_STARTS) else cell
+
+    lines = [list(rows[0]), *(list(row.values()) for row in rows)]
+    write_atomically(path, "".join(csv_line(map(plain, line)) for line in lines))

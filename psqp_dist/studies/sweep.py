@@ -1,6 +1,7 @@
 """`psqp sweep`."""
 
 import math
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,10 @@ from psqp_dist.studies.space import SweepConfig, expand
 from psqp_dist.studies.study import complete, study_folder, write_table
 from psqp_dist.studies.trials import Trial
 from psqp_dist.training.config.loading import find_config, load_config, overridden, validated
-from psqp_dist.training.config.yaml_files import dump_yaml, read_yaml
+from psqp_dist.training.config.yaml_files import dump_yaml, naming_strays, read_yaml
 from psqp_dist.training.disk.atomic import write_atomically
 from psqp_dist.training.disk.claims import Mode
+from psqp_dist.training.learning.measures import ERROR, LOSS, VIOLATION, score_name
 from psqp_dist.training.records.plots import new_figure, save_figure
 
 TABLE, BEST, PICTURE = "trials.csv", "best.yaml", "lr_rho.png"
@@ -31,7 +33,8 @@ def read_sweep(path: Path, overrides: dict[str, Any]) -> SweepConfig:
             content[first] = {**content.get(first, {}), rest: value}
         else:
             content = overridden(content, {key: value})
-    return validated(SweepConfig, content)
+    with naming_strays(path):
+        return validated(SweepConfig, content)
 
 
 def sweep(name: str, overrides: dict[str, Any], out: Path, mode: Mode, address: str | None) -> None:
@@ -41,7 +44,8 @@ def sweep(name: str, overrides: dict[str, Any], out: Path, mode: Mode, address: 
     if both := sorted({*spec.set} & {*spec.search}):
         raise UserError(f"{', '.join(both)} cannot be both set and searched")
     settings = expand(spec)
-    configs = [load_config(base, spec.set | setting) for setting in settings]
+    with naming_strays(path):
+        configs = [load_config(base, spec.set | setting) for setting in settings]
     definition = spec.model_dump(include={"search", "samples", "seed", "rungs"})
     with study_folder(
         out, "sweep", mode, definition | {"first": configs[0].model_dump()}, (TABLE, BEST, PICTURE)
@@ -51,35 +55,40 @@ def sweep(name: str, overrides: dict[str, Any], out: Path, mode: Mode, address: 
         ]
         complete(trials, spec.resources, spec.rungs, address)
         eligible = [trial for trial in trials if _eligible(trial, spec.tolerance)]
-        best = min(eligible, key=_error, default=None)
+        best = min(eligible, key=lambda trial: trial.score, default=None)
         (out / BEST).unlink(missing_ok=True)
         if best:
             write_atomically(out / BEST, dump_yaml(best.config.model_dump()))
         _draw(trials, spec.tolerance, best, out / PICTURE)
-        write_table(out / TABLE, [_row(trial, spec.tolerance) for trial in trials])
+        lasts = [trial.reports[-1] for trial in trials if trial.reports]
+        judged = [key for key in (ERROR, LOSS, VIOLATION) if any(key in last for last in lasts)]
+        write_table(out / TABLE, [_row(t, spec.tolerance, judged or [ERROR]) for t in trials])
+    if len({last.get("term_weights") for last in lasts}) > 1:
+        print(
+            "warning: the trials weight their terms differently, and with no held_out the smallest "
+            "weights win",
+            file=sys.stderr,
+        )
     if best is None:
         raise UserError(
             f"no trial finished with a violation within the tolerance {spec.tolerance:g}, so there "
             f"is no {BEST}. See {out / TABLE}."
         )
-    print(f"best: trial {best.number}, validation error {_error(best):.2e}, in {out / BEST}")
-
-
-def _error(trial: Trial) -> float:
-    return trial.reports[-1]["validation_rel_l2"] if trial.reports else math.nan
+    name = score_name(best.reports[-1])
+    print(f"best: trial {best.number}, {name} {best.score:.2e}, in {out / BEST}")
 
 
 def _eligible(trial: Trial, tolerance: float) -> bool:
     return (
         trial.status == "finished"
         and trial.reports[-1]["violation"] <= tolerance
-        and math.isfinite(_error(trial))
+        and math.isfinite(trial.score)
     )
 
 
-def _row(trial: Trial, tolerance: float) -> dict[str, Any]:
+def _row(trial: Trial, tolerance: float, judged: Sequence[str]) -> dict[str, Any]:
     last = trial.reports[-1] if trial.reports else {}
-    measured = {key: last.get(key, "") for key in ("validation_rel_l2", "violation", "seconds")}
+    measured = {key: last.get(key, "") for key in (*judged, "violation", "seconds")}
     outcome = {
         "status": trial.status,
         "eligible": _eligible(trial, tolerance),
@@ -100,8 +109,8 @@ def _draw(trials: Sequence[Trial], tolerance: float, best: Trial | None, path: P
 
     figure = new_figure(7, 4.5)
     axes = figure.subplots()
-    scored = [t for t in trials if t.status in ("finished", "stopped") and 0 < _error(t) < math.inf]
-    scored.sort(key=_error, reverse=True)  # where other keys vary too, the best lies on top
+    scored = [t for t in trials if t.status in ("finished", "stopped") and 0 < t.score < math.inf]
+    scored.sort(key=lambda trial: -trial.score)  # where other keys vary too, the best lies on top
     kinds = {
         ("o", "finished"): [t for t in scored if _eligible(t, tolerance)],
         ("s", "over the tolerance"): [
@@ -110,18 +119,18 @@ def _draw(trials: Sequence[Trial], tolerance: float, best: Trial | None, path: P
         ("v", "stopped early"): [t for t in scored if t.status == "stopped"],
     }
     if scored:
-        norm = LogNorm(_error(scored[-1]), 1.01 * _error(scored[0]))
+        norm = LogNorm(scored[-1].score, 1.01 * scored[0].score)
         for (marker, label), some in reversed(kinds.items()):
             if some:
                 dots = axes.scatter(
                     *places(some),
                     150,
-                    list(map(_error, some)),
+                    [trial.score for trial in some],
                     marker=marker,
                     norm=norm,
                     label=label,
                 )
-        figure.colorbar(dots, label="validation error")
+        figure.colorbar(dots, label=score_name(scored[0].reports[-1]))
     if lost := [trial for trial in trials if trial not in scored]:
         axes.scatter(*places(lost), 100, "red", marker="x", label="diverged or failed")
     if best:

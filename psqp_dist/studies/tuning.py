@@ -4,7 +4,9 @@ Tune places trials and ASHA stops them, but the records are ours. A resumed stud
 trial again; those with a record replay it, which gives ASHA its memory back without any pickle.
 """
 
+import math
 import os
+import sys
 import tempfile
 from collections.abc import Sequence
 from typing import Any
@@ -13,41 +15,45 @@ import ray
 from ray import tune
 from ray.tune.schedulers import ASHAScheduler
 
-from psqp_dist.errors import UserError
+from psqp_dist.errors import UserError, printable
 from psqp_dist.studies.resources import Resources
 from psqp_dist.studies.trials import Trial
 from psqp_dist.studies.workers import started
+from psqp_dist.training.learning.measures import score, score_name
 from psqp_dist.training.loop import Diverged
 
-_METRIC = "validation_rel_l2"
+_METRIC = "score"
 
 
 def _trainable(choice: dict[str, int], jobs: list[dict[str, Any]], resources: Resources) -> None:
     job = jobs[choice["trial"]]
     reports, stops = job["reports"], job["stops"]
 
-    def report(rung: int, result: dict[str, Any]) -> None:
-        tune.report({"rung": 2**rung, **result})
+    def report(figures: dict[str, float], remarks: Sequence[str] = ()) -> None:
+        rung, value = 2 ** stops.index(figures["steps"]), score(figures)
+        value = math.inf if math.isnan(value) else value
+        tune.report({"rung": rung, _METRIC: value, "figures": figures, "remarks": list(remarks)})
 
-    for result in reports:
-        report(stops.index(result["steps"]), result)
+    for figures in reports:
+        report(figures)
     if not job["pending"]:
         return
     try:
         with started(job["config"], job["folder"], resources) as advance:
-            for rung, until in enumerate(stops):
+            for until in stops:
                 if (not reports or until > reports[-1]["steps"]) and (result := advance(until)):
-                    report(rung, result)
+                    report(*result)
     except Exception as error:
         cause = getattr(error, "cause", error)  # what a worker raised
         status = "diverged" if isinstance(cause, Diverged) else "failed"
         message = str(cause) if isinstance(cause, UserError) else f"{type(cause).__name__}: {cause}"
-        report(-1, {_METRIC: float("inf"), "status": status, "message": message})
+        tune.report({"rung": 0.5, _METRIC: math.inf, "status": status, "message": message})
 
 
 class _Recorder(tune.Callback):  # type: ignore[misc]
     def __init__(self, trials: Sequence[Trial]) -> None:
         self._trials = trials
+        self._said: set[str] = set()
 
     def on_trial_result(
         self, iteration: int, trials: Any, trial: Any, result: Any, **info: Any
@@ -57,9 +63,12 @@ class _Recorder(tune.Callback):  # type: ignore[misc]
             return
         if "status" in result:
             self._end(ours, result["status"], result["message"])
-        elif not ours.reports or result["steps"] > ours.reports[-1]["steps"]:
-            ours.reports.append({k: result[k] for k in ("steps", _METRIC, "violation", "seconds")})
+        elif not ours.reports or result["figures"]["steps"] > ours.reports[-1]["steps"]:
+            ours.reports.append(dict(result["figures"]))
             ours.save()
+            for remark in sorted({*result["remarks"]} - self._said):
+                self._said.add(remark)
+                print(f"warning: {printable(remark)}", file=sys.stderr, flush=True)
 
     def on_trial_complete(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
         ours = self._trials[trial.config["trial"]]
@@ -79,7 +88,7 @@ class _Recorder(tune.Callback):  # type: ignore[misc]
             f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v}"
             for k, v in trial.settings.items()
         )
-        outcome = message or f"validation error {trial.reports[-1][_METRIC]:.2e}"
+        outcome = message or f"{score_name(trial.reports[-1])} {trial.score:.2e}"
         print(
             f"[{ended}/{len(self._trials)}] trial {trial.number} {status}: {settings}: {outcome}",
             flush=True,

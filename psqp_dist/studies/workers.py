@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import ray
 import torch
@@ -15,11 +15,17 @@ from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
 from psqp_dist.errors import UserError
 from psqp_dist.studies.resources import Resources
+from psqp_dist.studies.trials import numbers
 from psqp_dist.training.config.loading import make_config
 from psqp_dist.training.loop import Run
 from psqp_dist.training.processes import choose_device, join
 
 _VISIBLE = ("CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES")
+
+
+class Report(NamedTuple):
+    figures: dict[str, float]
+    remarks: list[str]
 
 
 class Worker:
@@ -60,20 +66,22 @@ class Worker:
             join(device, dist.HashStore(), 0, 1)
         self._run = Run(config, out, device, "resume")
 
-    def advance(self, until: int) -> dict[str, float] | None:
+    def advance(self, until: int) -> Report | None:
         """Train up to `until` and measure. None if an earlier attempt went beyond it."""
         assert self._run
-        learner = self._run.learner
+        run, learner = self._run, self._run.learner
         if learner.step > until:
             return None
-        self._run.advance(until)
-        if until == learner.config.steps:
-            self._run.finish()
-        measured = {
-            "validation_rel_l2": learner.error("validation"),
-            "violation": learner.violation(),
-        }
-        return {"steps": until, **measured, "seconds": learner.seconds}
+        run.advance(until)
+        if until == run.config.steps:
+            summary = run.finish()
+            summary = summary | {"violation": summary["constraint_max"]}
+            measured = numbers({key: summary[key] for key in run.measures.validated})
+        else:
+            measured = run.measures.validate()
+        if learner.unseen:
+            measured["term_weights"] = sum(float(s.term.weight) for s in learner.objective.sources)
+        return Report({"steps": until, **measured, "seconds": learner.seconds}, run.remarks)
 
     def close(self) -> None:
         if self._run:
@@ -83,7 +91,7 @@ class Worker:
 @contextmanager
 def started(
     content: dict[str, Any], out: Path, resources: Resources
-) -> Iterator[Callable[[int], dict[str, float] | None]]:
+) -> Iterator[Callable[[int], Report | None]]:
     """Starts a trial's workers, and yields their joint `advance`."""
     if resources.workers == 1:
         worker = Worker()

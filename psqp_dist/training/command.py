@@ -1,5 +1,6 @@
 """`psqp train`."""
 
+import math
 import os
 import sys
 from contextlib import closing
@@ -9,13 +10,22 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from psqp_dist.errors import UserError
+from psqp_dist.errors import UserError, printable
 from psqp_dist.training.config.schema import Config
 from psqp_dist.training.disk.claims import Mode
+from psqp_dist.training.learning.measures import LOSS, VIOLATION
 from psqp_dist.training.loop import Run, Stopped
 from psqp_dist.training.processes import choose_device, process_group
+from psqp_dist.training.records.names import BEST, CURVES, PREDICTION
 from psqp_dist.training.records.plots import draw_prediction, new_figure, plot_curves, save_figure
-from psqp_dist.training.records.run_folder import PREDICTION, load_model
+from psqp_dist.training.records.weights import load_model
+
+_LABELS = {
+    "test_rel_l2": "test relative L2 error",
+    LOSS: "validation loss",
+    VIOLATION: "validation max |c|",
+    "constraint_max": "violation, max |c|",
+}
 
 
 def train(config: Config[Any], out: Path, mode: Mode, debug: bool) -> int:
@@ -28,6 +38,7 @@ def train(config: Config[Any], out: Path, mode: Mode, debug: bool) -> int:
     group = process_group(device, always=config.engine != "torch")
     with group, closing(Run(config, out, device, mode, debug)) as run:
         speaks = run.ranks.rank == 0
+        _remark(run)
         if speaks and run.learner.step:
             print(f"resuming at step {run.learner.step} of {config.steps}", flush=True)
         try:
@@ -37,12 +48,28 @@ def train(config: Config[Any], out: Path, mode: Mode, debug: bool) -> int:
                 print(stopped, file=sys.stderr)
             return 128 + stopped.signal
         summary = run.finish()
+        _remark(run)
     if speaks:
-        _draw(run)
-        print(f"test relative L2 error  {summary['test_rel_l2']:.2e}")
-        print(f"violation, max |c|      {summary['constraint_max']:.2e}")
-        print(f"plot                    {out / PREDICTION}")
+        _print(summary, out)
+        with run.weights_are_safe():
+            _draw(run)
     return 0
+
+
+def _remark(run: Run) -> None:
+    for remark in run.remarks if run.ranks.rank == 0 else ():
+        print(f"warning: {printable(remark)}", file=sys.stderr, flush=True)
+    run.remarks.clear()
+
+
+def _print(summary: dict[str, Any], out: Path) -> None:
+    for key, label in _LABELS.items():
+        if summary.get(key) is not None:
+            print(f"{label:24}{summary[key]:.2e}")
+    for name, value in summary.get("parameters", {}).items():
+        print(f"{printable(name):23} {math.nan if value is None else value:.8g}")
+    if (best := summary.get("best")) and best["step"] != summary["steps"]:
+        print(f"{'best weights':24}{out / BEST}, of step {best['step']}")
 
 
 def _advance(run: Run, speaks: bool) -> None:
@@ -60,10 +87,12 @@ def _advance(run: Run, speaks: bool) -> None:
 
 
 def _draw(run: Run) -> None:
-    plot_curves(run.out)
-    figure = new_figure()
-    draw_prediction(figure, run.learner.problem, load_model(run.out))
-    save_figure(figure, run.out / PREDICTION)
+    plot_curves(run.out, run.journal.columns)
+    if has_truth := "test" in run.learner.known:
+        figure = new_figure()
+        draw_prediction(figure, run.learner.problem, load_model(run.out))
+        save_figure(figure, run.out / PREDICTION)
+    print(f"{'plot':24}{run.out / (PREDICTION if has_truth else CURVES)}")
 
 
 def _enter_debug_mode(config: Config[Any]) -> None:

@@ -50,9 +50,9 @@ def test_the_chunked_gradient_equals_nested_autograd(name):
     config = load_config(name, {"dtype": "float64"})
     fast, plain = Learner(config, CPU), Learner(config, CPU)
     plain.objective._rows = 10**9
-    loss = float(fast.backward())
+    loss = fast.backward().by_term()
     with without_jets():
-        torch.testing.assert_close(loss, float(plain.backward()), rtol=1e-12, atol=0)
+        torch.testing.assert_close(loss, plain.backward().by_term(), rtol=1e-12, atol=0)
     grads = (flat(p.grad for p in learner.model.parameters()) for learner in (fast, plain))
     torch.testing.assert_close(*grads, rtol=1e-9, atol=1e-12)
 

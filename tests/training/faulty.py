@@ -14,7 +14,7 @@ from psqp_dist.problems.spring import Spring
 
 
 class Faulty(Spring):
-    calls = 0
+    calls = -1  # the first is the rehearsal's
 
     def terms(self):
         first, second = super().terms()

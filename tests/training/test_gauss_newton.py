@@ -12,6 +12,7 @@ from psqp_dist.sharding.ranks import Ranks
 from psqp_dist.training.config.loading import load_config
 from psqp_dist.training.learning.learner import Learner
 from psqp_dist.training.learning.objective import Objective
+from psqp_dist.training.learning.terms import sources_of
 from psqp_dist.training.records.run_folder import read_metrics
 from tests.launching import assert_same_run, refused, summary, train
 from tests.support import jet_residual, mlp, points, tutorial_residual
@@ -25,7 +26,7 @@ RECIPES = ("spring", "chemistry", "burgers", "shock", "allen-cahn", "kdv")
 def test_the_precise_spring(tmp_path):
     found = summary(train("precise/spring", tmp_path))
     assert found["test_rel_l2"] < 3e-7
-    assert max(found["constraint_max"], *read_metrics(tmp_path)["violation"][20:]) < 1e-10
+    assert max(found["constraint_max"], *metrics(tmp_path)["violation"][20:]) < 1e-10
 
 
 @pytest.mark.parametrize("name", RECIPES)
@@ -38,7 +39,7 @@ def test_every_recipe_steps_on_the_loss_that_other_optimizers_see(name):
     )
     loss = ours.backward()
     ours.update()
-    assert float(loss) == pytest.approx(float(other.backward()), rel=1e-12)
+    assert loss.by_term() == pytest.approx(other.backward().by_term(), rel=1e-12)
     assert "backward pass" not in ours.optimizer.info.route
 
 
@@ -86,8 +87,8 @@ def test_points_are_drawn_in_proportion_to_the_residual_plus_its_mean(fixed):
 
     pool = draw(np.random.default_rng(0), 200_000) if fixed else draw
     term = psqp.Term.squared(lambda net, x: -1.0 * (x < 0.1), pool, batch=2000, candidates=100_000)
-    (batch,) = Objective([term], 0, Ranks(CPU), CPU).draw(mlp())
-    x = batch.rows(slice(0, batch.size))
+    (batch,) = Objective(sources_of([term], mlp()), 0, Ranks(CPU), CPU).draw(mlp())
+    (x,) = batch.rows(slice(0, batch.size)).tensors
     assert len(x.unique()) == 2000
     assert (x < 0.1).double().mean() == pytest.approx(0.1 * 1.1 / 0.2, abs=0.04)
 

@@ -6,13 +6,17 @@ from psqp_dist.problems.base import Term
 from psqp_dist.sharding.ranks import Ranks
 from psqp_dist.training.learning.engines import TorchEngine
 from psqp_dist.training.learning.objective import Objective
+from psqp_dist.training.learning.terms import sources_of
 from tests.reference import flat, gradient
 from tests.support import mlp, points
 
 
 def backward(model, terms):
-    objective = Objective(terms, 0, Ranks(torch.device("cpu")), torch.device("cpu"))
-    return float(TorchEngine(model, None, objective).backward(objective.draw(model)))
+    objective = Objective(
+        sources_of(terms, model), 0, Ranks(torch.device("cpu")), torch.device("cpu")
+    )
+    loss = TorchEngine(model, None, objective).backward(objective.draw(model))
+    return sum(loss.by_term().values())
 
 
 def test_the_loss_and_its_gradient_are_the_weighted_means():

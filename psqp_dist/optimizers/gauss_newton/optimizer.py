@@ -90,7 +90,7 @@ class SQPGaussNewton(ConstrainedOptimizer):
 
     def _frame(self, watched: bool, active: list[int] | None = None) -> Frame:
         zeros = self._layout.zeros(self._layout.size)
-        frame, _ = self._linearize(lambda: zeros, lambda m: None, None, True, watched, active)
+        frame, _ = self._linearize(lambda m: (zeros, None), None, True, watched, active)
         assert isinstance(frame, Frame)
         return frame
 
@@ -166,6 +166,7 @@ class SQPGaussNewton(ConstrainedOptimizer):
             {"active": sorted({*active, *last.active(), *frame.active()})} if frame.bounds else {}
         )
         reach = 0.0 if outcome.d is None else float(outcome.d.norm())
+        self._shares = squares.shares
         self._report(frame, g, squares, reach, merit is None and not arrived)
         return f
 
@@ -180,6 +181,7 @@ class SQPGaussNewton(ConstrainedOptimizer):
         routes = [f"{name}: {words}" for name, words in squares.words.items()]
         self.info = StepInfo(
             "\n".join([*routes, frame.found.route]),
+            frame.found.names,
             frame.violations,
             -frame.violations,
             -slopes,

@@ -101,6 +101,7 @@ class Squares:
             raise FloatingPointError(
                 f"the values of {' and '.join(bad)} hold NaN or infinity{UNTOUCHED}"
             )
+        self.shares: dict[str, float] = dict(zip(self._splits, sums.tolist(), strict=True))
         return torch.cat(terms), float(sums.sum())
 
     def _joined(self, found: Sequence[tuple[Piece, Tensor]]) -> Tensor:

@@ -10,8 +10,9 @@ from pydantic import BaseModel, ValidationError
 
 from psqp_dist.errors import UserError, suggestion
 from psqp_dist.problems.lookup import problem_class, split_name
+from psqp_dist.problems.mistakes import checking
 from psqp_dist.training.config.schema import Config, plain_name
-from psqp_dist.training.config.yaml_files import parse_yaml, read_yaml
+from psqp_dist.training.config.yaml_files import naming_strays, parse_yaml, read_yaml, stray_in
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -20,12 +21,16 @@ _PACKAGE = Path(__file__).resolve().parents[2]
 BUNDLED_CONFIGS = next(p for p in (_PACKAGE / "configs", _PACKAGE.parent / "configs") if p.is_dir())
 
 
+def bundled_configs() -> dict[str, Path]:
+    paths = sorted(BUNDLED_CONFIGS.rglob("*.yaml"), key=lambda path: (len(path.parts), path))
+    return {path.relative_to(BUNDLED_CONFIGS).with_suffix("").as_posix(): path for path in paths}
+
+
 def find_config(name: str, beside: Path = Path()) -> Path:
     """A YAML file by its path, or a bundled one by its name."""
-    bundled = {
-        path.relative_to(BUNDLED_CONFIGS).with_suffix("").as_posix(): path
-        for path in BUNDLED_CONFIGS.rglob("*.yaml")
-    }
+    if not name.strip():
+        raise UserError("the config's name is empty. Give a YAML file, or one from `psqp list`.")
+    bundled = bundled_configs()
     if (path := beside / Path(name).expanduser()).is_file():
         return path
     key = plain_name(name).removeprefix("configs/").removesuffix(".yaml")
@@ -41,8 +46,10 @@ def parse_overrides(words: Sequence[str]) -> dict[str, Any]:
     overrides: dict[str, Any] = {}
     for word in words:
         key, equals, value = word.partition("=")
-        if not equals or not key:
+        if not equals:
             raise UserError(f"{word!r} is not of the form key=value")
+        if not all(part.strip() for part in key.split(".")):
+            raise UserError(f"{word!r} has an empty name in its key")
         overrides[key.strip()] = parse_yaml(value, key)
     return overrides
 
@@ -85,11 +92,14 @@ def defaults(model: type[BaseModel]) -> dict[str, Any]:
 def load_config(name: str | Path, overrides: Mapping[str, Any] | None = None) -> Config[Any]:
     path = find_config(str(name))
     content = _anchored(read_yaml(path), path.parent)
-    return make_config(_anchored(overridden(content, overrides or {}), Path()))
+    with naming_strays(path):
+        return make_config(_anchored(overridden(content, overrides or {}), Path()))
 
 
 def _anchored(content: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """With the problem's file and data as absolute paths, so that a saved config works anywhere."""
+    """With its files as absolute paths, so that it works from any folder."""
+    if isinstance(init := content.get("init"), str) and init.strip():
+        content["init"] = str((folder / Path(init).expanduser()).resolve())
     if isinstance(content.get("problem"), str):
         content["problem"] = {"name": content["problem"]}
     problem = content.get("problem")
@@ -106,6 +116,8 @@ def _anchored(content: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 def make_config(content: dict[str, Any]) -> Config[Any]:
     problem = content.get("problem")
+    if isinstance(problem, dict) and problem.get("name", 0) in (None, ""):
+        raise UserError("problem.name is empty; it names a bundled problem or a Python file")
     if not isinstance(problem, dict) or not isinstance(problem.get("name"), str):
         strays = (
             [key for key in content if suggestion(key, ["problem"])] if problem is None else problem
@@ -117,7 +129,8 @@ def make_config(content: dict[str, Any]) -> Config[Any]:
             f"problem.name is missing{found}; it names a bundled problem or a Python file"
         )
     options = problem_class(problem["name"]).Options
-    return validated(Config[options], content)  # type: ignore[valid-type]
+    with checking("Options"):  # which may have validators of the user's
+        return validated(Config[options], content)  # type: ignore[valid-type]
 
 
 def validated(model: type[Model], content: dict[str, Any]) -> Model:
@@ -140,6 +153,8 @@ def _explain(model: type[BaseModel], error: Any) -> str:
     key, value = ".".join(map(str, error["loc"])), error["input"]
     if error["type"] == "extra_forbidden":
         keys, leaf = _keys(model), key.rpartition(".")[2].lower()
+        if not leaf.strip():
+            return f"a key{f' under {key[:-1]}' * bool(key.strip())} has an empty name"
         if key in keys:
             return f"{key}: in a file, write this as nested keys, one level to a line"
         leaf = {"learning_rate": "lr", "alpha": "lr"}.get(leaf, leaf)
@@ -148,6 +163,10 @@ def _explain(model: type[BaseModel], error: Any) -> str:
         return f"{key}: unknown key.{hint}"
     if error["type"] == "missing":
         return f"{key} is missing"
+    if error["type"] != "model_type" and (
+        value is None or (isinstance(value, str) and not value.strip())
+    ):
+        return f"{key} is empty; give it a value, or leave it out"
     message = "must hold keys" if error["type"] == "model_type" else error["msg"]
     message = message.removeprefix("Value error, ").replace("Input should", "must")
     hint = ""
@@ -157,4 +176,6 @@ def _explain(model: type[BaseModel], error: Any) -> str:
         hint = " Write numbers without quotes."
     elif isinstance(value, str) and error["type"] == "literal_error":
         hint = suggestion(value, re.findall(r"'(.+?)'", error["ctx"]["expected"]))
+    elif isinstance(value, str) and (stray := stray_in(value)):
+        hint = f" It holds {stray}."
     return f"{key}: {message}, not {value!r:.80}.{hint}"

@@ -62,6 +62,16 @@ class ScheduleConfig(Section):
         return min(rising, falling, 1.0)
 
 
+class ValidationConfig(Section):
+    every: int = Field(100, ge=0, description="Steps; 0 validates only when the run ends.")
+    share: float = Field(
+        0.1, ge=0, le=0.5, description="Without held_out: of each fixed set, kept from training."
+    )
+    tolerance: float = Field(
+        1e-2, ge=0, description="Without held_out: weights with a larger violation rank by that."
+    )
+
+
 class DeepSpeedConfig(Section):
     stage: int = Field(0, ge=0, le=3, description="The ZeRO stage.")
 
@@ -86,3 +96,7 @@ class Config(Section, Generic[Options]):
     compile: bool = Field(False, description="Run each term's loss under torch.compile.")
     checkpoint_every: int = Field(1000, ge=0, description="Steps; 0 saves only when the run ends.")
     log_every: int = Field(10, ge=1, description="Steps between rows of metrics.csv.")
+    validation: ValidationConfig = ValidationConfig()
+    tensorboard: bool = Field(False, description="Also write the metrics for TensorBoard.")
+    init: str | None = Field(None, min_length=1, description="A run to take first weights from.")
+    restore: float | None = Field(None, ge=0, description="The final weights' greatest violation.")

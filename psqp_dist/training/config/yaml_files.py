@@ -2,6 +2,9 @@
 
 import codecs
 import re
+import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -44,7 +47,7 @@ for _tag, _pattern in {
 _Loader.add_constructor("tag:yaml.org,2002:float", _number)
 
 
-def read_yaml(path: Path) -> dict[str, Any]:
+def _read(path: Path) -> str:
     try:
         with path.open("rb") as file:
             raw = file.read(_MAX_BYTES + 1)
@@ -52,10 +55,43 @@ def read_yaml(path: Path) -> dict[str, Any]:
         raise UserError(f"cannot read {path}: {error.strerror}") from None
     if len(raw) > _MAX_BYTES:
         raise UserError(f"{path} is over {_MAX_BYTES:,} bytes, the limit for a config")
-    content = parse_yaml(_decode(raw, path), str(path))
-    if not isinstance(content, dict):
-        raise UserError(f"{path} must hold lines of the form `key: value`")
+    return _decode(raw, path)
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    text = _read(path)
+    with naming_strays(path):
+        content = parse_yaml(text, str(path))
+        if not isinstance(content, dict):
+            raise UserError(f"{path} must hold lines of the form `key: value`")
     return content
+
+
+@contextmanager
+def naming_strays(path: Path) -> Iterator[None]:
+    """If the block refuses this file's content, also name what pasting may have left in it."""
+    try:
+        yield
+    except UserError as error:
+        for number, line in enumerate(_read(path).split("\n"), 1):
+            if stray := stray_in(re.split("(?:^|[ \t])#", line)[0]):
+                error.args = (f"{error}\n{path}, line {number}, holds {stray}.",)
+                break
+        raise
+
+
+def stray_in(text: str) -> str | None:
+    """Something that a web page or a word processor has put in, and what to do about it."""
+    if text.lstrip().startswith(("```", "~~~")):
+        return "a Markdown code fence; remove such lines"
+    for char in text:
+        code = f"U+{ord(char):04X}"
+        if char in "\u00a0\u2007\u202f":
+            return f"a non-breaking space ({code}); type a plain space in its place"
+        look_alike = unicodedata.category(char) in ("Zs", "Cf", "Pi", "Pf", "Pd") or char in "−："
+        if look_alike and not char.isascii():
+            return f"the character {unicodedata.name(char, '').lower()} ({code}); type it plainly"
+    return None
 
 
 def _decode(raw: bytes, path: Path) -> str:

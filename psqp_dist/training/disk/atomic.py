@@ -1,11 +1,13 @@
 """Writes that a kill or a full disk cannot leave half done."""
 
 import errno
+import json
 import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from psqp_dist.errors import UserError
 
@@ -52,3 +54,9 @@ def write_atomically(path: Path, content: str | bytes) -> None:
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
+
+
+def write_json(path: Path, content: Any) -> None:
+    """JSON has no NaN or infinity, so those become null."""
+    valid = json.loads(json.dumps(content), parse_constant=lambda _: None)
+    write_atomically(path, json.dumps(valid, indent=2) + "\n")

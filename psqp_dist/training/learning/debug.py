@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,7 +35,7 @@ class Checker:
         learner = self._learner
         with randomness.replayed():
             found = violations_of(learner.constraints, learner.device, learner.mean)
-        return torch.from_numpy(found).to(learner.device).abs()
+        return torch.from_numpy(np.concatenate([[], *found.values()])).to(learner.device).abs()
 
     def _updated(self, randomness: Randomness) -> tuple[Tensor, Any, Tensor, Tensor]:
         """Take a step. Returns the weights before it, the rows that it linearized, c and J."""

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from typing import SupportsFloat
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -10,16 +10,16 @@ from torch import Tensor, nn
 from psqp_dist.errors import UserError
 from psqp_dist.optimizers.gauss_newton.optimizer import SQPGaussNewton
 from psqp_dist.optimizers.step import ProjectedStep
-from psqp_dist.training.learning.objective import (
-    Batch,
-    Chunk,
-    Loss,
-    Objective,
-    residual_of,
-    total_loss,
-)
+from psqp_dist.training.config.schema import Config
+from psqp_dist.training.learning.objective import Batch, Chunk, Loss, Objective, added
+from psqp_dist.training.learning.optimizers import shardable
 
 Passes = Iterable[list[Chunk]]
+
+
+class Shares(Protocol):
+    def by_term(self) -> dict[str, float]:
+        """After the step: each term's part of this rank's loss."""
 
 
 class TorchEngine:
@@ -27,7 +27,7 @@ class TorchEngine:
         self._model, self._optimizer, self._objective = model, optimizer, objective
         self._params = list(model.parameters())
 
-    def backward(self, batches: Sequence[Batch]) -> SupportsFloat:
+    def backward(self, batches: Sequence[Batch]) -> Shares:
         """Compute this rank's gradient and return its loss. An error leaves no rank waiting."""
         for param in self._params:
             param.grad = None
@@ -40,11 +40,18 @@ class TorchEngine:
         self._optimizer.step()
 
 
-def shard(model: nn.Module, device: torch.device) -> None:
+def shard(model: nn.Module, config: Config[Any], device: torch.device) -> None:
     """Apply FSDP2 to all the weights that it can take, which leaves out single numbers."""
     from torch.distributed.device_mesh import DeviceMesh
     from torch.distributed.fsdp import fully_shard
 
+    if config.optimizer.name not in (able := shardable()):
+        raise UserError(
+            f"{config.optimizer.name} needs whole matrices, which engine=fsdp cuts. Use "
+            f"engine=torch, or one of {', '.join(able)}."
+        )
+    if config.compile:
+        raise UserError("engine=fsdp does not support compile=true")
     if any(param.is_complex() for param in model.parameters()):
         raise UserError("FSDP2 cannot train complex weights, such as an FNO's. Use engine=torch.")
     mesh = DeviceMesh.from_group(torch.distributed.group.WORLD, device.type)  # type: ignore[arg-type]
@@ -54,28 +61,28 @@ def shard(model: nn.Module, device: torch.device) -> None:
 class FSDPEngine(TorchEngine):
     """The weights are lent to the loss too: it may call autograd.grad, or be idle on a rank."""
 
-    def backward(self, batches: Sequence[Batch]) -> SupportsFloat:
+    def backward(self, batches: Sequence[Batch]) -> Shares:
         with self._optimizer._engine.whole_weights():
             return super().backward(batches)
 
 
 class GaussNewtonEngine:
-    """The step takes the batch itself. As a number, this is the loss of the last step."""
+    """The step takes the batch itself."""
 
     def __init__(self, model: nn.Module, optimizer: SQPGaussNewton, objective: Objective) -> None:
         self._model, self._optimizer, self._objective = model, optimizer, objective
         for source in objective.sources:
-            residual_of(source)
+            source.residual  # noqa: B018, which refuses a term that has none
 
-    def backward(self, batches: Sequence[Batch]) -> SupportsFloat:
+    def backward(self, batches: Sequence[Batch]) -> Shares:
         self.residuals = self._objective.residuals(batches, self._model)
         return self
 
     def step(self) -> None:
-        self._loss = self._optimizer.step(self.residuals)
+        self._optimizer.step(self.residuals)
 
-    def __float__(self) -> float:
-        return float(self._loss)
+    def by_term(self) -> dict[str, float]:
+        return self._optimizer._shares
 
 
 class _Loss(nn.Module):
@@ -86,11 +93,13 @@ class _Loss(nn.Module):
         self.model = model
         self.error: Exception | None = None
 
-    def forward(self, passes: Passes) -> Tensor:
+    def forward(self, passes: Passes, loss: Loss) -> Tensor:
         # Every parameter needs a gradient on every rank, even on one with no rows, or an error.
         zero = torch.stack([param.flatten()[:0].sum() for param in self.parameters()]).sum()
         try:
-            return sum((total_loss(self.model, chunks) for chunks in passes), zero)
+            parts = [chunk.loss(self.model) for chunks in passes for chunk in chunks]
+            loss.add(parts)
+            return zero + added(parts) if parts else zero
         except Exception as error:
             self.error = error
             return zero
@@ -118,13 +127,13 @@ class DeepSpeedEngine:
                 f"on {device}. Set DS_ACCELERATOR={device.type} before starting it."
             )
 
-    def backward(self, batches: Sequence[Batch]) -> SupportsFloat:
+    def backward(self, batches: Sequence[Batch]) -> Shares:
         self._ranks.meet()
-        loss: Tensor = self._engine(self._objective.passes(batches))
-        self._engine.backward(loss)
+        loss = Loss()
+        self._engine.backward(self._engine(self._objective.passes(batches), loss))
         if self._loss.error:
             raise self._loss.error
-        return loss.detach()
+        return loss
 
     def step(self) -> None:
         self._engine.step()

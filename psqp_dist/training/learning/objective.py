@@ -1,7 +1,7 @@
 """Draws each step's global batch, and gives this rank's share of the loss."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+import copy
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +12,8 @@ from psqp_dist.constants import filled
 from psqp_dist.constraints.isolation import deployed
 from psqp_dist.constraints.points import Residuals
 from psqp_dist.errors import UserError
-from psqp_dist.problems.base import Squared, Term
 from psqp_dist.sharding.ranks import Ranks, share
+from psqp_dist.training.learning.terms import Points, Source
 
 # Rows differentiated at once: on a CPU, where their activations then stay in cache, and elsewhere.
 _CHUNK_ROWS = {True: 4096, False: 2**18}
@@ -24,6 +24,7 @@ class Part(NamedTuple):
 
     values: Tensor
     weight: float
+    term: str
 
 
 class Loss:
@@ -32,86 +33,65 @@ class Loss:
     def __init__(self) -> None:
         self._parts: list[Part] = []
 
+    def add(self, parts: Sequence[Part]) -> None:
+        self._parts += [Part(values.detach(), weight, term) for values, weight, term in parts]
+
     def backward(self, parts: Sequence[Part]) -> None:
         """Add `parts` to the loss, and their gradients to the parameters'."""
         trained = [part for part in parts if part.values.requires_grad] or parts
-        seeds = [filled(weight, values) for values, weight in trained]
-        torch.autograd.backward([values for values, _ in trained], seeds)
-        self._parts += [Part(values.detach(), weight) for values, weight in parts]
+        seeds = [filled(part.weight, part.values) for part in trained]
+        torch.autograd.backward([part.values for part in trained], seeds)
+        self.add(parts)
 
-    def __float__(self) -> float:
-        return float(_added(self._parts)) if self._parts else 0.0
-
-
-class Source:
-    """A term, and what has been learned about it."""
-
-    def __init__(self, term: Term, position: int) -> None:
-        _check(term)
-        self.term, self.name = term, term.name or f"terms[{position}]"
-        self.candidates = (term.loss.candidates if isinstance(term.loss, Squared) else 0) or 0
-        self._differentiates = False  # by its points, which is dearer for those that do not
-
-    def values(self, net: nn.Module, points: Any) -> Any:
-        if not self._differentiates:
-            try:
-                return self.term.loss(net, points)
-            except RuntimeError as error:
-                if "not require grad" not in str(error):
-                    raise
-                self._differentiates = True
-        tensors = [t.detach().requires_grad_(t.is_floating_point()) for t in _listed(points)]
-        return self.term.loss(net, tuple(tensors) if isinstance(points, tuple) else tensors[0])
+    def by_term(self) -> dict[str, float]:
+        shares: dict[str, float] = {}
+        for values, weight, term in self._parts:
+            shares[term] = shares.get(term, 0.0) + float(values.sum()) * weight
+        return shares
 
 
 class Batch(NamedTuple):
     """Some points of one term: those at `chosen`, or all."""
 
     source: Source
-    points: Any
+    points: Points
     chosen: Any = None
 
     @property
     def size(self) -> int:
-        return len(_listed(self.points)[0] if self.chosen is None else self.chosen)
+        return len(self.points.tensors[0] if self.chosen is None else self.chosen)
 
-    def rows(self, span: slice) -> Any:
-        tensors = _listed(self.points)
+    def rows(self, span: slice) -> Points:
         if self.chosen is not None:
-            index = torch.from_numpy(self.chosen[span]).to(tensors[0].device, non_blocking=True)
-            parts = [tensor.index_select(0, index) for tensor in tensors]
-        else:
-            whole = span.stop - span.start == self.size
-            parts = [(t if whole else t[span]).detach() for t in tensors]
-        return tuple(parts) if isinstance(self.points, tuple) else parts[0]
+            return self.points.at(self.chosen[span])
+        whole = span.stop - span.start == self.size
+        tensors = [(t if whole else t[span]).detach() for t in self.points.tensors]
+        return Points(tensors, self.points.packed)
 
 
 class Chunk(NamedTuple):
     source: Source
-    points: Any
+    points: Points
     size: int
     weight: float  # of this chunk's mean, so that the ranks' mean is the objective
 
     def loss(self, net: nn.Module) -> Part:
-        values, rows = self.source.values(net, self.points), self.size
+        values, rows, name = self.source.values(net, self.points), self.size, self.source.name
         if not isinstance(values, Tensor) or (values.shape[:1] != (rows,) and rows > 1):
             got = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values)
             raise UserError(
-                f"a Term's loss must return a row for each of its {rows} points, not {got}"
+                f"{name}: a Term's loss must return a row for each of its {rows} points, not {got}"
             )
         if values.is_complex():
-            raise UserError("a Term's loss must be real; take its .abs() or its .real")
-        return Part(values, self.weight / values.numel())
+            raise UserError(f"{name}: a Term's loss must be real; take its .abs() or its .real")
+        return Part(values, self.weight / values.numel(), name)
 
 
 class Objective:
     def __init__(
-        self, terms: Sequence[Term], seed: int, ranks: Ranks, device: torch.device
+        self, sources: Sequence[Source], seed: int, ranks: Ranks, device: torch.device
     ) -> None:
-        self.sources = [Source(term, position) for position, term in enumerate(terms)]
-        names = [source.name for source in self.sources]
-        if twice := [name for name in names if names.count(name) > 1]:
-            raise UserError(f"two terms are named {twice[0]!r}")
+        self.sources = sources
         self._ranks, self._device = ranks, device
         self._rows = _CHUNK_ROWS[device.type == "cpu"]
         self.rng = np.random.default_rng([seed, *b"batches"])
@@ -122,24 +102,20 @@ class Objective:
         batches = []
         for source in self.sources:
             size = source.term.batch or 0
-            batch = self._drawn(source, max(size, source.candidates))
+            batch = _drawn(source, max(size, source.candidates), self.rng)
             adapts = source.candidates and size < batch.size
             batches.append(self._focused(batch, size, net) if adapts else batch)
         return batches
 
     def everything(self) -> list[Batch]:
-        """All the points of each term that has a fixed set, and an even draw from the others."""
-        sizes = ((s.term.batch or 0) * callable(s.term.points) for s in self.sources)
-        return list(map(self._drawn, self.sources, sizes))
+        """All of each fixed set, and an even draw from the others that leaves `rng` as it is."""
+        rng = copy.deepcopy(self.rng)
+        return [Batch(s, s.points(rng, s.term.batch or 0)) for s in self.sources]
 
-    def _drawn(self, source: Source, size: int) -> Batch:
-        points = source.term.points
-        batch = Batch(source, points(self.rng, size) if callable(points) else points)
-        if not 0 < size < batch.size:
-            return batch
-        return batch._replace(
-            chosen=self.rng.choice(batch.size, size, replace=False, shuffle=False)
-        )
+    def sample(self, source: Source) -> Chunk | None:
+        """This rank's first rows of a batch, if it has any. It leaves `rng` as it is."""
+        batch = _drawn(source, source.term.batch or 0, copy.deepcopy(self.rng))
+        return next(self._chunks(batch), None)
 
     def _focused(self, batch: Batch, size: int, net: nn.Module) -> Batch:
         """Some of the batch, taken where the residual is large."""
@@ -177,62 +153,26 @@ class Objective:
 
     def residuals(self, batches: Sequence[Batch], net: nn.Module) -> dict[str, Residuals]:
         """This rank's rows, for a Gauss–Newton step."""
-        return {
-            batch.source.name: Residuals(
-                net,
-                residual_of(batch.source),
-                batch.rows(self._ranks.share(batch.size)),
-                batch.source.term.weight,
+        found = {}
+        for batch in batches:
+            source, (tensors, packed) = batch.source, batch.rows(self._ranks.share(batch.size))
+            found[source.name] = Residuals(
+                net, source.residual, packed(tensors), source.term.weight
             )
-            for batch in batches
-        }
+        return found
 
 
-def residual_of(source: Source) -> Callable[[Any, Any], Tensor]:
-    if not isinstance(source.term.loss, Squared):
-        raise UserError(
-            f"sqp-gauss-newton needs a sum of squares, but {source.name} is a plain Term. Write it "
-            "as Term.squared(residual, ...), or use sqp-soap."
-        )
-    return source.term.loss.residual
-
-
-def compiled(term: Term) -> Term:
-    """The term under `torch.compile`. `derivatives` keeps its own kernels, between two graphs."""
-    if isinstance(loss := term.loss, Squared):
-        return replace(term, loss=replace(loss, residual=torch.compile(loss.residual)))
-    return replace(term, loss=torch.compile(loss))
+def _drawn(source: Source, size: int, rng: np.random.Generator) -> Batch:
+    batch = Batch(source, source.points(rng, size))
+    if not 0 < size < batch.size:
+        return batch
+    return batch._replace(chosen=rng.choice(batch.size, size, replace=False, shuffle=False))
 
 
 def total_loss(net: nn.Module, chunks: Sequence[Chunk]) -> Tensor:
-    return _added([chunk.loss(net) for chunk in chunks])
+    return added([chunk.loss(net) for chunk in chunks])
 
 
-def _added(parts: Sequence[Part]) -> Tensor:
-    first, *others = (values.sum() * weight for values, weight in parts)
+def added(parts: Sequence[Part]) -> Tensor:
+    first, *others = (part.values.sum() * part.weight for part in parts)
     return sum(others, first)
-
-
-def _listed(points: Any) -> Sequence[Tensor]:
-    return points if isinstance(points, tuple) else (points,)
-
-
-def _check(term: Term) -> None:
-    if term.batch is not None and term.batch < 1:
-        raise UserError(f"a Term's batch must be at least 1, not {term.batch}")
-    candidates = term.loss.candidates if isinstance(term.loss, Squared) else None
-    if candidates is not None and not (term.batch and term.batch <= candidates):
-        raise UserError(
-            f"a Term that has {candidates} candidates needs a batch no larger, not {term.batch}"
-        )
-    if callable(term.points):
-        if term.batch is None:
-            raise UserError("a Term that draws its points needs a batch size")
-        return
-    tensors = _listed(term.points)
-    if not all(isinstance(tensor, Tensor) and tensor.ndim for tensor in tensors):
-        raise UserError(
-            "a Term's points must be a tensor or a tuple of tensors; see Problem.tensor"
-        )
-    if len(lengths := {len(tensor) for tensor in tensors}) != 1:
-        raise UserError(f"a Term's tensors must have one length, not {sorted(lengths)}")

@@ -3,7 +3,6 @@
 from typing import Any
 
 import torch
-from torch import nn
 
 from psqp_dist.constraints.conditions import Constraints
 from psqp_dist.optimizers.baselines import Adam, AdamCon
@@ -16,7 +15,6 @@ from psqp_dist.optimizers.step import ProjectedStep
 from psqp_dist.training.config.schema import OptimizerConfig
 
 UNCONSTRAINED = ("adam", "soap")
-ELEMENTWISE = ("sqp", "sqp-heavy-ball", "sqp-adam", "adam-con", "adam")
 
 # Each method's class, and its arguments by config key.
 _MOMENTS = {"betas": "betas", "eps": "eps"}
@@ -35,16 +33,29 @@ _METHODS: dict[str, tuple[Any, dict[str, str]]] = {
 }
 
 
+def shardable() -> list[str]:
+    """The methods that can work on any part of a matrix."""
+    return [name for name, (rule, _) in _METHODS.items() if getattr(rule, "_shardable", False)]
+
+
+def ignored_keys(config: OptimizerConfig) -> list[str]:
+    read = ["name"]
+    if config.name in _METHODS:
+        read += ["lr", "rho", "h", "normal_step", *_METHODS[config.name][1]]
+    return [key for key in OptimizerConfig.model_fields if key not in read]
+
+
 def make_optimizer(
-    config: OptimizerConfig, model: nn.Module, constraints: Constraints
+    config: OptimizerConfig, groups: list[dict[str, Any]], constraints: Constraints
 ) -> ConstrainedOptimizer:
     if config.name == "sqp-gauss-newton":
-        return SQPGaussNewton(model.parameters(), constraints)
+        # It scales each parameter's step itself, so the same groups can serve an earlier stage.
+        return SQPGaussNewton([{"params": group["params"]} for group in groups], constraints)
     rule, keys = _METHODS[config.name]
     own = {name: value for key, name in keys.items() if (value := getattr(config, key)) is not None}
     shared: dict[str, Any] = {"rho": config.rho, "h": config.h, "normal_step": config.normal_step}
     if config.name in UNCONSTRAINED:
         constraints = []
     if issubclass(rule, ProjectedStep):
-        return rule(model.parameters(), constraints, config.lr, **own, **shared)
-    return Projected(rule(model.parameters(), config.lr, **own), constraints, **shared)
+        return rule(groups, constraints, config.lr, **own, **shared)
+    return Projected(rule(groups, config.lr, **own), constraints, **shared)

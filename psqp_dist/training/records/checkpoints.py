@@ -13,8 +13,8 @@ from psqp_dist.errors import UserError
 from psqp_dist.optimizers.shards import overlap
 from psqp_dist.training.disk import tensor_trees
 from psqp_dist.training.disk.atomic import PARTIAL, sync, writing
+from psqp_dist.training.learning.building import Weights, weights_of
 from psqp_dist.training.learning.learner import Learner
-from psqp_dist.training.records.run_folder import set_weights, weights_of
 
 CHECKPOINT_FORMAT = 1
 _KEPT = 2
@@ -90,7 +90,7 @@ def load(learner: Learner, path: Path) -> None:
             needed = [i for i in shard["state"] if i in wanted and overlap(spans[i], wanted[i])]
             states = stored.fetch([shard["state"][i] for i in needed]) if needed else []
             shard["state"] = dict(zip(needed, states, strict=True))
-        set_weights(learner.model, stored.fetch([first["weights"]])[0], path)
+        Weights(stored.fetch([first["weights"]])[0], path).put_into(learner.model)
         learner.optimizer.load_state_dict(shards)
     learner.objective.rng.bit_generator.state = first["batches"]
     learner.step = first["step"]

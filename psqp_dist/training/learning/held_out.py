@@ -1,0 +1,129 @@
+"""What a run is judged on: true values where the problem has some, or else points kept from it."""
+
+import copy
+import inspect
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, get_args
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from psqp_dist.constraints.conditions import Constraints
+from psqp_dist.constraints.samples import Sample
+from psqp_dist.errors import UserError
+from psqp_dist.problems.base import Problem, Split
+from psqp_dist.problems.mistakes import checking
+from psqp_dist.settings import full_precision
+from psqp_dist.training.learning.terms import Points, Source
+
+_EVALUATION_ROWS = 8192
+_LEAST_KEPT = 2  # points of a fixed set
+_DRAWN, _MOST_DRAWS = 1024, 16  # points of a term that draws them, and calls for that
+
+
+class Known(NamedTuple):
+    inputs: Sample
+    true: Tensor
+
+    def predicted(self, model: nn.Module) -> Tensor:
+        modes = [(module, module.training) for module in model.modules()]
+        model.eval()
+        try:
+            with torch.no_grad(), full_precision(self.true.device):
+                chunks = zip(*(t.split(_EVALUATION_ROWS) for t in self.inputs.tensors), strict=True)
+                found = [_called(model, self.inputs.packed(chunk)) for chunk in chunks]
+        finally:
+            for module, mode in modes:
+                module.training = mode
+        if not isinstance(found[0], Tensor):
+            kind = type(found[0]).__name__
+            raise UserError(f"held_out needs a model that returns one tensor, not a {kind}")
+        predicted = torch.cat(found)
+        if predicted.shape != self.true.shape:
+            raise UserError(
+                f"held_out gives true outputs of shape {tuple(self.true.shape)}, but the model "
+                f"predicts {tuple(predicted.shape)}"
+            )
+        return predicted
+
+    def error(self, model: nn.Module) -> Tensor:
+        """The relative L2 error; the root mean square where all true values are 0."""
+        true = self.true if self.true.is_complex() else self.true.double()
+        size = torch.where(true.any(), true.norm(), true.numel() ** 0.5)
+        return (self.predicted(model) - true).norm() / size
+
+
+def _called(model: nn.Module, inputs: Any) -> Any:
+    """Several inputs are the model's several arguments, if it takes them so."""
+    if isinstance(inputs, Tensor):
+        return model(inputs)
+    args, kwargs = ((), inputs) if isinstance(inputs, Mapping) else (inputs, {})
+    try:
+        inspect.signature(model.forward).bind(*args, **kwargs)
+    except TypeError:
+        return model(inputs)
+    return model(*args, **kwargs)
+
+
+def known_values(problem: Problem, model: nn.Module) -> dict[str, Known]:
+    known = {}
+    for split in get_args(Split):
+        with checking(f"held_out({split!r})"):
+            if (pair := problem.held_out(split)) is None:
+                continue
+            if not isinstance(pair, tuple | list) or len(pair) != 2:
+                raise UserError(
+                    "held_out must return (inputs, true outputs) or None. For a model called as "
+                    "net(x, t), that is ((x, t), true outputs)."
+                )
+            known[split] = Known(Sample(pair[0], model), *Sample(pair[1], model).tensors)
+        if not (known[split].true.numel() and known[split].true.isfinite().all()):
+            raise UserError(
+                f"held_out({split!r}) gives no true outputs, or NaN or infinity in them"
+            )
+    return known
+
+
+def parted(
+    sources: Sequence[Source], share: float, seed: int, remarks: list[str]
+) -> tuple[list[Source], list[Source]]:
+    """The terms to train on, and the same at other points: new draws, or a share of a fixed set."""
+    rng, trained, unseen = np.random.default_rng([seed, *b"validation"]), [], []
+    for source in sources:
+        own, other = copy.copy(source), copy.copy(source)
+        if source.fixed is None:
+            batch = source.term.batch or 1
+            with checking(source.name):
+                draws = min(max(_DRAWN // batch, 1), _MOST_DRAWS)
+                other.fixed = Points.joined([source.points(rng, batch) for _ in range(draws)])
+        elif (kept := int(share * (count := len(source.fixed.tensors[0])))) >= _LEAST_KEPT:
+            order = rng.permutation(count)
+            own.fixed, other.fixed = (source.fixed.at(np.sort(p)) for p in np.split(order, [-kept]))
+            remarks.append(
+                f"with no held_out, {kept:,} of the {count:,} points of {source.name} are kept for "
+                "validation; validation.share=0 trains on all"
+            )
+        elif share:
+            remarks.append(f"{source.name} has too few points to keep any for validation")
+        trained.append(own)
+        unseen.append(other)
+    return trained, unseen
+
+
+def redrawn(problem: Problem, model: nn.Module, drawn: Counter[str | None]) -> Constraints | None:
+    """The constraints at other points; None if they have no random numbers of their own.
+
+    A purpose that anything else has used may fix the equation itself, and keeps its numbers.
+    """
+    own = {p for p, n in drawn.items() if n and (p is None or n == problem._purposes[p])}
+    if not own:
+        return None
+
+    def rng(purpose: str) -> np.random.Generator:
+        return problem.rng(f"{purpose}, for validation" if purpose in own else purpose)
+
+    twin = copy.copy(problem)
+    vars(twin)["rng"] = rng
+    return twin.constraints(model)

@@ -1,0 +1,109 @@
+"""A problem's terms, checked, with their points as tensors."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from psqp_dist.constraints.samples import Sample
+from psqp_dist.errors import UserError
+from psqp_dist.problems.base import Squared, Term
+
+
+class Points(NamedTuple):
+    tensors: Sequence[Tensor]  # with a row for each point
+    packed: Callable[[Sequence[Tensor]], Any]  # from such tensors to the form that the user gave
+
+    def at(self, rows: Any) -> "Points":
+        index = torch.from_numpy(rows).to(self.tensors[0].device, non_blocking=True)
+        return self._replace(tensors=[t.detach().index_select(0, index) for t in self.tensors])
+
+    @staticmethod
+    def joined(several: Sequence["Points"]) -> "Points":
+        columns = zip(*(points.tensors for points in several), strict=True)
+        return several[0]._replace(tensors=list(map(torch.cat, columns)))
+
+
+class Source:
+    """A term, and what has been learned about it. `fixed` is None if it draws its points."""
+
+    def __init__(self, term: Term, name: str, model: nn.Module) -> None:
+        self.term, self.name, self._model = term, name, model
+        self.candidates = (term.loss.candidates if isinstance(term.loss, Squared) else 0) or 0
+        self._differentiates = False  # by its points, which is dearer for those that do not
+        self._check()
+        self.fixed = None if callable(term.points) else self._converted(term.points)
+
+    def _check(self) -> None:
+        term, fault = self.term, None
+        if not callable(term.loss.residual if isinstance(term.loss, Squared) else term.loss):
+            fault = "its first argument must be a function (net, points)"
+        elif term.batch is not None and not (isinstance(term.batch, Integral) and term.batch >= 1):
+            fault = f"a Term's batch must be a whole number of at least 1, not {term.batch!r}"
+        elif not math.isfinite(term.weight):
+            fault = f"a Term's weight must be finite, not {term.weight}"
+        elif self.candidates and not (term.batch and term.batch <= self.candidates):
+            fault = f"{self.candidates} candidates needs a batch no larger, not {term.batch}"
+        elif callable(term.points) and term.batch is None:
+            fault = "a Term that draws its points needs a batch size"
+        if fault:
+            raise UserError(f"{self.name}: {fault}")
+
+    def _converted(self, points: Any) -> Points:
+        try:
+            sample = Sample(points, self._model)
+        except (TypeError, ValueError) as error:
+            raise UserError(f"{self.name}: {error}") from None
+        if not sample.count:
+            raise UserError(f"{self.name} has no points")
+        return Points(sample.tensors, sample.packed)
+
+    def points(self, rng: np.random.Generator, count: int) -> Points:
+        """All the fixed points, or so many new ones."""
+        return self.fixed or self._converted(self.term.points(rng, count))
+
+    def values(self, net: nn.Module, points: Points) -> Any:
+        if not self._differentiates:
+            try:
+                return self.term.loss(net, points.packed(points.tensors))
+            except RuntimeError as error:
+                if "not require grad" not in str(error):
+                    raise
+                self._differentiates = True
+        tensors = [t.detach().requires_grad_(t.is_floating_point()) for t in points.tensors]
+        return self.term.loss(net, points.packed(tensors))
+
+    @property
+    def residual(self) -> Callable[[Any, Any], Tensor]:
+        if not isinstance(self.term.loss, Squared):
+            raise UserError(
+                f"sqp-gauss-newton needs a sum of squares, but {self.name} is a plain Term. Write "
+                "it as Term.squared(residual, ...), or use sqp-soap."
+            )
+        return self.term.loss.residual
+
+
+def sources_of(terms: Any, model: nn.Module, compiles: bool = False) -> list[Source]:
+    sources: list[Source] = []
+    if isinstance(terms, Term | dict) or terms is None:
+        raise UserError(f"terms must return a list of Term, not {type(terms).__name__}")
+    for position, term in enumerate(terms):
+        if not isinstance(term, Term):
+            raise UserError(f"terms[{position}] must be a Term, not {type(term).__name__}")
+        name = str(term.name or f"terms[{position}]")
+        if any(name == source.name for source in sources):
+            raise UserError(f"two terms are named {name!r}")
+        sources.append(Source(_compiled(term) if compiles else term, name, model))
+    return sources
+
+
+def _compiled(term: Term) -> Term:
+    """The term under `torch.compile`. `derivatives` keeps its own kernels, between two graphs."""
+    if isinstance(loss := term.loss, Squared):
+        return replace(term, loss=replace(loss, residual=torch.compile(loss.residual)))
+    return replace(term, loss=torch.compile(loss))

@@ -1,0 +1,107 @@
+"""Runs every part of a problem once before the first step, and changes nothing by that."""
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+
+from psqp_dist.constraints.isolation import deployed
+from psqp_dist.errors import UserError
+from psqp_dist.problems.base import Problem
+from psqp_dist.problems.lookup import split_name
+from psqp_dist.problems.mistakes import checking
+from psqp_dist.training.config.loading import defaults, flattened
+from psqp_dist.training.config.schema import Config
+from psqp_dist.training.learning.building import Weights
+from psqp_dist.training.learning.learner import Learner
+from psqp_dist.training.learning.measures import Measures
+from psqp_dist.training.learning.optimizers import ignored_keys
+
+
+def rehearsed(
+    config: Config[Any], device: torch.device, first: Weights | None
+) -> tuple[Learner, Measures]:
+    """The learner's remarks name the config keys that nothing read."""
+    with _watching(config.problem) as read:
+        learner = Learner(config, device, first)
+        measures = Measures(learner)
+        _try_terms(learner)
+        with checking("constraints"):
+            measures.violation()
+        _try_held_out(learner)
+        with checking("constraints"):
+            measures.redraw_constraints()
+    learner.remarks += _ignored(learner, read)
+    return learner, measures
+
+
+@contextmanager
+def _watching(options: Problem.Options) -> Iterator[set[str]]:
+    """Collects the attributes that are read of `options`."""
+    kind: Any = type(options)
+    read: set[str] = set()
+    own, plain = vars(kind).get("__getattribute__"), kind.__getattribute__
+
+    def watched(self: Any, name: str) -> Any:
+        read.add(name)
+        return plain(self, name)
+
+    kind.__getattribute__ = watched
+    try:
+        yield read
+    finally:
+        del kind.__getattribute__
+        if own:
+            kind.__getattribute__ = own
+
+
+def _ignored(learner: Learner, read: set[str]) -> list[str]:
+    config, kind = learner.config, type(learner.config.problem)
+    unread = [] if "__dict__" in read else [key for key in kind.model_fields if key not in read]
+    keys = {f"problem.{key}": "the problem does not read it" for key in unread if key != "name"}
+    for key in ignored_keys(config.optimizer):
+        keys[f"optimizer.{key}"] = f"{config.optimizer.name} has no such setting"
+    if config.engine != "deepspeed":
+        keys["deepspeed.stage"] = f"engine is {config.engine}"
+    if not learner.unseen:
+        keys |= dict.fromkeys(["validation.share", "validation.tolerance"], "there is held_out")
+    values = flattened(config.model_dump())
+    usual = defaults(Config) | {f"problem.{key}": value for key, value in defaults(kind).items()}
+    return [
+        f"{key}={values[key]} is ignored: {reason}"
+        for key, reason in keys.items()
+        if key in values and (key not in usual or values[key] != usual[key])
+    ]
+
+
+def _try_terms(learner: Learner) -> None:
+    objective, model, trains = learner.objective, learner.model, []
+    with learner.whole_weights(), learner.ranks.together(), deployed([model], learner.device):
+        for source in objective.sources:
+            with checking(source.name):
+                if chunk := objective.sample(source):
+                    trains.append(chunk.loss(model).values.requires_grad)
+        if len(trains) == len(objective.sources) and trains and not any(trains):
+            raise UserError("no term depends on the weights. Look for detach() or no_grad().")
+
+
+def _try_held_out(learner: Learner) -> None:
+    problem, predicted = learner.problem, {}
+    with learner.whole_weights(), learner.ranks.together():
+        for split, known in learner.known.items():
+            with checking(f"the model's call on the inputs of held_out({split!r})"):
+                predicted[split] = known.predicted(learner.model)
+        if not type(problem).plot.__module__.startswith("psqp_dist.") and split_name(
+            learner.config.problem.name
+        ):
+            if "test" not in predicted:
+                learner.remarks.append("plot is not called, since there is no held_out('test')")
+            elif learner.ranks.rank == 0:
+                from psqp_dist.training.records import plots
+
+                figure = plots.new_figure()
+                plots.draw_known(figure, problem, learner.known["test"], predicted["test"])
+                with checking("plot"):
+                    figure.savefig(io.BytesIO(), format="raw")
