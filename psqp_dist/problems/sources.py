@@ -29,7 +29,8 @@ class Sources:
     """
     Attributes:
         folder: Where the files were read.
-        origin: Where the user wrote them. `__file__` points there, since data files are not copied.
+        origin: Where the user wrote them, while that exists. `__file__` points there, since data
+            files are not copied.
         files: By their paths from `folder`. The problem's own comes first.
     """
 
@@ -49,7 +50,7 @@ class Sources:
                     found = _files_of(module, folder)
                     waiting += found if found and (copied or not _installed(module, folder)) else []
         origin = Path(os.fsdecode((folder / ORIGIN).read_bytes())) if copied else folder
-        return cls(folder, origin, files)
+        return cls(folder, origin if origin.is_dir() else folder, files)
 
     @property
     def main(self) -> str:
@@ -114,8 +115,7 @@ class _Importer:
         if is_package:
             spec.submodule_search_locations = [str(sources.origin / inside)]
         if file:
-            home = sources.origin if sources.origin.is_dir() else sources.folder
-            spec.origin, spec.has_location = str(home / file), True
+            spec.origin, spec.has_location = str(sources.origin / file), True
         return spec
 
     @staticmethod

@@ -12,7 +12,9 @@ import torch.distributed as dist
 from psqp_dist.training.config.loading import load_config, parse_overrides
 from tests.distributed.on_ranks import run_scenarios
 from tests.launching import assert_same_run, summary, train
+from tests.training.own import written
 from tests.training.test_checkpoints import WORDS
+from tests.training.test_own_problems import INVERSE
 
 # name: (config and overrides, the steps before and after the resume, the tolerance)
 RUNS = {
@@ -35,6 +37,7 @@ RUNS = {
         6,
         1e-7,
     ),
+    "own": (["mine.yaml", "restore=1e-12", "validation.every=3"], 4, 7, 1e-8),
     "idle ranks": (
         ["paper/spring", "dtype=float64", "problem.constraints=1", "problem.batch=0.03"],
         2,
@@ -46,6 +49,7 @@ RUNS = {
 
 def run(name, out, finish=True, *flags):
     (config, *words), part, whole, _ = RUNS[name]
+    config = Path(os.environ["RUNS"], "mine.yaml") if name == "own" else config
     return train(config, out, *words, f"steps={whole if finish else part}", *flags)
 
 
@@ -85,7 +89,8 @@ SCENARIOS = {name: partial(on_ranks, name) for name in RUNS} | {
 def launches(tmp_path_factory):
     root = tmp_path_factory.mktemp("runs")
     with mock.patch.dict(os.environ, RUNS=str(root)):
-        return root, [run_scenarios(__name__, ranks, root) for ranks in (2, 3)]
+        written(root, INVERSE)
+        yield root, [run_scenarios(__name__, ranks, root) for ranks in (2, 3)]
 
 
 @pytest.mark.parametrize("name", SCENARIOS)

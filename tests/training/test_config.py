@@ -24,7 +24,11 @@ def read(tmp_path, text, encoding="utf-8"):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le"])
 @pytest.mark.parametrize(
     "text",
-    [TEXT, TEXT.replace("\n", "\r\n"), TEXT.replace("sqp-heavy-ball", "SQP_Heavy_Ball")],
+    [
+        TEXT.replace("# ", "#\xa0"),
+        TEXT.replace("\n", "\r\n"),
+        TEXT.replace("sqp-heavy-ball", "SQP_Heavy_Ball"),
+    ],
     ids=["plain", "crlf", "case"],
 )
 def test_ways_of_saving_change_nothing(tmp_path, text, encoding):
@@ -44,6 +48,15 @@ def test_ways_of_saving_change_nothing(tmp_path, text, encoding):
         ("spring", "sprung", "Did you mean 'spring'"),
         ("steps: 2e3", "steps: 1\nsteps: 2", "line 7: duplicate key 'steps'"),
         ("  lr", "\tlr", "line 5: a tab"),
+        ("  lr", "\xa0\xa0lr", "line 5, holds a non-breaking space"),
+        ("steps: ", "steps:\xa0", "line 6, holds a non-breaking space"),
+        ("1e-3", "1e-3\u200b", "zero width space"),
+        ("1e-3", "1e\u22123", "minus sign"),
+        pytest.param(TEXT, f"```yaml\n{TEXT}```\n", "line 1, holds a Markdown code fence", id="md"),
+        ("spring", "", "problem.name is empty"),
+        ("spring", "''", "problem.name is empty"),
+        ("sqp-heavy-ball", "", "optimizer.name is empty"),
+        ("  lr", "  ''", "under optimizer has an empty name"),
         ("1e-3", "0,001", "optimizer.lr: .* decimal point"),
         ("1e-3", "2", "optimizer.lr: must be less than or equal to 1"),
         ("1e-3", ".nan", "optimizer.lr"),
@@ -71,6 +84,8 @@ def test_overrides():
     assert (config.seed, config.steps) == (10, 1000)
     with pytest.raises(UserError, match="key=value"):
         parse_overrides(["steps"])
+    with pytest.raises(UserError, match="empty name"):
+        parse_overrides([".lr=1"])
 
 
 @pytest.mark.parametrize(

@@ -13,8 +13,7 @@ from psqp_dist.training.config.loading import load_config
 from psqp_dist.training.learning.learner import Learner
 from psqp_dist.training.learning.objective import Objective
 from psqp_dist.training.learning.terms import sources_of
-from psqp_dist.training.records.run_folder import read_metrics
-from tests.launching import assert_same_run, refused, summary, train
+from tests.launching import assert_same_run, metrics, refused, summary, train
 from tests.support import jet_residual, mlp, points, tutorial_residual
 from tests.training.test_objective import backward
 
