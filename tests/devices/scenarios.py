@@ -39,6 +39,7 @@ from tests.support import (
     take_steps,
     value_residual,
 )
+from tests.training.own import every_feature
 
 simulated = None
 if accelerator() is None:
@@ -234,6 +235,7 @@ SCENARIOS = {
         kind: partial(tf32_stays_out_of_the_constraints, kind)
         for kind in ("convolution", "product")
     },
+    "train an own problem": lambda: every_feature(Path(os.environ["RUNS"]), "gpu", "device=auto"),
     **{f"train {config}": partial(trainer, config) for config in RECIPES},
     **{
         f"Gauss–Newton, {name}, {count}": partial(scenario, count, device=GPU)

@@ -1,14 +1,12 @@
 """Runs scenarios.py on the machine's GPUs, or on the simulated one where it has none."""
 
-import os
-from unittest import mock
-
 import pytest
 import torch
 
 from psqp_dist.training.processes import accelerator
 from tests.distributed.on_ranks import run_scenarios
 from tests.launching import RECIPES, train
+from tests.training.own import every_feature
 
 
 @pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])
@@ -19,8 +17,8 @@ def test_on_a_gpu(ranks, tmp_path):
         train(
             config, tmp_path / config, "dtype=float64", "schedule.decay=0", "steps=12", "device=cpu"
         )
-    with mock.patch.dict(os.environ, RUNS=str(tmp_path)):
-        outcomes = run_scenarios("tests.devices.scenarios", ranks, tmp_path)
+    every_feature(tmp_path, "torch")
+    outcomes = run_scenarios("tests.devices.scenarios", ranks, tmp_path)
     assert len(outcomes) >= 35
     failures = [f"{name}:\n{failure}" for name, failure in outcomes.items() if failure]
     assert not failures, "\n".join(failures)

@@ -1,9 +1,11 @@
 """Runs under torchrun: `python -m tests.distributed.on_ranks MODULE RESULTS`.
 
-Every rank calls each function in the module's SCENARIOS, so one launch serves many tests.
+Every rank calls each function in the module's SCENARIOS, so one launch serves many tests. They may
+write to the folder that the variable RUNS names.
 """
 
 import datetime
+import functools
 import importlib
 import json
 import os
@@ -11,6 +13,7 @@ import sys
 import traceback
 from pathlib import Path
 
+import pytest
 import torch
 import torch.distributed as dist
 
@@ -21,8 +24,27 @@ from tests.launching import python
 
 def run_scenarios(module, ranks, folder):
     """From each scenario's name to its failures."""
-    python("-m", __spec__.name, module, folder / "results.json", ranks=ranks)
+    python(
+        "-m", __spec__.name, module, folder / "results.json", ranks=ranks, env={"RUNS": str(folder)}
+    )
     return json.loads((folder / "results.json").read_text())
+
+
+def scenario_test(module, scenarios, ranks):
+    """A test for each scenario, all from one launch."""
+
+    @functools.cache
+    def failures(factory):
+        try:
+            return run_scenarios(module, ranks, factory.mktemp("ranks"))
+        except AssertionError as error:  # which must not launch again for the next test
+            return dict.fromkeys(scenarios, str(error))
+
+    @pytest.mark.parametrize("name", scenarios)
+    def test(name, tmp_path_factory):
+        assert not failures(tmp_path_factory)[name], failures(tmp_path_factory)[name]
+
+    return test
 
 
 def main(module, results):

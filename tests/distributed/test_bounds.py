@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 
 import psqp_dist as psqp
-from tests.distributed.on_ranks import run_scenarios
+from tests.distributed.on_ranks import scenario_test
 from tests.distributed.test_step import BATCH, is_last, own
 from tests.optimizers.test_bounds import capped, output, violation_of
 from tests.support import OPTIMIZERS, assert_same_weights, mlp, points, take_steps
@@ -92,11 +92,4 @@ SCENARIOS = {
 }
 
 
-@pytest.fixture(scope="module")
-def failures(tmp_path_factory):
-    return run_scenarios(__name__, 3, tmp_path_factory.mktemp("ranks"))
-
-
-@pytest.mark.parametrize("name", SCENARIOS)
-def test_on_ranks(failures, name):
-    assert not failures[name], failures[name]
+test_on_ranks = scenario_test(__name__, SCENARIOS, ranks=3)

@@ -5,7 +5,6 @@ import os
 import shutil
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
 import pytest
 import torch
@@ -19,6 +18,7 @@ from tests.distributed.test_trainer import copied
 from tests.launching import assert_same_run, train
 from tests.reference import Reference
 from tests.support import assert_same_weights, mlp, points, tutorial_residual
+from tests.training.own import every_feature
 
 STAGES = range(4)
 PROBLEMS = {"spring": 8, "chemistry": 3, "burgers": 3}  # their steps
@@ -36,6 +36,11 @@ def run(name, out, stage=None, *words):
 
 def trainer(name, stage):
     run(name, Path(os.environ["RUNS"], f"{name}-{stage}"), stage)
+
+
+def own_problem(stage):
+    words = "engine=deepspeed", f"deepspeed.stage={stage}"
+    every_feature(Path(os.environ["RUNS"]), f"zero-{stage}", *words)
 
 
 def resumes(stage):
@@ -132,6 +137,7 @@ SCENARIOS = {
         for s in STAGES
     },
     **{f"{name}, {stage}": partial(method, name, stage) for name, stage in METHODS},
+    **{f"an own problem, {stage}": partial(own_problem, stage) for stage in (2, 3)},
 }
 
 
@@ -141,8 +147,8 @@ def launch(tmp_path_factory):
     run("spring", root / "plain-part", None, "steps=4")
     for name in PROBLEMS:
         run(name, root / name)
-    with mock.patch.dict(os.environ, RUNS=str(root)):
-        return root, run_scenarios(__name__, 2, root)
+    every_feature(root, "torch")
+    return root, run_scenarios(__name__, 2, root)
 
 
 @pytest.mark.parametrize("name", SCENARIOS)

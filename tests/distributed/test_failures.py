@@ -18,7 +18,7 @@ from psqp_dist.training.config.loading import load_config
 from psqp_dist.training.disk import claims, tensor_trees
 from psqp_dist.training.loop import Run
 from psqp_dist.training.records import checkpoints
-from tests.distributed.on_ranks import run_scenarios
+from tests.distributed.on_ranks import scenario_test
 from tests.support import OPTIMIZERS, jet_residual, mlp, points, take_steps
 
 PACKAGE = str(Path(psqp.__file__).parent)
@@ -157,13 +157,4 @@ SCENARIOS = {
 }
 
 
-@pytest.fixture(scope="module")
-def failures(tmp_path_factory):
-    root = tmp_path_factory.mktemp("failures")
-    with mock.patch.dict(os.environ, RUNS=str(root)):
-        return run_scenarios(__name__, 2, root)
-
-
-@pytest.mark.parametrize("name", SCENARIOS)
-def test_on_ranks(failures, name):
-    assert not failures[name], failures[name]
+test_on_ranks = scenario_test(__name__, SCENARIOS, ranks=2)

@@ -34,6 +34,7 @@ from tests.support import (
     tutorial_residual,
     value_residual,
 )
+from tests.training.own import every_feature
 
 
 @cache
@@ -275,6 +276,7 @@ SCENARIOS = {
             *(weights_without_factors, trainer),
         )
     },
+    "an own problem": lambda: every_feature(Path(os.environ["RUNS"]), "fsdp", "engine=fsdp"),
 }
 
 
@@ -282,8 +284,8 @@ SCENARIOS = {
 def launch(tmp_path_factory):
     root = tmp_path_factory.mktemp("fsdp")
     run(root / "plain-part", "torch", 3)
-    with mock.patch.dict(os.environ, RUNS=str(root)):
-        return root, run_scenarios(__name__, 3, root)
+    every_feature(root, "torch")
+    return root, run_scenarios(__name__, 3, root)
 
 
 @pytest.mark.parametrize("name", SCENARIOS)

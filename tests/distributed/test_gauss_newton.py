@@ -11,7 +11,7 @@ import torch.distributed as dist
 import psqp_dist as psqp
 from psqp_dist.constraints import jacobian
 from psqp_dist.optimizers.gauss_newton import systems
-from tests.distributed.on_ranks import run_scenarios
+from tests.distributed.on_ranks import scenario_test
 from tests.distributed.test_step import is_last
 from tests.optimizers.test_gauss_newton import (
     Vector,
@@ -111,11 +111,4 @@ SCENARIOS = {
 }
 
 
-@pytest.fixture(scope="module")
-def failures(tmp_path_factory):
-    return run_scenarios(__name__, 3, tmp_path_factory.mktemp("ranks"))
-
-
-@pytest.mark.parametrize("name", SCENARIOS)
-def test_on_ranks(failures, name):
-    assert not failures[name], failures[name]
+test_on_ranks = scenario_test(__name__, SCENARIOS, ranks=3)

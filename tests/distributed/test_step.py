@@ -16,7 +16,7 @@ import psqp_dist as psqp
 from psqp_dist.constraints import jacobian, rows
 from tests.constraints import test_conditions, test_layers
 from tests.constraints.cases import CASES, Net, check
-from tests.distributed.on_ranks import run_scenarios
+from tests.distributed.on_ranks import scenario_test
 from tests.optimizers.test_bad_constraints import FAULTS
 from tests.optimizers.test_interface import Mixed
 from tests.reference import flat
@@ -343,11 +343,4 @@ SCENARIOS = {
 }
 
 
-@pytest.fixture(scope="module")
-def failures(tmp_path_factory):
-    return run_scenarios(__name__, 3, tmp_path_factory.mktemp("ranks"))
-
-
-@pytest.mark.parametrize("name", SCENARIOS)
-def test_on_ranks(failures, name):
-    assert not failures[name], failures[name]
+test_on_ranks = scenario_test(__name__, SCENARIOS, ranks=3)

@@ -8,7 +8,7 @@ import torch.distributed as dist
 from torch import nn
 
 import psqp_dist as psqp
-from tests.distributed.on_ranks import run_scenarios
+from tests.distributed.on_ranks import scenario_test
 from tests.reference import Reference, flat, linearize
 from tests.support import (
     assert_same_weights,
@@ -145,11 +145,4 @@ def test_alone(name):
     SCENARIOS[name]()
 
 
-@pytest.fixture(scope="module")
-def failures(tmp_path_factory):
-    return run_scenarios(__name__, 2, tmp_path_factory.mktemp("loops"))
-
-
-@pytest.mark.parametrize("name", SCENARIOS)
-def test_on_two_ranks(failures, name):
-    assert not failures[name], failures[name]
+test_on_ranks = scenario_test(__name__, SCENARIOS, ranks=2)

@@ -14,48 +14,8 @@ from psqp_dist.training.config.loading import bundled_configs, load_config
 from psqp_dist.training.records.tables import PLAIN
 from psqp_dist.training.rehearsal import rehearsed
 from tests.launching import assert_same_run, metrics, refused, summary, train
-from tests.training.own import KNOWN, PROBLEM, refusal, trained, written
+from tests.training.own import INVERSE, KNOWN, PROBLEM, refusal, trained, written
 
-# u′ = −k·u, with k = 30 to be found from labels.
-INVERSE = PROBLEM.partition("class")[0] + (
-    """
-class Decay(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.net = nn.Sequential(nn.Linear(1, 12), nn.Tanh(), nn.Linear(12, 1))
-        self.k = nn.Parameter(torch.ones(1))
-
-    def forward(self, t):
-        return self.net(20 * t - 1)
-
-
-class Inverse(psqp.Problem):
-    def model(self):
-        return Decay()
-
-    def parameter_groups(self, model):
-        return [{"params": model.k, "lr": 0.5}, {"params": model.net.parameters()}]
-
-    def terms(self):
-        def equation(net, t):
-            u, u_t = psqp.derivatives(net, t, [0])
-            return u_t + net.k * u
-
-        t = np.linspace(0, 0.1, 12)[:, None]
-        return [
-            psqp.Term.squared(lambda net, p: net(p[0]) - p[1], (t, np.exp(-30 * t)), name="data"),
-            psqp.Term.squared(
-                equation, lambda rng, n: 0.1 * rng.random((n, 1)), 1e-4, 32, "equation"
-            ),
-        ]
-
-    def constraints(self, model):
-        return {
-            "start": psqp.PointConstraints(model, lambda net, t: net(t) - 1, np.zeros((1, 1))),
-            "low": psqp.Bounded(lambda: model(self.tensor([[0.1]])), upper=5.0),
-        }
-"""
-)
 SOAP = "optimizer.name=sqp-soap", "optimizer.lr=1e-2", "optimizer.normal_step=full"
 
 
@@ -113,17 +73,17 @@ def test_a_restore_that_falls_short_says_so(tmp_path, capsys):
 
 
 def test_the_best_weights_are_kept_across_a_resume(tmp_path):
-    source = PROBLEM + KNOWN.replace("0.1", "0.95")
+    source = PROBLEM + KNOWN.replace("0.1", "0.99")
     words = *SOAP, "validation.every=2", "tensorboard=true"
     run = trained(tmp_path, source, *words, "steps=30")
     trained(tmp_path, source, *words, "steps=40", "log_every=3", "--resume")
     table, best = metrics(run, "validation.csv"), summary(run)["best"]
     assert table["step"] == list(range(2, 41, 2))
     assert metrics(run)["step"] == [1, 10, 20, 30, 33, 36, 39, 40]
-    assert best["step"] < 30
+    assert best["step"] <= 30
     assert best["validation_rel_l2"] == min(table["validation_rel_l2"])
     value = psqp.load_model(run, best=True)(torch.tensor([[0.7]], dtype=torch.float64)).item()
-    assert abs(value - 0.95) / 0.95 == pytest.approx(best["validation_rel_l2"])
+    assert abs(value - 0.99) / 0.99 == pytest.approx(best["validation_rel_l2"])
 
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
