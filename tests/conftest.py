@@ -22,13 +22,13 @@ def _own_environment():
         yield
 
 
-SLOW = ("distributed/test_trainer.py", "distributed/test_failures.py", "studies/test_ray.py")
+SLOW = ("distributed", "loops", "test_ray.py")  # these start several processes
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.path.as_posix().endswith(SLOW):
+        if item.path.name in SLOW or item.path.parent.name in SLOW:
             item.add_marker("slow")
 
 

@@ -239,3 +239,11 @@ def test_no_grad_and_no_points(name):
 def test_bad_arguments_are_named(x, orders, message):
     with pytest.raises(ValueError, match=message):
         psqp.derivatives(mlp(3, 2), x, orders)
+
+
+def test_several_arguments_are_numbered_from_end_to_end():
+    model, x = mlp(3, 5, 2), points(6, 3)
+    net = lambda xy, t: model(torch.column_stack([xy, t]))
+    found = psqp.derivatives(net, (x[:, :2], x[:, 2]), [1, (0, 2)])
+    for order, values in zip([[1], [0, 2]], found[1:], strict=True):
+        torch.testing.assert_close(values, nested_derivative(model, x.requires_grad_(), order))

@@ -12,9 +12,8 @@ import torch.distributed as dist
 from psqp_dist.training.config.loading import load_config, parse_overrides
 from tests.distributed.on_ranks import run_scenarios
 from tests.launching import assert_same_run, summary, train
-from tests.training.own import written
+from tests.training.own import INVERSE, written
 from tests.training.test_checkpoints import WORDS
-from tests.training.test_own_problems import INVERSE
 
 # name: (config and overrides, the steps before and after the resume, the tolerance)
 RUNS = {

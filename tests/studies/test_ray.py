@@ -19,6 +19,7 @@ from tests.launching import (
     train,
     wait_for,
 )
+from tests.training.own import INVERSE, written
 
 # Its validation and test sets favour opposite ends of the search. Some settings diverge or fail.
 PROBLEM = """
@@ -178,6 +179,19 @@ def test_a_sweep_of_gauss_newton_runs(cluster, tmp_path):
     best = tmp_path / "out/best.yaml"
     trial = tmp_path / f"out/trials/000{[6, 8].index(load_config(best).problem.width)}"
     assert_same_run(trial, train(best, tmp_path / "again"))
+
+
+def test_a_sweep_without_true_values_ranks_by_the_loss_at_other_points(cluster, tmp_path):
+    written(tmp_path, INVERSE)
+    search = "search: {optimizer.lr: [1e-4, 1e-2]}\nset: {steps: 20, problem.constraints: 3}"
+    (tmp_path / "sweep.yaml").write_text(f"base: mine.yaml\ntolerance: 1e3\nrungs: 0\n{search}")
+    words = "sweep", tmp_path / "sweep.yaml", "--out", tmp_path / "out", "--address", cluster[0]
+    assert python("-m", "psqp_dist", *words, env=cluster[2]).count("constraints=3 is ignored") == 1
+    rows = table(tmp_path / "out/trials.csv")
+    scores = [float(r["validation_loss"]) + float(r["validation_violation"]) ** 2 for r in rows]
+    best = rows[scores.index(min(scores))]
+    assert load_config(tmp_path / "out/best.yaml").optimizer.lr == float(best["optimizer.lr"])
+    assert scores[0] != scores[1]
 
 
 def test_compare(cluster, tmp_path):

@@ -57,3 +57,8 @@ def test_the_default_plan_is_the_papers(name, rates, full, mini):
     assert {settings["optimizer.lr"] for _, settings in runs} == rates
     budgets = [(mode, settings.get("steps", base.steps)) for mode, settings in runs]
     assert budgets == [("full", full)] * 8 + [("mini", mini)] * 40
+
+
+def test_a_comparison_may_leave_out_the_full_batches():
+    runs = plan(load_config("paper/spring"), CompareConfig(seeds=2, full_steps=0))
+    assert [mode for mode, _ in runs] == ["mini"] * 16
