@@ -25,14 +25,12 @@ def reach_ray(address):
     raise ReachedRay
 
 
-def run_command(line):
-    words = shlex.split(line, comments=True) + ["steps=2"] * ("doctor" not in line)
+def run_command(line, shortened):
+    words = shlex.split(line, comments=True) + ["steps=2"] * (shortened and "doctor" not in line)
     if words[0] == "scripts/test":  # which is running now
         return
     if words[0] == "torchrun":
         python(*words[3:], ranks=int(words[2]))
-    elif "--debug" in words or "decay_sweep.yaml" in words:
-        python("-m", "psqp_dist", *words[1:], "steps=100")
     else:
         assert words[0] in ("psqp", "scripts/psqp")
         with suppress(ReachedRay):
@@ -40,8 +38,9 @@ def run_command(line):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_snippets_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+def test_snippets_run_and_links_lead_somewhere(page, tmp_path, monkeypatch, debug_mode):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
     monkeypatch.setattr(study, "ray_cluster", reach_ray)
     text, script = page.read_text(), ""
     for language, code in re.findall(r"(?ms)^```(\w*)\n(.*?)^```", text):
@@ -49,7 +48,7 @@ def test_snippets_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
             (tmp_path / named[1]).write_text(code)
         elif language == "sh":
             for line in code.splitlines():
-                run_command(line)
+                run_command(line, page.name != "tutorial.md")
         else:
             assert language == "python"
             script += code
