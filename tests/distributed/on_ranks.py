@@ -5,7 +5,6 @@ write to the folder that the variable RUNS names.
 """
 
 import datetime
-import functools
 import importlib
 import json
 import os
@@ -33,16 +32,14 @@ def run_scenarios(module, ranks, folder):
 def scenario_test(module, scenarios, ranks):
     """A test for each scenario, all from one launch."""
 
-    @functools.cache
-    def failures(factory):
-        try:
-            return run_scenarios(module, ranks, factory.mktemp("ranks"))
-        except AssertionError as error:  # which must not launch again for the next test
-            return dict.fromkeys(scenarios, str(error))
+    failures = {}
 
     @pytest.mark.parametrize("name", scenarios)
     def test(name, tmp_path_factory):
-        assert not failures(tmp_path_factory)[name], failures(tmp_path_factory)[name]
+        if not failures:
+            failures.update(dict.fromkeys(scenarios, "the launch failed; see the first test"))
+            failures.update(run_scenarios(module, ranks, tmp_path_factory.mktemp("ranks")))
+        assert not failures[name], failures[name]
 
     return test
 
