@@ -7,7 +7,8 @@ from benchmarks.baselines import without_jets
 from psqp_dist import derivatives
 from psqp_dist.problems import chemistry
 from psqp_dist.training.config.loading import load_config
-from psqp_dist.training.learning.learner import Learner, build
+from psqp_dist.training.learning.building import build
+from psqp_dist.training.learning.learner import Learner
 from tests.launching import PROBLEMS
 from tests.reference import flat, linearize
 

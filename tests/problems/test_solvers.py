@@ -13,7 +13,7 @@ from scipy.linalg import expm
 from psqp_dist.errors import UserError
 from psqp_dist.problems import burgers, chemistry, darcy_data, spring
 from psqp_dist.training.config.loading import load_config
-from psqp_dist.training.learning.learner import build
+from psqp_dist.training.learning.building import build
 from tests.launching import Bomb, reference_data
 
 

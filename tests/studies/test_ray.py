@@ -169,29 +169,20 @@ def test_a_two_worker_trial_matches_one_process(cluster, tmp_path):
     assert_same_run(trial, train(tmp_path / "line.yaml", tmp_path / "one"), 1e-10)
 
 
-def test_a_sweep_of_gauss_newton_runs(cluster, tmp_path):
-    text = (
-        "base: precise/spring\nset: {steps: 4}\ntolerance: 1e3\nsearch: {problem.width: [6, 8]}\n"
-    )
-    (tmp_path / "sweep.yaml").write_text(text)
-    words = "sweep", tmp_path / "sweep.yaml", "--out", tmp_path / "out"
-    python("-m", "psqp_dist", *words, "--address", cluster[0], env=cluster[2])
-    best = tmp_path / "out/best.yaml"
-    trial = tmp_path / f"out/trials/000{[6, 8].index(load_config(best).problem.width)}"
-    assert_same_run(trial, train(best, tmp_path / "again"))
-
-
-def test_a_sweep_without_true_values_ranks_by_the_loss_at_other_points(cluster, tmp_path):
+def test_a_gauss_newton_sweep_without_true_values_ranks_by_unseen_points(cluster, tmp_path):
     written(tmp_path, INVERSE)
-    search = "search: {optimizer.lr: [1e-4, 1e-2]}\nset: {steps: 20, problem.constraints: 3}"
+    search = (
+        "search: {seed: [0, 1]}\nset: {optimizer.name: sqp-gauss-newton, problem.constraints: 3}"
+    )
     (tmp_path / "sweep.yaml").write_text(f"base: mine.yaml\ntolerance: 1e3\nrungs: 0\n{search}")
     words = "sweep", tmp_path / "sweep.yaml", "--out", tmp_path / "out", "--address", cluster[0]
     assert python("-m", "psqp_dist", *words, env=cluster[2]).count("constraints=3 is ignored") == 1
     rows = table(tmp_path / "out/trials.csv")
     scores = [float(r["validation_loss"]) + float(r["validation_violation"]) ** 2 for r in rows]
-    best = rows[scores.index(min(scores))]
-    assert load_config(tmp_path / "out/best.yaml").optimizer.lr == float(best["optimizer.lr"])
-    assert scores[0] != scores[1]
+    best = load_config(tmp_path / "out/best.yaml").seed
+    assert scores[best] < scores[1 - best]
+    again = train(tmp_path / "out/best.yaml", tmp_path / "again")
+    assert_same_run(tmp_path / f"out/trials/000{best}", again)
 
 
 def test_compare(cluster, tmp_path):

@@ -22,7 +22,7 @@ class Faulty(Spring):
 
     def factor(self):
         self.calls += 1
-        kind, rank, call, mark = os.environ.get("FAULT", "none 0 0 none").split(" ", 3)
+        kind, rank, call, mark = os.environ.get("FAULT", "none none 0 none").split(" ", 3)
         if (rank, int(call)) != (os.environ.get("RANK", "0"), self.calls) or Path(mark).exists():
             return 1
         Path(mark).touch()

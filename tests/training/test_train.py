@@ -14,9 +14,9 @@ from psqp_dist.constraints.jacobian import Jacobian
 from psqp_dist.problems import spring
 from psqp_dist.training.config.loading import load_config
 from psqp_dist.training.config.schema import Method
-from psqp_dist.training.learning.learner import Learner, build
-from psqp_dist.training.records.run_folder import read_metrics
-from tests.launching import PROBLEMS, assert_same_run, refused, summary, train
+from psqp_dist.training.learning.building import build
+from psqp_dist.training.learning.learner import Learner
+from tests.launching import PROBLEMS, assert_same_run, metrics, refused, summary, train
 
 
 @pytest.mark.parametrize("name", [*PROBLEMS, *(f"paper/{name}" for name in PROBLEMS)])
@@ -25,7 +25,7 @@ def test_the_folder_describes_the_model_that_it_holds(name, tmp_path, capsys):
     assert str(run / "prediction.png") in capsys.readouterr().out
     for picture in ("prediction.png", "curves.png"):
         assert (run / picture).read_bytes().startswith(b"\x89PNG")
-    assert read_metrics(run)["step"] == [1, 3]
+    assert metrics(run)["step"] == [1, 3]
     found, model = summary(run), psqp.load_model(run)
     problem, _ = build(load_config(run / "config.yaml"), torch.device("cpu"))
     inputs, true = problem.held_out("test")
