@@ -9,7 +9,7 @@ optimizer:
   name: sqp-gauss-newton
 schedule:
   decay: 0.2
-steps: 240
+steps: 300
 dtype: float64
 log_every: 2
 checkpoint_every: 50

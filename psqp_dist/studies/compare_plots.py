@@ -27,7 +27,7 @@ def draw(cells: Cells, out: Path) -> None:
 def _curves(cells: Cells, column: str, label: str, path: Path) -> None:
     """One panel for each batch mode and rate; the band is one standard deviation."""
     panels = list(dict.fromkeys(cell[:2] for cell in cells))
-    figure = new_figure(10, 1.75 * len(panels))
+    figure = new_figure(10, 0.4 + 1.75 * len(panels))
     grid = figure.subplots(len(panels) // 2, 2, sharey=True)
     methods = list(dict.fromkeys(cell[2] for cell in cells))
     for axes, (batch, lr) in zip(grid.flat, panels, strict=True):
@@ -42,7 +42,7 @@ def _curves(cells: Cells, column: str, label: str, path: Path) -> None:
                     steps, low, mean + deviation, color=f"C{number}", alpha=0.2, linewidth=0
                 )
                 log_scale(axes, mean)
-    figure.axes[0].legend()
+    figure.legend(handles=figure.axes[0].lines, loc="outside lower center", ncols=4, frameon=False)
     save_figure(figure, path)
 
 

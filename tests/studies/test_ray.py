@@ -171,9 +171,8 @@ def test_a_two_worker_trial_matches_one_process(cluster, tmp_path):
 
 def test_a_gauss_newton_sweep_without_true_values_ranks_by_unseen_points(cluster, tmp_path):
     written(tmp_path, INVERSE)
-    search = (
-        "search: {seed: [0, 1]}\nset: {optimizer.name: sqp-gauss-newton, problem.constraints: 3}"
-    )
+    search = "search: {seed: [0, 1]}\n"
+    search += "set: {optimizer.name: sqp-gauss-newton, problem.constraints: 3}"
     (tmp_path / "sweep.yaml").write_text(f"base: mine.yaml\ntolerance: 1e3\nrungs: 0\n{search}")
     words = "sweep", tmp_path / "sweep.yaml", "--out", tmp_path / "out", "--address", cluster[0]
     assert python("-m", "psqp_dist", *words, env=cluster[2]).count("constraints=3 is ignored") == 1
