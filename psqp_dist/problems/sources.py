@@ -32,15 +32,17 @@ class Sources:
         origin: Where the user wrote them, while that exists. `__file__` points there, since data
             files are not copied.
         files: By their paths from `folder`. The problem's own comes first.
+        near: The names by which they import each other.
     """
 
     folder: Path
     origin: Path
     files: dict[str, bytes]
+    near: set[str]
 
     @classmethod
     def read(cls, path: Path) -> "Sources":
-        folder, files, waiting = path.parent, {}, [path]
+        folder, files, near, waiting = path.parent, {}, set(), [path]
         copied = (folder / ORIGIN).is_file() and (folder.parent / "psqp.json").is_file()
         while waiting:
             file = waiting.pop()
@@ -48,9 +50,11 @@ class Sources:
                 files[name] = file.read_bytes()
                 for module in _imported(files[name]):
                     found = _files_of(module, folder)
-                    waiting += found if found and (copied or not _installed(module, folder)) else []
+                    if found and ((copied and found != [path]) or not _installed(module, folder)):
+                        near.add(module)
+                        waiting += found
         origin = Path(os.fsdecode((folder / ORIGIN).read_bytes())) if copied else folder
-        return cls(folder, origin if origin.is_dir() else folder, files)
+        return cls(folder, origin if origin.is_dir() else folder, files, near)
 
     @property
     def main(self) -> str:
@@ -140,10 +144,9 @@ def _import(
     fromlist: Any = (),
     level: int = 0,
 ) -> Any:
-    first, (_, *others) = name.partition(".")[0], _packages[package].files
-    is_near = any(_dotted(file).partition(".")[0] == first for file in others)
+    first = name.partition(".")[0]
     # C code, such as pickle's, passes a list, and then looks the module up by its plain name.
-    if level or not is_near or isinstance(fromlist, list):
+    if level or first not in _packages[package].near or isinstance(fromlist, list):
         return builtins.__import__(name, globals, locals, fromlist, level)
     found = builtins.__import__(f"{package}.{name}", globals, locals, fromlist)
     return found if fromlist else sys.modules[f"{package}.{first}"]

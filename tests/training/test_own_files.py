@@ -22,7 +22,8 @@ NEIGHBOURS = {
         "class Scaled(torch.nn.Module):\n"
         "    def forward(self, x):\n"
         "        from parts.inner import scale\n"
-        "        return scale * x.tanh()\n"
+        "        from mine import START\n"
+        "        return START * scale * x.tanh()\n"
     ),
     "parts/__init__.py": "",
     "parts/inner.py": "from . import numbers\nimport parts.numbers as same\nscale = same.SCALE\n",

@@ -59,8 +59,8 @@ def scalar_names(model: nn.Module) -> list[str]:
     return [
         name
         for name, param in model.named_parameters()
-        if param.requires_grad and param.is_floating_point() and param.shape in [(), (1,)]
-        if not (param.ndim and name.rpartition(".")[2] in ("weight", "bias"))
+        if param.requires_grad and param.is_floating_point() and param.numel() == 1
+        if not (param.ndim and name.rpartition(".")[2].startswith(("weight", "bias", "original")))
     ]
 
 
