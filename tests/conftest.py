@@ -23,10 +23,15 @@ def _own_environment():
 
 
 SLOW = ("distributed", "loops", "test_ray.py")  # these start several processes
+# A long file that began last would keep one core busy and the others idle.
+LONGEST = ("test_ray.py", "test_gpu.py", "test_docs.py", "test_step.py", "test_trainer.py")
+LONGEST += ("test_failures.py", "test_bounds.py", "test_examples.py", "test_gauss_newton.py")
+LONGEST += ("test_train.py", "test_checkpoints.py", "test_package.py")
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: (*LONGEST, item.path.name).index(item.path.name))
     for item in items:
         if item.path.name in SLOW or item.path.parent.name in SLOW:
             item.add_marker("slow")
