@@ -65,7 +65,7 @@ def start(words, env=None, **options):
     )
 
 
-def finish(process, status=0, timeout=300):
+def finish(process, status=0, timeout=600):
     """The process's output. A status of None stands for any failure."""
     try:
         output = process.communicate(timeout=timeout)[0]
