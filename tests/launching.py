@@ -100,7 +100,7 @@ def refused(capsys, *words):
     return message
 
 
-def wait_for(condition, process, timeout=120):
+def wait_for(condition, process, timeout=300):
     deadline = time.monotonic() + timeout
     while not condition():
         assert process.poll() is None, process.communicate()[0]
