@@ -2,6 +2,7 @@
 
 import difflib
 import importlib.util
+import sys
 from collections.abc import Iterable
 
 _EXTRAS = {"neuralop": "darcy", "ray": "sweep"}  # the others have their module's name
@@ -23,6 +24,10 @@ def require_extra(module: str, purpose: str) -> None:
 def printable(text: str) -> str:
     """A user's name on one line, with nothing in it that a terminal would obey."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def warn(message: str) -> None:
+    print(f"warning: {printable(message)}", file=sys.stderr, flush=True)
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -7,6 +7,7 @@ import torch
 
 from psqp_dist.studies.trials import Trial
 from psqp_dist.training.learning.building import build
+from psqp_dist.training.learning.held_out import known_values
 from psqp_dist.training.records.names import METRICS
 from psqp_dist.training.records.plots import draw_prediction, log_scale, new_figure, save_figure
 from psqp_dist.training.records.tables import read_table
@@ -57,5 +58,6 @@ def _predictions(cells: Cells, path: Path) -> None:
         panel.suptitle(method if trials else f"{method} diverged")
         if trials:
             problem, _ = build(trials[0].config, torch.device("cpu"))
-            draw_prediction(panel, problem, load_model(trials[0].folder))
+            known = known_values(problem, model := load_model(trials[0].folder))["test"]
+            draw_prediction(panel, problem, known, known.predicted(model))
     save_figure(figure, path)

@@ -1,14 +1,13 @@
 """`psqp sweep`."""
 
 import math
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from matplotlib.colors import LogNorm
 
-from psqp_dist.errors import UserError
+from psqp_dist.errors import UserError, warn
 from psqp_dist.studies.space import SweepConfig, expand
 from psqp_dist.studies.study import complete, study_folder, write_table
 from psqp_dist.studies.trials import Trial
@@ -64,10 +63,9 @@ def sweep(name: str, overrides: dict[str, Any], out: Path, mode: Mode, address: 
         judged = [key for key in (ERROR, LOSS, VIOLATION) if any(key in last for last in lasts)]
         write_table(out / TABLE, [_row(t, spec.tolerance, judged or [ERROR]) for t in trials])
     if len({last.get("term_weights") for last in lasts}) > 1:
-        print(
-            "warning: the trials weight their terms differently, and with no held_out the smallest "
-            "weights win",
-            file=sys.stderr,
+        warn(
+            "the trials weight their terms differently, and with no held_out the smallest "
+            "weights win"
         )
     if best is None:
         raise UserError(

@@ -6,7 +6,6 @@ trial again; those with a record replay it, which gives ASHA its memory back wit
 
 import math
 import os
-import sys
 import tempfile
 from collections.abc import Sequence
 from typing import Any
@@ -15,7 +14,7 @@ import ray
 from ray import tune
 from ray.tune.schedulers import ASHAScheduler
 
-from psqp_dist.errors import UserError, printable
+from psqp_dist.errors import UserError, warn
 from psqp_dist.studies.resources import Resources
 from psqp_dist.studies.trials import Trial
 from psqp_dist.studies.workers import started
@@ -68,7 +67,7 @@ class _Recorder(tune.Callback):  # type: ignore[misc]
             ours.save()
             for remark in sorted({*result["remarks"]} - self._said):
                 self._said.add(remark)
-                print(f"warning: {printable(remark)}", file=sys.stderr, flush=True)
+                warn(remark)
 
     def on_trial_complete(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
         ours = self._trials[trial.config["trial"]]

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from psqp_dist.errors import UserError, printable
+from psqp_dist.errors import UserError, printable, warn
 from psqp_dist.training.config.schema import Config
 from psqp_dist.training.disk.claims import Mode
 from psqp_dist.training.learning.measures import LOSS, VIOLATION
@@ -58,7 +58,7 @@ def train(config: Config[Any], out: Path, mode: Mode, debug: bool) -> int:
 
 def _remark(run: Run) -> None:
     for remark in run.remarks if run.ranks.rank == 0 else ():
-        print(f"warning: {printable(remark)}", file=sys.stderr, flush=True)
+        warn(remark)
     run.remarks.clear()
 
 
@@ -89,8 +89,10 @@ def _advance(run: Run, speaks: bool) -> None:
 def _draw(run: Run) -> None:
     plot_curves(run.out, run.journal.columns)
     if has_truth := "test" in run.learner.known:
-        figure = new_figure()
-        draw_prediction(figure, run.learner.problem, load_model(run.out))
+        # The learner's own model may be sharded, and the other ranks have gone.
+        figure, model = new_figure(), load_model(run.out)
+        known = run.learner.known["test"].fitted_to(model)
+        draw_prediction(figure, run.learner.problem, known, known.predicted(model))
         save_figure(figure, run.out / PREDICTION)
     print(f"{'plot':24}{run.out / (PREDICTION if has_truth else CURVES)}")
 

@@ -102,6 +102,6 @@ def _try_held_out(learner: Learner) -> None:
                 from psqp_dist.training.records import plots
 
                 figure = plots.new_figure()
-                plots.draw_known(figure, problem, learner.known["test"], predicted["test"])
+                plots.draw_prediction(figure, problem, learner.known["test"], predicted["test"])
                 with checking("plot"):
                     figure.savefig(io.BytesIO(), format="raw")

@@ -66,7 +66,9 @@ def test_a_run_outlives_edits_and_a_move(work, tmp_path):
 def test_a_resume_goes_on_with_the_runs_own_copy_and_says_so(work, capsys):
     whole, part = trained(work, SOURCE, "steps=9", out="whole"), trained(work, SOURCE)
     edit(work)
+    copy = (part / "problem_files/mine.py").stat()
     trained(work, SOURCE, "steps=9", "--resume")
+    assert (part / "problem_files/mine.py").stat().st_mtime_ns == copy.st_mtime_ns
     assert "files have changed since this run began" in capsys.readouterr().err
     assert_same_run(part, whole)
     other = f"problem.name={shutil.copy(work / 'mine.py', work / 'other.py')}"

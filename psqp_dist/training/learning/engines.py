@@ -72,7 +72,7 @@ class GaussNewtonEngine:
     def __init__(self, model: nn.Module, optimizer: SQPGaussNewton, objective: Objective) -> None:
         self._model, self._optimizer, self._objective = model, optimizer, objective
         for source in objective.sources:
-            source.residual  # noqa: B018, which refuses a term that has none
+            source.require_squared()
 
     def backward(self, batches: Sequence[Batch]) -> Shares:
         self.residuals = self._objective.residuals(batches, self._model)

@@ -27,6 +27,14 @@ class Known(NamedTuple):
     inputs: Sample
     true: Tensor
 
+    @classmethod
+    def of(cls, inputs: Any, true: Any, model: nn.Module) -> "Known":
+        """On the model's device, and in its dtype."""
+        return cls(Sample(inputs, model), *Sample(true, model).tensors)
+
+    def fitted_to(self, model: nn.Module) -> "Known":
+        return Known.of(self.inputs.packed(self.inputs.tensors), self.true, model)
+
     def predicted(self, model: nn.Module) -> Tensor:
         modes = [(module, module.training) for module in model.modules()]
         model.eval()
@@ -78,7 +86,7 @@ def known_values(problem: Problem, model: nn.Module) -> dict[str, Known]:
                     "held_out must return (inputs, true outputs) or None. For a model called as "
                     "net(x, t), that is ((x, t), true outputs)."
                 )
-            known[split] = Known(Sample(pair[0], model), *Sample(pair[1], model).tensors)
+            known[split] = Known.of(pair[0], pair[1], model)
         if not (known[split].true.numel() and known[split].true.isfinite().all()):
             raise UserError(
                 f"held_out({split!r}) gives no true outputs, or NaN or infinity in them"

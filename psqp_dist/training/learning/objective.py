@@ -157,7 +157,7 @@ class Objective:
         for batch in batches:
             source, (tensors, packed) = batch.source, batch.rows(self._ranks.share(batch.size))
             found[source.name] = Residuals(
-                net, source.residual, packed(tensors), source.term.weight
+                net, source.require_squared().residual, packed(tensors), source.term.weight
             )
         return found
 

@@ -78,14 +78,13 @@ class Source:
         tensors = [t.detach().requires_grad_(t.is_floating_point()) for t in points.tensors]
         return self.term.loss(net, points.packed(tensors))
 
-    @property
-    def residual(self) -> Callable[[Any, Any], Tensor]:
+    def require_squared(self) -> Squared:
         if not isinstance(self.term.loss, Squared):
             raise UserError(
                 f"sqp-gauss-newton needs a sum of squares, but {self.name} is a plain Term. Write "
                 "it as Term.squared(residual, ...), or use sqp-soap."
             )
-        return self.term.loss.residual
+        return self.term.loss
 
 
 def sources_of(terms: Any, model: nn.Module, compiles: bool = False) -> list[Source]:

@@ -5,11 +5,10 @@ A checkpoint is written under another name and renamed when whole, so one that e
 
 import re
 import shutil
-import sys
 from pathlib import Path
 from typing import Any
 
-from psqp_dist.errors import UserError
+from psqp_dist.errors import UserError, warn
 from psqp_dist.optimizers.shards import overlap
 from psqp_dist.training.disk import tensor_trees
 from psqp_dist.training.disk.atomic import PARTIAL, sync, writing
@@ -65,7 +64,7 @@ def newest_whole(folder: Path) -> Path | None:
         if version > CHECKPOINT_FORMAT:
             raise UserError(f"{path} has checkpoint format {version}, and needs a newer psqp_dist")
         for bad, message in damaged.items():
-            print(f"warning: {message}; using {path.name}", file=sys.stderr)
+            warn(f"{message}; using {path.name}")
             aside = bad.with_name(f"damaged-{bad.name}")
             shutil.rmtree(aside, ignore_errors=True)
             bad.rename(aside)

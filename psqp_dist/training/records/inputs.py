@@ -61,8 +61,9 @@ class Inputs(NamedTuple):
             for name, text in files.items():
                 with writing(path := out / PROBLEM_FILES / name):
                     path.parent.mkdir(parents=True, exist_ok=True)
-                write_atomically(path, text)
-        if self.first:
+                    if not path.exists() or path.read_bytes() != text:
+                        write_atomically(path, text)
+        if self.first and self.first.source != out / INIT:
             write_weights(out / INIT, self.first.tensors)
         write_atomically(out / CONFIG, dump_yaml(content))
 

@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
-from torch import Tensor, nn
+from torch import Tensor
 
 from psqp_dist import internals
 from psqp_dist.errors import printable
 from psqp_dist.problems.base import Problem
 from psqp_dist.problems.mistakes import checking
 from psqp_dist.training.disk.atomic import write_atomically
-from psqp_dist.training.learning.held_out import Known, known_values
+from psqp_dist.training.learning.held_out import Known
 from psqp_dist.training.records.names import CURVES, METRICS, VALIDATION
 from psqp_dist.training.records.tables import Columns, read_table
 
@@ -71,12 +71,7 @@ def _draw_curves(axes: Any, table: Mapping[str, list[float]], named: Mapping[str
             text.set(text=printable(name)[:_LEGEND_WIDTH], parse_math=False, usetex=False)
 
 
-def draw_prediction(figure: Any, problem: Problem, model: nn.Module) -> None:
-    known = known_values(problem, model)["test"]
-    draw_known(figure, problem, known, known.predicted(model))
-
-
-def draw_known(figure: Any, problem: Problem, known: Known, predicted: Tensor) -> None:
+def draw_prediction(figure: Any, problem: Problem, known: Known, predicted: Tensor) -> None:
     leaves, tree = internals.flatten(
         [known.inputs.packed(known.inputs.tensors), known.true, predicted]
     )
