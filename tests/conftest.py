@@ -1,5 +1,6 @@
 import os
 import sys
+from contextlib import suppress
 from unittest import mock
 
 import pytest
@@ -8,6 +9,11 @@ import torch
 # Tests run side by side, and so do their child processes.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+
+# With more processes than cores, gloo's socket thread preempts the holder of a lock and then spins
+# on it for a time slice. Under this policy, which children inherit, a waking thread waits its turn.
+with suppress(AttributeError, OSError):
+    os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 # For torchrun, ray and ninja, when the environment has not been activated.
 os.environ["PATH"] = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
@@ -38,7 +44,9 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture
-def debug_mode():
+def debug_mode(monkeypatch):
+    # Anomaly detection formats the stack at every operation, and pytest's is deep.
+    monkeypatch.setattr(sys, "tracebacklimit", 2, raising=False)
     yield "--debug"
     torch.use_deterministic_algorithms(False)
     torch.autograd.set_detect_anomaly(False)

@@ -7,6 +7,7 @@ whole process.
 """
 
 import ctypes
+import functools
 from collections import Counter
 from contextlib import nullcontext
 from types import SimpleNamespace
@@ -15,7 +16,6 @@ import torch
 import torch.distributed as dist
 import torch.utils.checkpoint
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 _setup_privateuseone_for_python_backend("gpu")
@@ -32,6 +32,22 @@ _CONVOLUTIONS = {"convolution": (0, 1), "convolution_backward": (0, 1, 2)}
 _capsule_pointer = ctypes.pythonapi.PyCapsule_GetPointer
 _capsule_pointer.restype = ctypes.c_void_p
 _capsule_pointer.argtypes = [ctypes.py_object, ctypes.c_char_p]
+
+
+def _mapped(function, value):
+    """With `function` applied to each tensor. torch's pytrees would double the tests' time."""
+    if isinstance(value, Tensor):
+        return function(value)
+    if isinstance(value, (list, tuple)):
+        return type(value)([_mapped(function, item) for item in value])
+    if isinstance(value, dict):
+        return {key: _mapped(function, item) for key, item in value.items()}
+    return value
+
+
+@functools.cache
+def _name(operation):
+    return operation._schema.name.removeprefix("aten::")
 
 
 def on_host(tensor):
@@ -83,7 +99,7 @@ def _copy(source, target, non_blocking=False):
 
 
 def _run(operation, *args, **kwargs):
-    name = operation._schema.name.removeprefix("aten::")
+    name = _name(operation)
     if operation.is_view or name in ("set_", "is_set_to"):
         return operation.redispatch(_AS_ON_CPU, *args, **kwargs)
     if name == "_copy_from":
@@ -92,31 +108,36 @@ def _run(operation, *args, **kwargs):
         if list(args[0].shape) != list(args[1]):
             _resize(args[0], on_host(args[0]).clone().resize_(args[1]))
         return args[0]
-    tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
+    tensors, aliases = [], {}
+
+    def alias(tensor):
+        if id(tensor) not in aliases:
+            tensors.append(tensor)
+            aliases[id(tensor)] = on_host(tensor)
+        return aliases[id(tensor)]
+
+    args, kwargs = _mapped(alias, (args, kwargs))
     indexes = name == "index" or name.lstrip("_").startswith("index_put")
     if not indexes and any(tensor.is_cpu and tensor.ndim for tensor in tensors):
         raise RuntimeError(f"Expected all tensors to be on the same device, in {operation}")
     counts["waits"] += name in _WAITING
     counts["kernels"] += not name.startswith("empty")
-    aliases = {id(tensor): on_host(tensor) for tensor in tensors}
-    args, kwargs = tree_map_only(Tensor, lambda tensor: aliases[id(tensor)], (args, kwargs))
     kwargs |= {"device": torch.device("cpu")} if "device" in kwargs else {}
     result = operation(*(_rounded(name, args) if options.tf32 else args), **kwargs)
     for tensor in tensors:
         if tensor.shape != aliases[id(tensor)].shape:
             _resize(tensor, aliases[id(tensor)])
     given = {id(aliases[id(tensor)]): tensor for tensor in tensors}
-    return tree_map_only(Tensor, lambda t: given[id(t)] if id(t) in given else _on_gpu(t), result)
+    return _mapped(lambda t: given[id(t)] if id(t) in given else _on_gpu(t), result)
 
 
 def _device_only(collective):
-    def call(*args, **kwargs):
-        for tensor in tree_leaves(args):
-            if isinstance(tensor, Tensor) and (tensor.is_cpu or not tensor.is_contiguous()):
-                raise RuntimeError("a collective takes only contiguous tensors on the device")
-        return collective(*tree_map_only(Tensor, on_host, args), **kwargs)
+    def sent(tensor):
+        if tensor.is_cpu or not tensor.is_contiguous():
+            raise RuntimeError("a collective takes only contiguous tensors on the device")
+        return on_host(tensor)
 
-    return call
+    return lambda *args, **kwargs: collective(*_mapped(sent, args), **kwargs)
 
 
 _everything, _aten = torch.library.Library("_", "IMPL"), torch.library.Library("aten", "IMPL")

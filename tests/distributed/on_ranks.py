@@ -1,14 +1,16 @@
-"""Runs under torchrun: `python -m tests.distributed.on_ranks MODULE RESULTS`.
+"""Every rank calls each function in a module's SCENARIOS, so one launch serves many tests.
 
-Every rank calls each function in the module's SCENARIOS, so one launch serves many tests. They may
+The ranks are forked from one server that has loaded torch, which saves each some seconds. They may
 write to the folder that the variable RUNS names.
 """
 
 import datetime
 import importlib
 import json
+import multiprocessing
 import os
 import sys
+import time
 import traceback
 from pathlib import Path
 
@@ -18,14 +20,27 @@ import torch.distributed as dist
 
 from psqp_dist.sharding.ranks import release_gloo
 from psqp_dist.training.processes import backend_for
-from tests.launching import python
+from tests.launching import ENVIRONMENT, free_port
+
+multiprocessing.set_forkserver_preload(
+    ["pytest", "scipy.integrate", "torch._dynamo", "psqp_dist.cli", "psqp_dist.training.command"]
+)
 
 
-def run_scenarios(module, ranks, folder):
+def run_scenarios(module, ranks, folder, timeout=600):
     """From each scenario's name to its failures."""
-    python(
-        "-m", __spec__.name, module, folder / "results.json", ranks=ranks, env={"RUNS": str(folder)}
+    env = os.environ | ENVIRONMENT | {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
+    env |= {"RUNS": str(folder), "WORLD_SIZE": str(ranks), "LOCAL_WORLD_SIZE": str(ranks)}
+    launch = torch.multiprocessing.start_processes(
+        _rank, (module, env), ranks, join=False, start_method="forkserver"
     )
+    deadline = time.monotonic() + timeout
+    try:
+        while not launch.join(1):
+            assert time.monotonic() < deadline, "timed out"
+    finally:
+        for process in launch.processes:
+            process.kill()
     return json.loads((folder / "results.json").read_text())
 
 
@@ -44,32 +59,26 @@ def scenario_test(module, scenarios, ranks):
     return test
 
 
-def main(module, results):
+def _rank(rank, module, env):
+    os.environ.clear()
+    os.environ.update(env, RANK=str(rank), LOCAL_RANK=str(rank))
     loaded = importlib.import_module(module)
     backend = backend_for(getattr(loaded, "GPU", torch.device("cpu")))
-    alone = (
-        {}
-        if "MASTER_PORT" in os.environ
-        else {"store": dist.HashStore(), "rank": 0, "world_size": 1}
-    )
-    dist.init_process_group(backend, timeout=datetime.timedelta(seconds=120), **alone)
+    dist.init_process_group(backend, timeout=datetime.timedelta(seconds=120))
     outcomes = {}
     for name, scenario in loaded.SCENARIOS.items():
-        print("scenario", name, flush=True)
-        failure = None
+        start, failure = time.monotonic(), None
         try:
             scenario()
         except BaseException:
             failure = traceback.format_exc()
-            print(failure, flush=True)
         failures = [None] * dist.get_world_size()
         dist.all_gather_object(failures, failure)
         outcomes[name] = "\n".join(filter(None, failures))
-    if dist.get_rank() == 0:
-        Path(results).write_text(json.dumps(outcomes))
+        if rank == 0:  # which shows how far a launch got
+            took = time.monotonic() - start
+            print(f"scenario {name}: {took:.1f} s", outcomes[name], file=sys.stderr, flush=True)
+    if rank == 0:
+        Path(env["RUNS"], "results.json").write_text(json.dumps(outcomes))
     release_gloo()
     dist.destroy_process_group()
-
-
-if __name__ == "__main__":
-    main(*sys.argv[1:])

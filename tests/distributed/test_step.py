@@ -192,10 +192,15 @@ def collectives_depend_on_neither_m_nor_depth():
 
 
 def no_threads_scheduling_is_changed():
-    x = nn.Parameter(torch.ones(3))
+    x, before = nn.Parameter(torch.ones(3)), os.sched_getscheduler(0)
+    threads = [int(thread.name) for thread in Path("/proc/self/task").glob("*")]
+    for thread in threads:
+        os.sched_setscheduler(thread, os.SCHED_OTHER, os.sched_param(0))
     psqp.SQP([x], lambda: x.sum())
-    for thread in Path("/proc/self/task").glob("*"):
-        assert os.sched_getscheduler(int(thread.name)) == os.sched_getscheduler(0)
+    found = set(map(os.sched_getscheduler, threads))
+    for thread in threads:
+        os.sched_setscheduler(thread, before, os.sched_param(0))
+    assert found == {os.SCHED_OTHER}
 
 
 def ddp(pointwise):

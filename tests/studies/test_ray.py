@@ -77,6 +77,10 @@ def table(path):
         return list(csv.DictReader(file))
 
 
+def gpus_seen(folder):
+    return {path.read_text() for path in folder.glob("gpu-*")}
+
+
 def test_a_local_sweep_ranks_on_validation_within_the_tolerance(tmp_path):
     search = "rungs: 0\nsearch: {problem.target: [1.1, 3, 1e200, 7], optimizer.rho: [1, 0.25]}"
     python(*sweep_words(tmp_path, search))
@@ -159,6 +163,7 @@ def test_an_interrupted_sweep_over_two_nodes_resumes_and_stops_poor_trials(clust
     assert all((row["status"] == "stopped") == (int(row["steps_run"]) < 800) for row in rows)
     assert load_config(tmp_path / "out/best.yaml").problem.target == 1.1
     assert len(os.listdir(places)) == 2
+    assert set() < gpus_seen(tmp_path) <= {"0", "1"}
 
 
 def test_a_two_worker_trial_matches_one_process(cluster, tmp_path):
@@ -199,12 +204,7 @@ def test_compare(cluster, tmp_path):
         assert (tmp_path / "out" / picture).read_bytes().startswith(b"\x89PNG")
 
 
-def test_trials_get_the_gpus_that_there_are_and_no_others(cluster, tmp_path):
-    for resources, expected in [("{}", {"0", "1"}), ("{gpus_per_worker: 0}", {""})]:
-        folder = tmp_path / str(len(expected))
-        folder.mkdir()
-        search = f"rungs: 0\nsearch: {{optimizer.rho: [1, 0.9]}}\nresources: {resources}"
-        python(*sweep_words(folder, search, "--address", cluster[0]), env=cluster[2])
-        seen = {path.read_text() for path in folder.glob("gpu-*")}
-        assert seen <= expected
-        assert seen
+def test_a_trial_without_a_gpu_sees_none(cluster, tmp_path):
+    search = "rungs: 0\nsearch: {optimizer.rho: [1]}\nresources: {gpus_per_worker: 0}"
+    python(*sweep_words(tmp_path, search, "--address", cluster[0]), env=cluster[2])
+    assert gpus_seen(tmp_path) == {""}
