@@ -46,7 +46,7 @@ def _mapped(function, value):
 
 
 @functools.cache
-def _name(operation):
+def _name_of(operation):
     return operation._schema.name.removeprefix("aten::")
 
 
@@ -99,7 +99,7 @@ def _copy(source, target, non_blocking=False):
 
 
 def _run(operation, *args, **kwargs):
-    name = _name(operation)
+    name = _name_of(operation)
     if operation.is_view or name in ("set_", "is_set_to"):
         return operation.redispatch(_AS_ON_CPU, *args, **kwargs)
     if name == "_copy_from":
