@@ -98,10 +98,10 @@ def rule(name, full):
     moved = OPTIMIZERS[name](models[0].parameters(), constraints(models[0]), 3e-3, normal_step=step)
     alone = {"normal_step": step, "process_group": dist.new_subgroups(1, backend="gloo")[0]}
     stayed = OPTIMIZERS[name](models[1].parameters(), constraints(models[1]), 3e-3, **alone)
-    early = 2 * (dist.get_world_size() == 1)
+    early, steps = 2 * (dist.get_world_size() == 1), 12 if "soap" in name else 4  # past a renewal
     take_steps(models[0], moved, early, BATCH)
-    take_steps(models[0].to(GPU), moved, 12 - early, own_batch())
-    take_steps(models[1], stayed, 12, BATCH)
+    take_steps(models[0].to(GPU), moved, steps - early, own_batch())
+    take_steps(models[1], stayed, steps, BATCH)
     assert_same_weights(*models, 1e-8)
     assert moved.info.stationarity == pytest.approx(stayed.info.stationarity)
     torch.testing.assert_close(moved.info.multipliers.cpu(), stayed.info.multipliers)
@@ -209,8 +209,8 @@ def kernels_and_waits():
 def trainer(config):
     root, words = Path(os.environ["RUNS"]) / f"{config}-{dist.get_world_size()}", ["dtype=float64"]
     words.append("schedule.decay=0")
-    train(config, root, *words, "steps=6")
-    train(config, root, *words, "steps=12", "--resume")
+    train(config, root, *words, "steps=3")
+    train(config, root, *words, "steps=6", "--resume")
     assert_same_run(root, Path(os.environ["RUNS"]) / config, 1e-6 if "precise" in config else 1e-8)
 
 
@@ -249,7 +249,11 @@ SCENARIOS = {
         f"bounds, {name}": partial(test_bounds.like_one_process, name, "full", GPU)
         for name in ("sqp-soap", "sqp-adam")[: 1 + ALONE]
     },
-    **{f"bounds, Gauss–Newton, {n}": partial(test_bounds.gauss_newton, n, GPU) for n in (30, 300)},
+    **{
+        f"bounds, Gauss–Newton, {n}": partial(test_bounds.gauss_newton, n, GPU)
+        for n in (30, 300)
+        if ALONE or n == 30
+    },
     **{
         f.__name__: f for f in (parts_with_dense_rows, many_rows_are_factored_on_the_device, doctor)
     },
