@@ -4,7 +4,17 @@ import argparse
 import importlib
 import os
 
-PARTS = ("steps", "models", "scaling", "sharding", "device", "gauss_newton", "bounds", "large")
+PARTS = (
+    "steps",
+    "models",
+    "threads",
+    "scaling",
+    "sharding",
+    "device",
+    "gauss_newton",
+    "bounds",
+    "large",
+)
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)

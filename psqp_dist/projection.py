@@ -79,8 +79,10 @@ class GramSolver:
         """The eigenvalues that count, ascending, and their vectors."""
         if self._given is not None:
             values, vectors = self._given[0], self._given[1:]
-        elif (basis := self._thin_range() if self._is_large else None) is None:
+        elif not self._is_large:
             values, vectors = np.linalg.eigh(self._gram)
+        elif (basis := self._thin_range()) is None:  # by torch, which has the threads
+            values, vectors = (t.numpy() for t in torch.linalg.eigh(torch.from_numpy(self._gram)))
         else:
             values, vectors = np.linalg.eigh(basis.T @ self._gram @ basis)
             vectors = basis @ vectors

@@ -3,9 +3,11 @@
 import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from functools import cache
 from typing import Any
 
 import torch
+from threadpoolctl import ThreadpoolController
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
@@ -25,6 +27,23 @@ def uncompiled() -> AbstractContextManager[Any]:
 def unoptimized() -> AbstractContextManager[Any]:
     """Once TorchScript has optimized a graph, it gives wrong gradients under `torch.func`."""
     return torch.jit.optimized_execution(False)
+
+
+@contextmanager
+def serial_numpy() -> Iterator[None]:
+    """NumPy and SciPy compute on the calling thread, so that torch's threads have the cores.
+
+    Each of their wheels brings a BLAS whose threads spin between calls, which makes a step several
+    times slower. A BLAS that they may share with torch, as under conda, is left as it is.
+    """
+    with _own_blas("scipy.linalg" in sys.modules).limit(limits=1):
+        yield
+
+
+@cache
+def _own_blas(with_scipy: bool) -> ThreadpoolController:
+    """The argument renews the cache, since only libraries that are loaded can be found."""
+    return ThreadpoolController().select(prefix="libscipy_openblas")
 
 
 def end_autocast(device: torch.device) -> None:

@@ -21,7 +21,7 @@ from psqp_dist.optimizers.geometry import Geometry, Sums, require_finite, sum_pr
 from psqp_dist.optimizers.info import StepInfo
 from psqp_dist.optimizers.sharded import ShardedOptimizer
 from psqp_dist.optimizers.shards import Span
-from psqp_dist.settings import full_precision
+from psqp_dist.settings import full_precision, serial_numpy
 
 Group = dict[str, Any]
 
@@ -69,7 +69,7 @@ class ConstrainedOptimizer(ShardedOptimizer):
         """For a block that all ranks run in step. An error on one is raised on all."""
         with self._layout.ranks.together(), torch.no_grad(), self._engine.whole_weights():
             self._refresh()
-            with full_precision(self._layout.device):
+            with full_precision(self._layout.device), serial_numpy():
                 yield
 
     def _linearize(

@@ -10,6 +10,7 @@ from torch import Tensor
 from psqp_dist.constraints.conditions import RowNames
 from psqp_dist.constraints.working import Limits
 from psqp_dist.projection import Array, GramSolver
+from psqp_dist.settings import serial_numpy
 
 
 @dataclass(repr=False, eq=False)
@@ -49,6 +50,7 @@ class StepInfo:
         return {name: float(np.abs(c).max(initial=0.0)) for name, c in parts}
 
     @property
+    @serial_numpy()
     def stationarity(self) -> float:
         """‖P·g‖."""
         numbers = self._projected.cpu().numpy()
@@ -56,6 +58,7 @@ class StepInfo:
         return math.sqrt(max(numbers[0] - normal**2, 0.0))
 
     @property
+    @serial_numpy()
     def multipliers(self) -> Tensor:
         """The y of the SQP system, one for each row of c. At a solution g + Jᵀ·y ≈ 0.
 
@@ -74,6 +77,7 @@ class StepInfo:
         return self._solver.rank
 
     @property
+    @serial_numpy()
     def condition(self) -> float:
         """The condition number of J with its rows scaled to length 1, over that rank."""
         return self._solver.condition
