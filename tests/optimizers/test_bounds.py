@@ -3,6 +3,7 @@
 import copy
 import math
 import pickle
+import re
 import warnings
 
 import numpy as np
@@ -360,3 +361,15 @@ def test_gauss_newton_fits_under_a_cap_at_many_points(count):
         held.append(violation_of(model, 2000) < 1e-12)
     assert (sorted(held), held[-1]) == (held, True)
     assert f < 1.1 * (target(x) - 0.1).relu().square().mean()
+
+
+def test_gauss_newtons_working_rows_do_not_pile_up_on_the_way_to_a_far_floor():
+    model, x, rows = mlp(), points(3000, seed=7), []
+    floor = lambda net, x: net(x) - 1 - (3 * x[:, :1]).sin()
+    above = psqp.Bounded(psqp.PointConstraints(model, floor, x), lower=0)
+    optimizer = psqp.SQPGaussNewton(model.parameters(), above)
+    while floor(model, x).min() < -1e-12 and len(rows) < 60:
+        optimizer.step(psqp.Residuals(model, output, x[:300]))
+        rows.append(int(re.search(r"(\d+) working rows", optimizer.info.route)[1]))
+    assert 4 < len(rows) < 60
+    assert max(rows) <= 2 * rows[0]

@@ -162,9 +162,9 @@ class SQPGaussNewton(ConstrainedOptimizer):
             layout.recall(start)
         arrived = not hard and self._approach(search, f, distance, outcome)
 
-        self._memory = (
-            {"active": sorted({*active, *last.active(), *frame.active()})} if frame.bounds else {}
-        )
+        # A penalty acts on every violated row, so keeping those would double the rows each step.
+        kept = {*active, *last.active(), *frame.active()} if hard or arrived else ()
+        self._memory = {"active": sorted(kept)} if frame.bounds else {}
         reach = 0.0 if outcome.d is None else float(outcome.d.norm())
         self._shares = squares.shares
         self._report(frame, g, squares, reach, merit is None and not arrived)
