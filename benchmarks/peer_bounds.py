@@ -1,6 +1,6 @@
 """The examples with bounds as tasks for peers.py, and the methods that it compares on them.
 
-Every method tries eight settings, and a penalty sees a random 1,024 of the points in a step.
+Every method with settings tries eight, and a penalty sees a random 1,024 of the points in a step.
 """
 
 import itertools
@@ -15,7 +15,13 @@ from examples import fairness_bands, monotone, obstacle
 
 
 class AtPoints:
-    """A loss, and a residual that must not be negative at `points`."""
+    """A loss, the same as `squares`, and a residual that must not be negative at `points`."""
+
+    def bound(self):
+        return psqp.Bounded(psqp.PointConstraints(self.model, self.residual, self.points), 0)
+
+    def some(self):
+        return self.points[torch.randint(len(self.points), (1024,))]
 
     def error(self, split):
         x = self.held_out(split)
@@ -33,6 +39,12 @@ class Obstacle(AtPoints):
     def loss(self):
         return obstacle.loss(self.model)
 
+    def squares(self):
+        def slopes(net, x):
+            return torch.cat(psqp.derivatives(net, x, [0, 1])[1:], 1)
+
+        return psqp.Residuals(self.model, slopes, obstacle.disk(1024, torch.rand(2)), weight=2.0)
+
     def held_out(self, split):
         return obstacle.disk(5003 if split == "validation" else 20_011)
 
@@ -44,6 +56,9 @@ class Monotone(AtPoints):
 
     def loss(self):
         return (self.model(self.data[0]) - self.data[1]).square().mean()
+
+    def squares(self):
+        return psqp.Residuals(self.model, lambda net, pair: net(pair[0]) - pair[1], self.data)
 
     def held_out(self, split):
         return monotone.grid(71 if split == "validation" else 141)
@@ -81,21 +96,34 @@ class Fairness:
 
 
 def bounded(task, lr, rule):
-    constraints = psqp.Bounded(psqp.PointConstraints(task.model, task.residual, task.points), 0)
     kind = {"soap": psqp.SQPSoap, "adam": psqp.SQPAdam}[rule]
-    optimizer = kind(task.model.parameters(), constraints, lr, normal_step="full")
+    optimizer = kind(task.model.parameters(), task.bound(), lr, normal_step="full")
     step = scheduled(optimizer, descent(optimizer, task.loss))
     return lambda progress: step(progress / 0.98) if progress < 0.98 else optimizer.restore(1e-12)
 
 
 def penalty(task, rule, lr, mu):
     def loss():
-        some = task.points[torch.randint(len(task.points), (1024,))]
-        return task.loss() + mu * (-task.residual(task.model, some)).relu().square().mean()
+        return task.loss() + mu * (-task.residual(task.model, task.some())).relu().square().mean()
 
     params = task.model.parameters()
     optimizer = torch.optim.Adam(params, lr) if rule == "adam" else psqp.SQPSoap(params, [], lr)
     return scheduled(optimizer, descent(optimizer, loss))
+
+
+def gauss_newton(task, mu=None):
+    """With the bound, or with a penalty of weight `mu` in its place."""
+    optimizer = psqp.SQPGaussNewton(task.model.parameters(), None if mu else task.bound())
+
+    def short(net, x):
+        return (-task.residual(net, x)).relu()
+
+    def step(progress):
+        optimizer.param_groups[0]["lr"] = min(1.0, (1 - progress) / 0.2)
+        penalties = [psqp.Residuals(task.model, short, task.some(), mu)] if mu else []
+        optimizer.step([task.squares(), *penalties])
+
+    return step
 
 
 def bands(task, lr, rho):
@@ -150,10 +178,12 @@ _RATES, _DUALS = (3e-3, 2e-2), (0.003, 0.01, 0.03, 0.1)
 TASKS = {"obstacle": Obstacle, "monotone": Monotone, "fairness": Fairness}
 AT_POINTS = {
     "our bounds": (bounded, _grid(rule=["soap", "adam"], lr=(0.01, 0.02, 0.04, 0.08))),
+    "our bounds with Gauss–Newton": (gauss_newton, [{}]),
+    "penalty with Gauss–Newton": (gauss_newton, _grid(mu=[10**k for k in range(8)])),
     **{
         f"penalty with {name}": (
             penalty,
-            _grid(rule=[name.lower()], lr=(0.01, 0.04), mu=(1, 10, 100, 1000)),
+            _grid(rule=[name.lower()], lr=(0.01, 0.04), mu=(10, 100, 1000, 10_000)),
         )
         for name in ("Adam", "SOAP")
     },
