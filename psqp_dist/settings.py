@@ -1,5 +1,6 @@
 """Contexts in which torch computes plainly. Afterwards the user's settings are as they were."""
 
+import ctypes
 import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
@@ -8,6 +9,10 @@ from typing import Any
 
 import torch
 from threadpoolctl import ThreadpoolController
+
+# In torch 2.7, though not in 2.13, each use of `set_stance` drops three references to None. Before
+# Python 3.12 those are counted, and the interpreter would abort within a long run.
+_LOST_NONES = 3 * (sys.version_info < (3, 12) and torch.__version__ < "2.13")
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
@@ -20,6 +25,8 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
 def uncompiled() -> AbstractContextManager[Any]:
     """Compiled graphs allow neither second derivatives nor a second backward pass."""
     if "torch._dynamo" in sys.modules and not torch.compiler.is_compiling():
+        for _ in range(_LOST_NONES):
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(None))
         return torch.compiler.set_stance("force_eager")
     return nullcontext()
 

@@ -1,8 +1,10 @@
 """What every `torch.optim` optimizer is expected to do."""
 
 import copy
+import gc
 import io
 import pickle
+import sys
 
 import pytest
 import torch
@@ -324,3 +326,14 @@ def test_info_is_euclidean_under_any_metric(name, m, monkeypatch):
     assert optimizer.info.stationarity == pytest.approx(
         (g - jacobian.pinverse() @ (jacobian @ g)).norm()
     )
+
+
+def test_steps_drop_no_references_to_none():
+    """Python 3.11 aborts when the last one goes."""
+    model, counts = mlp(), []
+    optimizer = make("sqp-adam", model)
+    for _ in range(2):
+        take_steps(model, optimizer, 100)
+        gc.collect()
+        counts.append(sys.getrefcount(None))
+    assert counts[1] > counts[0] - 100
