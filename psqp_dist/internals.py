@@ -65,6 +65,31 @@ def node_size(node: Any) -> int:
     return sum(torch.Size(meta.shape).numel() for meta in node._input_metadata)
 
 
+_BATCH_NORMS = {f"{kernel}BatchNormBackward0" for kernel in ("Native", "Cudnn", "Miopen")}
+
+
+class FusedNorm(NamedTuple):
+    x: Tensor
+    weight: Tensor | None
+    scale: Tensor  # the reciprocal of the deviation
+    dims: tuple[int, ...]  # of its mean and variance
+    weight_shape: tuple[int, ...]  # in which it broadcasts
+
+
+def fused_norm(node: Any) -> FusedNorm | None:
+    """What the node of a LayerNorm saved, or that of a BatchNorm with its batch's statistics."""
+    name = node.name()
+    if name == "NativeLayerNormBackward0":
+        x, shape = node._saved_input, tuple(node._saved_normalized_shape)
+        dims = tuple(range(-len(shape), 0))
+    elif name in _BATCH_NORMS and node._saved_training:
+        x = node._saved_input
+        dims, shape = (0, *range(2, x.ndim)), (x.shape[1], *[1] * (x.ndim - 2))
+    else:
+        return None
+    return FusedNorm(x, node._saved_weight, node._saved_result2.detach(), dims, shape)
+
+
 def forward_mode_active() -> bool:
     return torch.autograd.forward_ad._current_level >= 0
 

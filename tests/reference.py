@@ -4,6 +4,7 @@ It imports nothing from the package.
 """
 
 import math
+from unittest import mock
 
 import torch
 
@@ -25,6 +26,20 @@ def gradient(value, params):
     return flat(torch.autograd.grad(value, params, retain_graph=True, materialize_grads=True))
 
 
+def _layer_norm(x, shape, weight=None, bias=None, eps=1e-5):
+    variance, mean = torch.var_mean(x, list(range(-len(shape), 0)), correction=0, keepdim=True)
+    x = (x - mean) / (variance + eps).sqrt()
+    return x * (1 if weight is None else weight) + (0 if bias is None else bias)
+
+
+def _instance_norm(x, mean, variance, weight, bias, own_statistics, momentum, eps):
+    if own_statistics:
+        return torch.nn.functional.group_norm(x, x.shape[1], weight, bias, eps)
+    return torch.nn.functional.batch_norm(x, mean, variance, weight, bias, eps=eps)
+
+
+# torch's own have wrong third derivatives.
+@mock.patch.multiple(torch.nn.functional, layer_norm=_layer_norm, instance_norm=_instance_norm)
 def linearize(constraints, params):
     c = constraints()
     c = (torch.view_as_real(c) if c.is_complex() else c).reshape(-1)

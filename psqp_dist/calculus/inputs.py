@@ -13,6 +13,7 @@ from torch import Tensor
 from psqp_dist import internals
 from psqp_dist.calculus.jets import by_rules
 from psqp_dist.calculus.nested import by_autograd, by_transforms
+from psqp_dist.calculus.norms import MendedNorms
 from psqp_dist.calculus.programs import Order
 from psqp_dist.calculus.recording import Recording, dressed_as, thawed
 from psqp_dist.calculus.symbols import NoRule
@@ -77,7 +78,7 @@ def derivatives(
     if not wanted:
         flat = outputs_at(points)
     elif internals.transforms_active() or internals.forward_mode_active():
-        with unoptimized():
+        with unoptimized(), MendedNorms():
             found = by_transforms(outputs_at, points, wanted, max(map(len, wanted)))
         flat = [output for order in ((), *wanted) for output in found[order]]
     else:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from psqp_dist.calculus.norms import mend_norms
 from psqp_dist.calculus.programs import Order
 from psqp_dist.calculus.walks import nodes_behind
 
@@ -35,6 +36,7 @@ def by_autograd(x: Tensor, outputs: list[Tensor], orders: Sequence[Order]) -> Fo
             (grad,) = torch.autograd.grad(output, x, seed, create_graph=True, allow_unused=True)
         return (torch.zeros_like(x) if grad is None else grad).as_subclass(Tensor)
 
+    mend_norms(outputs)
     found: Found = {(): outputs}
     for length in range(max(map(len, orders))):
         for order in _lower(orders, length):

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from psqp_dist import internals
-from psqp_dist.calculus.recording import Watcher
+from psqp_dist.calculus.norms import MendedNorms
 from psqp_dist.settings import end_autocast, full_precision, uncompiled
 
 _DROPOUT = "dropout is active even in evaluation mode, so c is random"
@@ -24,7 +24,7 @@ _TRAINING = {getattr(functional, name): ("training", _DROPOUT) for name in _DROP
 _RECURRENT = {torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu}
 
 
-class Deployment(Watcher):
+class Deployment(MendedNorms):
     """Puts modules into evaluation mode as they turn up, and ends any autocast inside them.
 
     Attributes:
@@ -66,7 +66,7 @@ class Deployment(Watcher):
             # cuDNN's recurrent layers have no backward pass in evaluation mode.
             self.undo.append(functools.partial(setattr, torch.backends.cudnn, "enabled", True))
             torch.backends.cudnn.enabled = False
-        result = func(*args, **(kwargs or {}))
+        result = super().__torch_function__(func, types, args, kwargs)
         if type(result) is Tensor and result.dtype in (torch.bfloat16, torch.float16):
             eps = torch.finfo(result.dtype).eps
             self.eps = max(self.eps, eps)

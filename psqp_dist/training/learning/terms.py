@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from psqp_dist.calculus.norms import MendedNorms
 from psqp_dist.constraints.samples import Sample
 from psqp_dist.errors import UserError
 from psqp_dist.problems.base import Squared, Term
@@ -32,8 +33,9 @@ class Points(NamedTuple):
 class Source:
     """A term, and what has been learned about it. `fixed` is None if it draws its points."""
 
-    def __init__(self, term: Term, name: str, model: nn.Module) -> None:
-        self.term, self.name, self._model = term, name, model
+    def __init__(self, term: Term, name: str, model: nn.Module, compiles: bool = False) -> None:
+        self.term, self.name, self._model = _compiled(term) if compiles else term, name, model
+        self._nests = not compiles  # whether it may take derivatives of its own
         self.candidates = (term.loss.candidates if isinstance(term.loss, Squared) else 0) or 0
         self._differentiates = False  # by its points, which is dearer for those that do not
         self._check()
@@ -68,6 +70,14 @@ class Source:
         return self.fixed or self._converted(self.term.points(rng, count))
 
     def values(self, net: nn.Module, points: Points) -> Any:
+        if not self._nests:
+            return self._values(net, points)
+        with MendedNorms() as mode:
+            values = self._values(net, points)
+        self._nests = mode.needed
+        return values
+
+    def _values(self, net: nn.Module, points: Points) -> Any:
         if not self._differentiates:
             try:
                 return self.term.loss(net, points.packed(points.tensors))
@@ -97,7 +107,7 @@ def sources_of(terms: Any, model: nn.Module, compiles: bool = False) -> list[Sou
         name = str(term.name or f"terms[{position}]")
         if any(name == source.name for source in sources):
             raise UserError(f"two terms are named {name!r}")
-        sources.append(Source(_compiled(term) if compiles else term, name, model))
+        sources.append(Source(term, name, model, compiles))
     return sources
 
 
