@@ -13,7 +13,7 @@ from benchmarks.processes import ranks
 from benchmarks.scaling import LARGE
 from benchmarks.timing import ratios, row, spread
 from psqp_dist.constraints import blocks, rows
-from psqp_dist.sharding.layout import even_partition
+from psqp_dist.parallel.layout import even_partition
 from psqp_dist.training.config.loading import load_config
 from psqp_dist.training.learning.learner import Learner
 

@@ -12,8 +12,8 @@ from psqp_dist.errors import UserError, require_extra
 from psqp_dist.optimizers.gauss_newton.optimizer import SQPGaussNewton
 from psqp_dist.optimizers.sharded import Engine
 from psqp_dist.optimizers.step import ProjectedStep
-from psqp_dist.sharding.layout import Layout, Piece, pieces_within
-from psqp_dist.sharding.ranks import Ranks
+from psqp_dist.parallel.layout import Layout, Piece, pieces_within
+from psqp_dist.parallel.ranks import Ranks
 
 __all__ = ["initialize"]
 

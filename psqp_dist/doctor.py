@@ -19,7 +19,7 @@ from psqp_dist.constraints.points import PointConstraints
 from psqp_dist.errors import UserError
 from psqp_dist.native.library import library
 from psqp_dist.optimizers.sqp import SQP
-from psqp_dist.sharding.ranks import Ranks
+from psqp_dist.parallel.ranks import Ranks
 from psqp_dist.training.disk.claims import require_shared
 from psqp_dist.training.processes import accelerator, backend_for, choose_device, process_group
 

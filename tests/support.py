@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 import psqp_dist as psqp
+from psqp_dist.runtime import sizes
 from tests.reference import Reference, flat
 
 PUBLISHED = {
@@ -67,6 +68,14 @@ def tutorial_residual(net, x):
 def jet_residual(net, x):
     u, u_x, u_t, u_xx = psqp.derivatives(net, x, [0, 1, (0, 0)])
     return (u_t + u * u_x - 0.1 * u_xx)[:, 0] - 0.2
+
+
+def with_sizes(**values):
+    """A context with other values in `sizes`. A number serves for every device."""
+    for name, value in values.items():
+        if isinstance(getattr(sizes, name), sizes.PerDevice):
+            values[name] = sizes.PerDevice(value, value)
+    return mock.patch.multiple(sizes, **values)
 
 
 @contextmanager

@@ -16,10 +16,12 @@ LAYERS = [
     {"training"},
     {"problems", "deepspeed"},
     {"optimizers"},
-    {"constraints", "programs"},
-    {"calculus", "projection", "errors"},
-    {"native", "sharding"},
-    {"constants", "internals", "settings"},
+    {"step"},
+    {"constraints", "programs", "calculus"},
+    {"jacobian", "projection", "errors"},
+    {"linalg"},
+    {"native", "parallel"},
+    {"runtime"},
 ]
 
 

@@ -12,8 +12,8 @@ from torch import Tensor
 from psqp_dist.calculus.algebra import Matrix
 from psqp_dist.calculus.eager import as_matrix, as_weight
 from psqp_dist.calculus.programs import Program, uniform
-from psqp_dist.native import access
 from psqp_dist.native.access import Unfit, address, kernels_for
+from psqp_dist.runtime import sizes
 
 _END, _LOAD, _STORE, _TERM, _PRODUCT, _MOVE, _OUTER = range(7)  # as in native/csrc/machine.h
 _TILE = 16
@@ -40,7 +40,7 @@ def run(
     kernels, code = kernels_for(like), _assemble(program, kept is not None)
     count, dtype = like.shape[0], like.dtype
     address(like, dtype)  # so that what is made like it has plain memory too
-    if code.largest > access.LARGEST_WEIGHT:
+    if code.largest > sizes.KERNEL_WEIGHT:
         raise Unfit
     size = -(-count // _TILE) * _TILE * code.kept_rows
     memory = (kept[0] if kept else like.new_empty(size)) if size else None

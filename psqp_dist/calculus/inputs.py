@@ -10,16 +10,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from psqp_dist import internals
 from psqp_dist.calculus.jets import by_rules
 from psqp_dist.calculus.nested import by_autograd, by_transforms
-from psqp_dist.calculus.norms import MendedNorms
 from psqp_dist.calculus.programs import Order
-from psqp_dist.calculus.recording import Recording, dressed_as, thawed
+from psqp_dist.calculus.recording import Recording
 from psqp_dist.calculus.symbols import NoRule
-from psqp_dist.calculus.tape import active_tape
-from psqp_dist.settings import uncompiled, unoptimized, without_autocast
-from psqp_dist.sharding.fsdp import with_weights
+from psqp_dist.jacobian.capture.collector import active_collector
+from psqp_dist.parallel.fsdp import with_weights
+from psqp_dist.runtime import internals
+from psqp_dist.runtime.higher_order import HigherOrderMode
+from psqp_dist.runtime.modes import dressed_as, thawed
+from psqp_dist.runtime.settings import uncompiled, unoptimized, without_autocast
 
 logger = logging.getLogger("psqp_dist")
 
@@ -78,7 +79,7 @@ def derivatives(
     if not wanted:
         flat = outputs_at(points)
     elif internals.transforms_active() or internals.forward_mode_active():
-        with unoptimized(), MendedNorms():
+        with unoptimized(), HigherOrderMode():
             found = by_transforms(outputs_at, points, wanted, max(map(len, wanted)))
         flat = [output for order in ((), *wanted) for output in found[order]]
     else:
@@ -130,8 +131,8 @@ def _recorded(
             with internals.unwatched(), without_autocast(plain.device):
                 return by_rules(recording, plain, outputs, orders, differentiable)
         except NoRule as error:
-            if tape := active_tape.get():
-                tape.remarks[f"derivatives take nested autograd, for {error}"] = None
+            if collector := active_collector.get():
+                collector.remarks[f"derivatives take nested autograd, for {error}"] = None
             if len(points):
                 _warn(str(error))
         found = by_autograd(source, outputs, orders)

@@ -7,26 +7,24 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from psqp_dist import internals
 from psqp_dist.calculus import compiled, eager
 from psqp_dist.calculus.algebra import Matrix
 from psqp_dist.calculus.programs import Order, Plan, plan_for
 from psqp_dist.calculus.recording import About, Call, Recording
 from psqp_dist.calculus.symbols import NoRule
-from psqp_dist.calculus.tape import Tape, active_tape
 from psqp_dist.calculus.translation import translate
+from psqp_dist.jacobian.capture.collector import Collector, active_collector
 from psqp_dist.native.access import Unfit
-from psqp_dist.settings import without_autocast
+from psqp_dist.runtime import internals, sizes
+from psqp_dist.runtime.settings import without_autocast
 
-_CHUNK_BYTES = {True: 2**20, False: 2**26}  # of one value, on a CPU and elsewhere
-_KEPT_BYTES = {True: 2**26, False: 2**31}  # past this, the backward pass computes values again
 _LEAST_ROWS = 256
 
 
 class _Pass(NamedTuple):
     plan: Plan
     keep: bool
-    tape: Tape | None
+    collector: Collector | None
 
 
 def by_rules(
@@ -57,21 +55,21 @@ def by_rules(
         for slot, axis in plan.inputs.values()
     ]
     values = [fed[number] for number in plan.fed]
-    tape = active_tape.get()
-    tape = tape if tape and tape.divides(count) else None
+    collector = active_collector.get()
+    collector = collector if collector and collector.divides(count) else None
     if not values:
         raise NoRule("a constant")
-    rows = max(_CHUNK_BYTES[points.is_cpu] // (plan.widest * points.itemsize), _LEAST_ROWS)
+    rows = max(sizes.PASS_BYTES.on(points.device) // (plan.widest * points.itemsize), _LEAST_ROWS)
     with torch.set_grad_enabled(differentiable):
-        if tape or count <= rows:
-            found = _Jet.apply(_Pass(plan, differentiable, tape), values, *weights, *inputs)
+        if collector or count <= rows:
+            found = _Jet.apply(_Pass(plan, differentiable, collector), values, *weights, *inputs)
         else:
             kept = plan.keeping[points.is_cpu]
             size = rows * points.itemsize * sum(kept.nodes[number].width for number in kept.kept)
             chunks = []
             for i, parts in enumerate(zip(*(t.split(rows) for t in values + inputs), strict=True)):
                 own = parts[: len(values)], *weights, *parts[len(values) :]
-                keep = differentiable and (i + 1) * size <= _KEPT_BYTES[points.is_cpu]
+                keep = differentiable and (i + 1) * size <= sizes.PASS_KEPT_BYTES.on(points.device)
                 chunks.append(_Jet.apply(_Pass(plan, keep, None), *own))
             found = map(torch.cat, zip(*chunks, strict=True))
     shapes = [output.shape for output in outputs] * (1 + len(orders))
@@ -123,9 +121,9 @@ class _Jet(torch.autograd.Function):
             # The caller may write to them, so they share no memory with what is saved.
             results = [result.clone(memory_format=torch.contiguous_format) for result in results]
         ctx.call, ctx.device = call, values[0].device
-        if call.tape:
+        if call.collector:
             ctx.inputs = inputs
-            call.tape.nodes.add(ctx)
+            call.collector.nodes.add(ctx)
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*inputs, *values, *kept)
         return tuple(results)
@@ -137,27 +135,27 @@ class _Jet(torch.autograd.Function):
 
 
 def _backward(ctx: Any, seeds: Sequence[Tensor | None]) -> list[Tensor | None]:
-    plan, keep, tape = ctx.call
+    plan, keep, collector = ctx.call
     saved, needs = ctx.saved_tensors, list(ctx.needs_input_grad[2:])
     inputs, kept = saved[: len(needs)], saved[len(needs) + len(plan.fed) :]
     fed = dict(zip(plan.fed, saved[len(needs) :], strict=False))
     like, keys = saved[len(needs)], [*plan.weights, *(slot for slot, _ in plan.inputs.values())]
-    taped: dict[int, Tensor] = {}
-    if tape and tape.mode:
-        for seed in seeds:
-            if seed is not None:
-                tape.signal(tape.by_point(seed))
+    captured: dict[int, Tensor] = {}
+    if collector and collector.mode:
+        collector.signal(*(collector.by_point(seed) for seed in seeds if seed is not None))
         weights = zip(plan.weights, ctx.inputs, strict=False)
-        taped = {slot: weight for slot, weight in weights if tape.takes(weight)}
+        captured = {slot: weight for slot, weight in weights if collector.takes(weight)}
         needs = [
-            tape.mode == "record" if i < len(plan.weights) and keys[i] in taped else tape.needs(t)
+            collector.mode == "record"
+            if i < len(plan.weights) and keys[i] in captured
+            else collector.needs(t)
             for i, t in enumerate(ctx.inputs)
         ]
     grads: list[Tensor | None] = [None] * len(needs)
     if not any(needs):
         return grads
     slots = tuple(slot for slot, need in zip(keys, needs, strict=True) if need)
-    wanted = tuple(seed is not None for seed in seeds), slots, tuple(taped)
+    wanted = tuple(seed is not None for seed in seeds), slots, tuple(captured)
     by_slot = dict(zip(plan.weights, inputs, strict=False))
 
     def run(runner: Any) -> tuple[list[Tensor], list[int | Matrix]]:
@@ -176,29 +174,32 @@ def _backward(ctx: Any, seeds: Sequence[Tensor | None]) -> list[Tensor | None]:
     for target in targets:
         if not isinstance(target, Matrix):
             grads[len(plan.weights) + list(plan.inputs).index(target)] = next(found)
-        elif target.slot in taped:
-            _report(tape, taped[target.slot], target, found)
+        elif target.slot in captured:
+            _report(collector, captured[target.slot], target, found, len(like))
         else:
             position = plan.weights.index(target.slot)
             grad = next(found)
             grads[position] = grad if (other := grads[position]) is None else other + grad
     for i, need in enumerate(needs):
-        if need and grads[i] is None and not (tape and tape.mode):
+        if need and grads[i] is None and not (collector and collector.mode):
             grads[i] = torch.zeros_like(inputs[i])
     return grads
 
 
-def _report(tape: Tape, weight: Tensor, matrix: Matrix, results: Iterator[Tensor]) -> None:
+def _report(
+    collector: Collector, weight: Tensor, matrix: Matrix, results: Iterator[Tensor], count: int
+) -> None:
+    groups = collector.groups(count)
     if matrix.is_row:
-        rows = next(results).reshape(tape.points, -1, matrix.columns)
-        return tape.add(weight, rows[:, 0] if rows.shape[1] == 1 else rows.sum(1))
+        rows = next(results).reshape(groups, -1, matrix.columns)
+        return collector.add(weight, rows[:, 0] if rows.shape[1] == 1 else rows.sum(1))
     left, right = next(results), next(results)
-    left = left.reshape(tape.points, -1, matrix.rows)
-    right = right.reshape(tape.points, -1, matrix.columns)
+    left = left.reshape(groups, -1, matrix.rows)
+    right = right.reshape(groups, -1, matrix.columns)
     if weight.shape == (matrix.rows, matrix.columns) and not matrix.order:
-        tape.add(weight, left, right)
+        collector.add(weight, left, right)
     elif weight.shape == (matrix.columns, matrix.rows) and matrix.order:
-        tape.add(weight, right, left)
+        collector.add(weight, right, left)
     else:
         rows = eager.as_weight(left.mT @ right, matrix, weight.shape)
-        tape.add(weight, rows.reshape(tape.points, -1))
+        collector.add(weight, rows.reshape(groups, -1))

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from psqp_dist.calculus.norms import mend_norms
 from psqp_dist.calculus.programs import Order
-from psqp_dist.calculus.walks import nodes_behind
+from psqp_dist.runtime.autograd_graph import nodes_behind
+from psqp_dist.runtime.higher_order import mend_norms
 
 Found = dict[Order, list[Tensor]]  # for each order, one tensor for each output
 

@@ -135,12 +135,12 @@ class Plan:
         self,
         seeded: tuple[bool, ...],
         slots: tuple[int, ...],
-        taped: tuple[int, ...],
+        captured: tuple[int, ...],
         fused: bool | None,
     ) -> tuple[Program, list[int | Matrix]]:
         """The pass, and for each gradient its "given" node or its Matrix.
 
-        A matrix in `taped` gets two results in place of one: the factors of each point's gradient.
+        A matrix in `captured` gets two results in place of one: the factors of each point's gradient.
         A row gets the second alone.
         `fused` names the forward pass in `keeping` that ran, if any. The node of the seed of
         output i has the detail ~i.
@@ -151,7 +151,7 @@ class Plan:
         for target, number in found.items():
             op, _, args, matrix = graph.nodes[target]
             targets.append(matrix if op == "outer" else target)
-            factors = op == "outer" and matrix.slot in taped
+            factors = op == "outer" and matrix.slot in captured
             results += [args[::2], args[1::2]][matrix.is_row :] if factors else [(number,)]
         return _program(
             graph, results, kept=() if fused is None else self.keeping[fused].kept

@@ -7,21 +7,18 @@ and whatever was made out of sight, by TorchScript or a custom function, is neve
 import functools
 import re
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
-from torch.overrides import TorchFunctionMode
 
-from psqp_dist import internals
 from psqp_dist.calculus.algebra import Slope
 from psqp_dist.calculus.rules import NAMES
 from psqp_dist.calculus.symbols import NoRule
-from psqp_dist.calculus.walks import reaches
-from psqp_dist.native.access import PLAIN, Unfit
-from psqp_dist.native.tanh import tanh
+from psqp_dist.runtime import internals
+from psqp_dist.runtime.autograd_graph import reaches
+from psqp_dist.runtime.modes import PLAIN, Watcher, thawed
 
 # After these, the values or the gradients of a tensor may be other than its formula says.
 _FIELDS: Any = Tensor  # whose attributes a mode sees as their getters and setters
@@ -29,10 +26,6 @@ _MEDDLING = {Tensor.register_hook, Tensor.retain_grad, _FIELDS.grad_fn.__get__}
 _MEDDLING |= {_FIELDS.data.__get__, _FIELDS.data.__set__}
 _SET_REQUIRES_GRAD = _FIELDS.requires_grad.__set__
 _SIMPLE = {int, float, bool, str, type(None), type(...), torch.dtype, torch.memory_format}
-
-
-class Watcher(TorchFunctionMode):
-    """The base of our modes, none of which changes what an operation means."""
 
 
 class Slot:
@@ -117,11 +110,7 @@ class Recording(Watcher):
             takes, has = args[1].shape[-1], self.about[0].shape[1]
             if takes != has:
                 raise ValueError(f"net takes {takes} columns, but points has {has}")
-        result = None
-        if rule == ("tanh", False) and not kwargs and not self._hindrance:
-            with internals.unwatched(), suppress(Unfit):
-                result = tanh(*args)
-        result = func(*args, **kwargs) if result is None else result
+        result = func(*args, **kwargs)
         made = args[:1] if writes else result if isinstance(result, tuple) else (result,)
         with internals.unwatched():
             self._note(func, frozen, made)
@@ -227,11 +216,6 @@ class Recording(Watcher):
         return self._slopes[source]
 
 
-def thawed(value: Any) -> Any:
-    """A tensor that autograd can use, even if it was made in inference mode."""
-    return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
-
-
 def melt(value: Any, tensor: Callable[[int], Any]) -> Any:
     """A call's arguments, with `tensor(slot)` for each of its tensors."""
     if isinstance(value, Slot):
@@ -241,14 +225,3 @@ def melt(value: Any, tensor: Callable[[int], Any]) -> Any:
     if isinstance(value, tuple) and value[:1] == (list,):
         return list(melt(value[1], tensor))
     return tuple(melt(item, tensor) for item in value) if isinstance(value, tuple) else value
-
-
-def dressed_as(original: Tensor, tensor: Tensor) -> Tensor:
-    """`tensor`, with the class and the attributes of `original` if that is of a subclass."""
-    if type(original) is type(tensor) is Tensor and not vars(original):
-        return tensor
-    if not isinstance(original, torch.nn.Parameter):
-        with internals.unwatched():
-            tensor = tensor.as_subclass(type(original))
-        vars(tensor).update(vars(original))
-    return tensor

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from psqp_dist.constraints.blocks import Block
 from psqp_dist.constraints.graph import pass_on
-from psqp_dist.sharding.layout import Layout
+from psqp_dist.parallel.layout import Layout
 
 
 def differs(

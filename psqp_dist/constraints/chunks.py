@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from psqp_dist.constraints.isolation import Randomness
-from psqp_dist.constraints.memory import is_out_of_memory
 from psqp_dist.constraints.points import Pointwise
-from psqp_dist.sharding.ranks import share
+from psqp_dist.parallel.ranks import share
+from psqp_dist.runtime.deployment import Randomness
+from psqp_dist.runtime.memory import is_out_of_memory
 
 _CHUNK_ROWS = {True: 4096, False: 2**16}  # on a CPU and elsewhere
 _PROBE = 4  # points

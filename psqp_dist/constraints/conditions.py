@@ -11,8 +11,8 @@ from torch import Tensor
 
 from psqp_dist.constraints.bounds import Bounded, outside
 from psqp_dist.constraints.graph import as_values
-from psqp_dist.constraints.isolation import deployed, modules_behind
 from psqp_dist.projection import Array
+from psqp_dist.runtime.deployment import deployed, modules_behind
 
 Constraints = Callable[[], Tensor] | Bounded | Sequence["Constraints"] | Mapping[Any, "Constraints"]
 

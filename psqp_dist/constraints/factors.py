@@ -1,4 +1,4 @@
-"""The factor route: one backward pass gives every point's gradient of each taped weight."""
+"""The factor route: one backward pass gives every point's gradient of each captured weight."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -8,67 +8,67 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
-from psqp_dist.calculus.tape import Site, Tape
-from psqp_dist.calculus.taping import Taping
-from psqp_dist.constants import filled
 from psqp_dist.constraints.blocks import Block, Dense, Factored, Looked, smaller
-from psqp_dist.constraints.memory import require_memory
-from psqp_dist.sharding.layout import as_real
+from psqp_dist.jacobian.capture.collector import Collector, Site
+from psqp_dist.jacobian.capture.handlers import Capture
+from psqp_dist.parallel.layout import as_real
+from psqp_dist.runtime.constants import filled
+from psqp_dist.runtime.memory import require_memory
 
 _DISTINCT = 48
 
 
 class Factors(NamedTuple):
     blocks: dict[int, Block]  # by parameter number
-    untaped: list[int]  # the parameters that c also reaches in other ways
+    uncaptured: list[int]  # the parameters that c also reaches in other ways
     doubt: Tensor | None  # true if some point's gradient went through another point's rows
 
 
 def read_factors(
-    taping: Taping, values: Tensor, params: Sequence[Tensor], turn: int, eps: float
+    capture: Capture, values: Tensor, params: Sequence[Tensor], turn: int, eps: float
 ) -> Factors:
-    """Factors of the Jacobian of `values` (points, k), which were computed under `taping`.
+    """Factors of the Jacobian of `values` (points, k), which were computed under `capture`.
 
     They are right if, at every operation, row i of the incoming gradient belongs to point i alone.
     A second pass tests that: weighting the points must scale each one's own rows and no others.
     `eps` is that of the half precision in which the model computes, or 0.
     """
-    tape, (points, k) = taping.tape, values.shape
+    collector, (points, k) = capture.collector, values.shape
     # float16 has no room for large weights, and rounds what is small.
     distinct, slack = (8, 4 * eps) if eps == torch.finfo(torch.float16).eps else (_DISTINCT, 0.0)
     passes: list[dict[int, Block]] = []
-    untaped: set[int] = set()
+    uncaptured: set[int] = set()
     doubt = None
     for column in [values] if k == 1 else values.split(1, 1):
-        tape.sites, tape.signals, tape.mode = [], [], "record"
+        collector.sites, collector.signals, collector.mode = [], [], "record"
         try:
-            grads = _backward(taping, column, params, filled(1.0, column))
-            plain, tape.signals, tape.mode = tape.signals, [], "check"
+            grads = _backward(capture, column, params, filled(1.0, column))
+            plain, collector.signals, collector.mode = collector.signals, [], "check"
             if plain and points > 1:
                 weights = _powers_of_two(points, turn % 8, distinct, values.dtype).to(
                     column, non_blocking=True
                 )
-                _backward(taping, column, params, weights)
-                failed = _mismatch(plain, tape.signals, weights, slack)
+                _backward(capture, column, params, weights)
+                failed = _mismatch(plain, collector.signals, weights, slack)
                 doubt = failed if doubt is None else doubt | failed
         finally:
-            tape.mode = None
-        untaped.update(number for number, grad in enumerate(grads) if grad is not None)
-        passes.append(_blocks(tape, params))
+            collector.mode = None
+        uncaptured.update(number for number, grad in enumerate(grads) if grad is not None)
+        passes.append(_blocks(collector, params))
     blocks = {
         number: _interleave([found[number] for found in passes])
         for number in passes[0]
-        if number not in untaped
+        if number not in uncaptured
     }
-    return Factors(blocks, sorted(untaped), doubt)
+    return Factors(blocks, sorted(uncaptured), doubt)
 
 
-def _backward(taping: Taping, values: Tensor, params: Sequence[Tensor], seed: Tensor) -> Any:
-    if not taping.tape.checkpointed:
+def _backward(capture: Capture, values: Tensor, params: Sequence[Tensor], seed: Tensor) -> Any:
+    if not capture.collector.checkpointed:
         return torch.autograd.grad(values, params, seed, retain_graph=True, allow_unused=True)
-    # A checkpoint must meet the same operations again. Given edges, torch leaves the tape running.
+    # A checkpoint must meet the same operations again. Given edges, torch leaves the collector running.
     last, firsts = [get_gradient_edge(values)], [get_gradient_edge(param) for param in params]
-    with taping.running():
+    with capture.running():
         return torch.autograd.grad(last, firsts, [seed], retain_graph=True, allow_unused=True)
 
 
@@ -93,23 +93,27 @@ def _mismatch(plain: list[Tensor], weighted: list[Tensor], weights: Tensor, slac
     return (error.sub_(size, alpha=max(64 * limits.eps, slack)) > limits.tiny**0.5).any()
 
 
-def _blocks(tape: Tape, params: Sequence[Tensor]) -> dict[int, Block]:
+def _blocks(collector: Collector, params: Sequence[Tensor]) -> dict[int, Block]:
     uses: dict[int, list[Site]] = {}
-    for site in tape.sites:
+    for site in collector.sites:
         uses.setdefault(id(site.weight), []).append(site)
-    computed = [sites for key, sites in uses.items() if key not in tape.numbers]
+    computed = [sites for key, sites in uses.items() if key not in collector.numbers]
     if computed:  # such as a normalized weight: its rows go on to the parameters behind it
         weights = [sites[0].weight for sites in computed]
-        shape = tape.points, sum(weight.numel() for weight in weights)
+        shape = collector.points, sum(weight.numel() for weight in weights)
         advice = "Weights that are computed from others have no factors. Use fewer points."
         require_memory("a constraint Jacobian", shape, weights[0], advice, 3)
         rows = [_block(sites).dense().view(-1, *sites[0].weight.shape) for sites in computed]
         grads = torch.autograd.grad(weights, params, rows, True, False, True, True, True)
         for param, grad in zip(params, grads, strict=True):
             if grad is not None:
-                site = Site(param, as_real(grad).reshape(tape.points, -1), None)
+                site = Site(param, as_real(grad).reshape(collector.points, -1), None)
                 uses.setdefault(id(param), []).append(site)
-    return {tape.numbers[key]: _block(sites) for key, sites in uses.items() if key in tape.numbers}
+    return {
+        collector.numbers[key]: _block(sites)
+        for key, sites in uses.items()
+        if key in collector.numbers
+    }
 
 
 def _block(sites: list[Site]) -> Block:

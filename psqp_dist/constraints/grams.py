@@ -1,13 +1,8 @@
 """Symmetric products in float64, a piece at a time."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 
-import torch
 from torch import Tensor
-
-from psqp_dist.native import access
-from psqp_dist.native.access import Unfit, address, kernels_for
 
 _CHUNK = {True: 2**18, False: 2**25}  # numbers in a float64 temporary, on a CPU and elsewhere
 _BAND = 96  # rows of a symmetric product at a time
@@ -52,9 +47,6 @@ def add_rows(gram: Tensor, rows: Tensor, diagonal: Tensor | None = None) -> None
 def add_factors(gram: Tensor, left: Tensor, right: Tensor) -> None:
     """Add the Gram matrix of the Σₖ left[i, k] ⊗ right[i, k], by ⟨a⊗b, c⊗d⟩ = ⟨a, c⟩·⟨b, d⟩."""
     (m, k, outputs), inputs = left.shape, right.shape[2]
-    if outputs * inputs <= access.LARGEST_WEIGHT:
-        with suppress(Unfit):
-            return _add_by_kernel(gram, left.double().contiguous(), right.double().contiguous())
     if 2 * m * k > outputs + inputs:
         return _add_by_bands(gram, left.double().contiguous(), right.double().contiguous())
     # Few terms: their own Gram matrices are smaller than float64 copies of the factors.
@@ -63,14 +55,6 @@ def add_factors(gram: Tensor, left: Tensor, right: Tensor) -> None:
     add_rows(rights, right.flatten(0, 1))
     gram += lefts.mul_(rights).view(m, k, m, k).sum((1, 3))
     return None
-
-
-def _add_by_kernel(gram: Tensor, left: Tensor, right: Tensor) -> None:
-    (m, k, outputs), inputs = left.shape, right.shape[2]
-    if right.shape[:2] != (m, k) or gram.shape != (m, m) or not gram.is_contiguous():
-        raise Unfit
-    places = [address(tensor, torch.float64) for tensor in (left, right, gram)]
-    kernels_for(gram).gram_add(*places, m, k, outputs, inputs, torch.get_num_threads())
 
 
 def _add_by_bands(gram: Tensor, left: Tensor, right: Tensor) -> None:

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from psqp_dist import internals
-from psqp_dist.calculus.walks import nodes_behind, reaches
-from psqp_dist.constraints.memory import is_out_of_memory
-from psqp_dist.sharding.fsdp import is_sharded
-from psqp_dist.sharding.layout import as_real, real_size
+from psqp_dist.parallel.fsdp import is_sharded
+from psqp_dist.parallel.layout import as_real, real_size
+from psqp_dist.runtime import internals
+from psqp_dist.runtime.autograd_graph import nodes_behind, reaches
+from psqp_dist.runtime.memory import is_out_of_memory
 
 # Passes are batched while their gradients stay in cache; past that, one at a time is quicker.
 _BATCH_NUMBERS = {True: 2**21, False: 2**27}  # on a CPU and elsewhere

@@ -13,15 +13,15 @@ from torch import Tensor, nn
 
 from psqp_dist.constraints.blocks import Dense
 from psqp_dist.constraints.conditions import Constraints, Part, RowNames, blaming, parts_of
-from psqp_dist.constraints.isolation import Deployment, Randomness, deployed, modules_behind
 from psqp_dist.constraints.jacobian import Jacobian, stacked
-from psqp_dist.constraints.memory import require_memory
 from psqp_dist.constraints.points import Pointwise
 from psqp_dist.constraints.routes import DEPENDENT, Occasion, PointRoute, Route
 from psqp_dist.constraints.rows import DividedRows, Rows
 from psqp_dist.constraints.samples import fingerprint_slack, require_same_points
 from psqp_dist.constraints.working import Limits, WorkingRows
-from psqp_dist.sharding.layout import Layout, joined
+from psqp_dist.parallel.layout import Layout, joined
+from psqp_dist.runtime.deployment import Deployment, Randomness, deployed, modules_behind
+from psqp_dist.runtime.memory import require_memory
 
 
 class Linearization(NamedTuple):

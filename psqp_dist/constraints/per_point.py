@@ -9,7 +9,7 @@ from torch.func import functional_call, vjp, vmap
 from torch.overrides import TorchFunctionMode
 
 from psqp_dist.constraints.blocks import Block, Dense
-from psqp_dist.sharding.layout import as_real
+from psqp_dist.parallel.layout import as_real
 
 _FACTORIES = (torch.zeros, torch.ones, torch.empty, torch.full)
 

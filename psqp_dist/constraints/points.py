@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from psqp_dist.constraints.graph import as_values
-from psqp_dist.constraints.isolation import deployed
 from psqp_dist.constraints.samples import Sample
-from psqp_dist.sharding.fsdp import with_weights
+from psqp_dist.parallel.fsdp import with_weights
+from psqp_dist.runtime.deployment import deployed
 
 
 class Pointwise:

@@ -7,9 +7,6 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from psqp_dist import internals
-from psqp_dist.calculus.tape import Tape
-from psqp_dist.calculus.taping import Taping
 from psqp_dist.constraints import audit
 from psqp_dist.constraints.blocks import Block, Dense
 from psqp_dist.constraints.factors import read_factors
@@ -21,13 +18,16 @@ from psqp_dist.constraints.graph import (
     stranger_error,
     survey,
 )
-from psqp_dist.constraints.isolation import Deployment, Randomness
-from psqp_dist.constraints.memory import is_out_of_memory, require_memory
 from psqp_dist.constraints.per_point import per_point_rows
 from psqp_dist.constraints.points import Pointwise
 from psqp_dist.constraints.rows import AveragedRows, DividedRows, Rows
 from psqp_dist.constraints.samples import Sample
-from psqp_dist.sharding.layout import Layout
+from psqp_dist.jacobian.capture.collector import Collector
+from psqp_dist.jacobian.capture.handlers import Capture
+from psqp_dist.parallel.layout import Layout
+from psqp_dist.runtime import internals
+from psqp_dist.runtime.deployment import Deployment, Randomness
+from psqp_dist.runtime.memory import is_out_of_memory, require_memory
 
 logger = logging.getLogger("psqp_dist")
 
@@ -187,22 +187,22 @@ class PointRoute(Route):
         blocks: dict[int, Block] = {}
         rest = list(range(len(params)))
         if self._taping:
-            taping = Taping(tape := Tape(self._numbers, own), self._layout.device)
+            capture = Capture(collector := Collector(self._numbers, own), self._layout.device)
 
-            def taped() -> Tensor:
-                with deployment, taping.running():
+            def captured() -> Tensor:
+                with deployment, capture.running():
                     return self.function._values(sample, own)
 
-            with closing(tape):
-                values, _, _ = self._fresh(taped, occasion)
+            with closing(collector):
+                values, _, _ = self._fresh(captured, occasion)
                 blocks, rest, doubt = read_factors(
-                    taping, values, params, self._turn, deployment.eps
+                    capture, values, params, self._turn, deployment.eps
                 )
                 values = values.detach()
-            del taping
+            del capture
             if rest and all(isinstance(block, Dense) for block in blocks.values()):
                 self._taping, blocks, rest, doubt = False, {}, list(range(len(params))), None
-            words = ["layer factors"] * bool(blocks) + list(tape.remarks)
+            words = ["layer factors"] * bool(blocks) + list(collector.remarks)
         if rest:
             values, others, how = self._other_rows(sample, own, rest, occasion)
             names = {id(param): name for name, param in self.function.model.named_parameters()}

@@ -9,8 +9,8 @@ from torch import Tensor
 from psqp_dist.constraints.blocks import Block, Dense, columns_of, pruned, zero
 from psqp_dist.constraints.jacobian import Jacobian, stacked
 from psqp_dist.constraints.samples import Sample
-from psqp_dist.sharding.layout import Layout
-from psqp_dist.sharding.ranks import Ranks, share
+from psqp_dist.parallel.layout import Layout
+from psqp_dist.parallel.ranks import Ranks, share
 
 _CHUNK_BYTES = 2**25  # of whole rows, on their way to the ranks that own their columns
 

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from psqp_dist import internals
-from psqp_dist.calculus.recording import dressed_as, thawed
+from psqp_dist.runtime import internals
+from psqp_dist.runtime.modes import dressed_as, thawed
 
 
 class Sample:

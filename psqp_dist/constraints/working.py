@@ -9,14 +9,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from psqp_dist import internals
 from psqp_dist.constraints.bounds import Bounded
 from psqp_dist.constraints.chunks import Split
 from psqp_dist.constraints.graph import as_values
 from psqp_dist.constraints.points import Pointwise
 from psqp_dist.constraints.samples import require_same_points
+from psqp_dist.parallel.layout import Layout
 from psqp_dist.projection import Array, Mask
-from psqp_dist.sharding.layout import Layout
+from psqp_dist.runtime import internals
 
 Index = NDArray[np.int64]
 

@@ -3,13 +3,11 @@
 import ctypes
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from psqp_dist import internals
 from psqp_dist.native.library import library
-
-LARGEST_WEIGHT = 2**16  # past this a layer leaves the cache, and torch's products are quicker
-PLAIN = (Tensor, nn.Parameter)
+from psqp_dist.runtime import internals
+from psqp_dist.runtime.modes import PLAIN
 
 
 class Unfit(Exception):

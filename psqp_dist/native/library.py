@@ -16,7 +16,7 @@ logger = logging.getLogger("psqp_dist")
 _NAME = "psqp_dist.native._kernels"
 _SOURCES = Path(__file__).with_name("csrc")
 # For each function, how many addresses it takes, and then how many integers.
-_ARGUMENTS = {"run": (2, 0), "tanh_each": (2, 3), "gram_add": (3, 5)}
+_ARGUMENTS = {"run": (2, 0)}
 
 
 @functools.cache

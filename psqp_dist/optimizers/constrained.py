@@ -21,7 +21,7 @@ from psqp_dist.optimizers.geometry import Geometry, Sums, require_finite, sum_pr
 from psqp_dist.optimizers.info import StepInfo
 from psqp_dist.optimizers.sharded import ShardedOptimizer
 from psqp_dist.optimizers.shards import Span
-from psqp_dist.settings import full_precision, serial_numpy
+from psqp_dist.runtime.settings import full_precision, serial_numpy
 
 Group = dict[str, Any]
 

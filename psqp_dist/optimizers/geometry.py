@@ -13,8 +13,8 @@ from psqp_dist.constraints.conditions import RowNames
 from psqp_dist.constraints.linearizer import Linearization
 from psqp_dist.optimizers.basis import Basis
 from psqp_dist.optimizers.inequalities import Inequalities
+from psqp_dist.parallel.layout import Layout, joined
 from psqp_dist.projection import Array, GramSolver, spectrum_on_device
-from psqp_dist.sharding.layout import Layout, joined
 
 _ON_DEVICE_ABOVE = 256  # rows; up to here the host factors G sooner than a GPU can
 UNTOUCHED = "; the weights and the optimizer's state are unchanged"

@@ -10,7 +10,7 @@ from torch import Tensor
 from psqp_dist.constraints.conditions import RowNames
 from psqp_dist.constraints.working import Limits
 from psqp_dist.projection import Array, GramSolver
-from psqp_dist.settings import serial_numpy
+from psqp_dist.runtime.settings import serial_numpy
 
 
 @dataclass(repr=False, eq=False)

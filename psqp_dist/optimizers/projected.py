@@ -11,7 +11,7 @@ from torch.optim import Optimizer
 from psqp_dist.constraints.conditions import Constraints
 from psqp_dist.optimizers.constrained import Group
 from psqp_dist.optimizers.step import NormalStep, ProjectedStep
-from psqp_dist.sharding.layout import as_real, real_size
+from psqp_dist.parallel.layout import as_real, real_size
 
 
 class Projected(ProjectedStep):

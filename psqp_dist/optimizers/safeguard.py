@@ -11,8 +11,8 @@ from torch import Tensor
 
 from psqp_dist.constraints.linearizer import Linearization
 from psqp_dist.optimizers.geometry import Geometry, sum_to_host
+from psqp_dist.parallel.layout import Layout
 from psqp_dist.projection import Array
-from psqp_dist.sharding.layout import Layout
 
 _RESIZE = 3.0
 _TRIALS = 60

@@ -11,9 +11,9 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
 from psqp_dist.optimizers.shards import Held, Shard, Span, assemble, copied
-from psqp_dist.sharding.fsdp import Sharded, Shards, is_sharded
-from psqp_dist.sharding.layout import Layout, even_partition, real_size, whole_partition
-from psqp_dist.sharding.ranks import Ranks, is_answering, is_distributed
+from psqp_dist.parallel.fsdp import Sharded, Shards, is_sharded
+from psqp_dist.parallel.layout import Layout, even_partition, real_size, whole_partition
+from psqp_dist.parallel.ranks import Ranks, is_answering, is_distributed
 
 STATE_FORMAT = 1
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)

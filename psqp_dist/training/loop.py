@@ -11,8 +11,8 @@ from typing import Any
 import torch
 
 from psqp_dist.errors import UserError, require_extra
+from psqp_dist.parallel.ranks import Ranks
 from psqp_dist.problems.mistakes import checking
-from psqp_dist.sharding.ranks import Ranks
 from psqp_dist.training.config.schema import Config
 from psqp_dist.training.disk.claims import Mode, require_shared
 from psqp_dist.training.learning.debug import Checker

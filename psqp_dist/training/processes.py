@@ -13,7 +13,7 @@ import torch
 import torch.distributed as dist
 
 from psqp_dist.errors import UserError
-from psqp_dist.sharding.ranks import release_gloo
+from psqp_dist.parallel.ranks import release_gloo
 
 
 def accelerator() -> torch.device | None:

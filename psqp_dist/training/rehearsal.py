@@ -7,11 +7,11 @@ from typing import Any
 
 import torch
 
-from psqp_dist.constraints.isolation import deployed
 from psqp_dist.errors import UserError
 from psqp_dist.problems.base import Problem
 from psqp_dist.problems.lookup import split_name
 from psqp_dist.problems.mistakes import checking
+from psqp_dist.runtime.deployment import deployed
 from psqp_dist.training.config.loading import defaults, flattened
 from psqp_dist.training.config.schema import Config
 from psqp_dist.training.learning.building import Weights

@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 import psqp_dist as psqp
 from benchmarks import architectures
 from benchmarks.architectures import Net
-from psqp_dist.native import access
+from psqp_dist.runtime import sizes
 from tests.reference import gradient, linearize, nested_derivative
 from tests.support import linearized, mlp, obstacles, points
 
@@ -199,7 +199,7 @@ def assert_same_as_autograd(model, x, orders):
 @pytest.fixture(params=["compiled", "eager"])
 def runner(request, monkeypatch):
     if request.param == "eager":
-        monkeypatch.setattr(access, "LARGEST_WEIGHT", 0)
+        monkeypatch.setattr(sizes, "KERNEL_WEIGHT", 0)
 
 
 # Torch's own slopes of these cannot be differentiated often, or not rightly.

@@ -3,8 +3,7 @@ import torch
 from torch import nn
 
 import psqp_dist as psqp
-from psqp_dist.calculus import jets
-from psqp_dist.native import access
+from psqp_dist.runtime import sizes
 from tests.reference import gradient, nested_derivative
 from tests.support import mlp, obstacles, points
 
@@ -86,7 +85,7 @@ def assert_matches_autograd(model, x, orders, tolerance=1e-11):
 @pytest.fixture(autouse=True, params=["compiled", "eager"])
 def route(request, monkeypatch):
     if request.param == "eager":
-        monkeypatch.setattr(access, "LARGEST_WEIGHT", 0)
+        monkeypatch.setattr(sizes, "KERNEL_WEIGHT", 0)
 
 
 @pytest.mark.parametrize("name", FAST)
@@ -181,8 +180,8 @@ def test_a_loss_that_is_kept_holds_no_activations():
 
 
 def test_chunks_and_recomputation_change_nothing(monkeypatch):
-    monkeypatch.setitem(jets._CHUNK_BYTES, True, 1)
-    monkeypatch.setitem(jets._KEPT_BYTES, True, 100_000)  # the first chunk's
+    monkeypatch.setattr(sizes, "PASS_BYTES", sizes.PerDevice(1, 1))
+    monkeypatch.setattr(sizes, "PASS_KEPT_BYTES", sizes.PerDevice(100_000, 0))  # the first chunk's
     assert_matches_autograd(mlp(3, 8, 8, 2), points(700, 3), ORDERS)
 
 
@@ -192,7 +191,7 @@ def test_large_float32_batches():
 
 
 def test_a_large_batch_saves_little_more_than_the_models_own_activations(monkeypatch):
-    monkeypatch.setitem(jets._KEPT_BYTES, True, 2**22)
+    monkeypatch.setattr(sizes, "PASS_KEPT_BYTES", sizes.PerDevice(2**22, 0))
     model, storages = mlp(3, 64, 64, 1), {}
 
     def note(tensor):

@@ -10,7 +10,8 @@ import torch
 from torch import nn
 
 import psqp_dist as psqp
-from psqp_dist.constraints import jacobian, memory
+from psqp_dist.constraints import jacobian
+from psqp_dist.runtime import memory
 from tests.constraints.cases import CASES
 from tests.reference import flat, linearize
 from tests.support import (

@@ -22,6 +22,7 @@ from tests.support import (
     take_steps,
     tutorial_residual,
     value_residual,
+    with_sizes,
 )
 
 
@@ -174,7 +175,7 @@ def as_if_large():
         mock.patch.dict(jacobian._SMALL, {True: 0, False: 0}),
         mock.patch.dict(grams._CHUNK, {True: 64}),
         mock.patch.object(blocks, "_PRUNED_FROM", (2, 0)),
-        mock.patch("psqp_dist.calculus.tape._WHOLE_SIGNAL", 0),
+        with_sizes(WHOLE_SIGNAL=0),
     ):
         yield
 

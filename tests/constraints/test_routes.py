@@ -6,8 +6,8 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import psqp_dist as psqp
-from psqp_dist.constraints import grams, jacobian, memory
-from psqp_dist.native import access
+from psqp_dist.constraints import grams, jacobian
+from psqp_dist.runtime import memory, sizes
 from tests.constraints.cases import CASES, Net, NumpySine, check, scale
 from tests.reference import Reference, flat, linearize
 from tests.support import (
@@ -27,7 +27,7 @@ from tests.support import (
 @pytest.mark.parametrize("name", CASES)
 def test_every_route_gives_the_reference_step(name, size, monkeypatch):
     if size == "wide":  # the jets are torch operations, as on a GPU
-        monkeypatch.setattr(access, "LARGEST_WEIGHT", 0)
+        monkeypatch.setattr(sizes, "KERNEL_WEIGHT", 0)
     if size in ("large", "wide"):  # factors stay factors, and products go in chunks
         monkeypatch.setitem(jacobian._SMALL, True, 0)
         monkeypatch.setitem(grams._CHUNK, True, 64)

@@ -14,7 +14,7 @@ from psqp_dist.cli import main
 from psqp_dist.constraints import routes
 from psqp_dist.errors import UserError
 from psqp_dist.optimizers.sharded import _check_parameters
-from psqp_dist.sharding.ranks import Ranks
+from psqp_dist.parallel.ranks import Ranks
 from psqp_dist.training import processes
 from psqp_dist.training.learning.engines import DeepSpeedEngine
 from tests.constraints.cases import CASES

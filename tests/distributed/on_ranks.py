@@ -18,7 +18,7 @@ import pytest
 import torch
 import torch.distributed as dist
 
-from psqp_dist.sharding.ranks import release_gloo
+from psqp_dist.parallel.ranks import release_gloo
 from psqp_dist.training.processes import backend_for
 from tests.launching import ENVIRONMENT, free_port
 

@@ -15,7 +15,7 @@ from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard, register_f
 from torch.distributed.tensor import Shard, distribute_tensor
 
 import psqp_dist as psqp
-from psqp_dist.sharding.lending import Lender
+from psqp_dist.parallel.gather_on_use import Lender
 from tests.constraints import test_layers
 from tests.constraints.cases import CASES, Net, scale
 from tests.distributed.on_ranks import run_scenarios

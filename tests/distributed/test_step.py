@@ -57,8 +57,8 @@ def alone():
 def route(case, fused):
     with (
         mock.patch.dict(jacobian._SMALL, {True: 2**18 * fused}),
-        mock.patch.multiple("psqp_dist.sharding.ranks", _ROOM=2**16 * fused, _LEAST_ROOM=8),
-        mock.patch("psqp_dist.native.access.LARGEST_WEIGHT", 2**18 * fused),
+        mock.patch.multiple("psqp_dist.parallel.ranks", _ROOM=2**16 * fused, _LEAST_ROOM=8),
+        mock.patch("psqp_dist.runtime.sizes.KERNEL_WEIGHT", 2**18 * fused),
     ):
         assert case.fast in (check(case), None)
 

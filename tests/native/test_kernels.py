@@ -13,7 +13,6 @@ import psqp_dist as psqp
 from psqp_dist.calculus import eager
 from psqp_dist.constraints import blocks, grams, jacobian
 from psqp_dist.native.library import library
-from psqp_dist.native.tanh import tanh
 from psqp_dist.problems.mlp import Affine
 from tests.calculus.test_derivatives import ORDERS, assert_matches_autograd
 from tests.reference import flat, gradient, linearize, nested_derivative
@@ -94,7 +93,7 @@ def test_jacobians_of_random_networks(seed, form, threads, monkeypatch):
 
 @pytest.mark.parametrize("m", [1, 15, 16, 17, 41, 200])
 @pytest.mark.parametrize(("k", "outputs", "inputs"), [(1, 7, 5), (3, 33, 18), (5, 40, 41)])
-@pytest.mark.parametrize("add", [grams._add_by_kernel, grams._add_by_bands, grams.add_factors])
+@pytest.mark.parametrize("add", [grams._add_by_bands, grams.add_factors])
 def test_gram_from_factors(m, k, outputs, inputs, add, threads, monkeypatch):
     monkeypatch.setitem(grams._CHUNK, True, 64)
     left, right = (points(m * k, size, seed=size).view(m, k, size) for size in (outputs, inputs))
@@ -107,20 +106,6 @@ def identity(dtype, activation):
     layer = nn.Linear(1, 1, bias=False, dtype=dtype)
     nn.init.ones_(layer.weight)
     return nn.Sequential(layer, activation)
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_our_own_tanh_is_right_to_rounding(dtype, threads):
-    sizes = torch.cat([torch.logspace(-30, 0, 20_000), torch.linspace(0, 80, 100_000)])
-    x = torch.cat([sizes, -sizes, torch.tensor([math.inf, -math.inf, math.nan])]).to(dtype)
-    limits = {"rtol": 3 * torch.finfo(dtype).eps, "atol": 0, "equal_nan": True}
-    torch.testing.assert_close(tanh(x).double(), x.double().tanh(), **limits)
-
-
-def test_our_own_tanh_has_torchs_derivatives(monkeypatch):
-    monkeypatch.setattr("psqp_dist.native.tanh._LEAST", 0)
-    assert torch.autograd.gradgradcheck(tanh, points(3).requires_grad_())
-    assert torch.autograd.gradcheck(tanh, points(3).requires_grad_())
 
 
 @pytest.mark.parametrize("inputs", [7, 8, 67])

@@ -396,9 +396,9 @@ def test_a_batch_that_cannot_fit_is_refused_and_the_one_it_names_fits():
     model = mlp(2, 150, 150, 2)
     optimizer = psqp.SQPGaussNewton(model.parameters(), [])
     with (
-        mock.patch("psqp_dist.constraints.memory.ALWAYS_FITS", 0),
+        mock.patch("psqp_dist.runtime.memory.ALWAYS_FITS", 0),
         mock.patch.object(systems, "ALWAYS_FITS", 0),
-        mock.patch("psqp_dist.constraints.memory.free_memory", return_value=10**7),
+        mock.patch("psqp_dist.runtime.memory.free_memory", return_value=10**7),
         mock.patch.object(systems, "free_memory", return_value=10**7),
         warnings.catch_warnings(action="error"),
     ):

@@ -7,8 +7,8 @@ import torch
 import psqp_dist as psqp
 from psqp_dist.errors import UserError
 from psqp_dist.optimizers.gauss_newton.squares import Squares
+from psqp_dist.parallel.ranks import Ranks
 from psqp_dist.problems import spring
-from psqp_dist.sharding.ranks import Ranks
 from psqp_dist.training.config.loading import load_config
 from psqp_dist.training.learning.learner import Learner
 from psqp_dist.training.learning.objective import Objective

@@ -2,8 +2,8 @@ import pytest
 import torch
 
 from psqp_dist.errors import UserError
+from psqp_dist.parallel.ranks import Ranks
 from psqp_dist.problems.base import Term
-from psqp_dist.sharding.ranks import Ranks
 from psqp_dist.training.learning.engines import TorchEngine
 from psqp_dist.training.learning.objective import Objective
 from psqp_dist.training.learning.terms import sources_of

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from psqp_dist.constraints.linearizer import Linearization
-from psqp_dist.constraints.memory import require_memory
 from psqp_dist.optimizers.geometry import Geometry, Sums, sum_to_host, uploaded
 from psqp_dist.optimizers.inequalities import Room
+from psqp_dist.parallel.layout import Layout
 from psqp_dist.projection import Array, GramSolver
-from psqp_dist.sharding.layout import Layout
+from psqp_dist.runtime.memory import require_memory
 
 _WEAKEST = 1e-11  # singular value that counts, over the largest
 _COLLAPSE = 0.02

@@ -11,7 +11,6 @@ from torch.optim.optimizer import ParamsT
 
 from psqp_dist.constraints.blocks import Metric
 from psqp_dist.constraints.conditions import Constraints
-from psqp_dist.constraints.isolation import Randomness
 from psqp_dist.constraints.linearizer import Linearization
 from psqp_dist.constraints.routes import PointRoute
 from psqp_dist.optimizers.basis import Basis
@@ -23,8 +22,9 @@ from psqp_dist.optimizers.gauss_newton.systems import prepared, require_room
 from psqp_dist.optimizers.geometry import UNTOUCHED, Sums, uploaded
 from psqp_dist.optimizers.info import StepInfo
 from psqp_dist.optimizers.shards import Span
-from psqp_dist.sharding.layout import Layout, even_partition
-from psqp_dist.sharding.ranks import Alone
+from psqp_dist.parallel.layout import Layout, even_partition
+from psqp_dist.parallel.ranks import Alone
+from psqp_dist.runtime.deployment import Randomness
 
 _FIRST_DAMPING, _FIRST_PENALTY = 1e-2, 1e-3  # of f
 _MEMORY = 0.9  # of the falls in f, from step to step

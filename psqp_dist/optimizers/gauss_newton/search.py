@@ -12,9 +12,9 @@ from psqp_dist.optimizers.gauss_newton.descent import Descent
 from psqp_dist.optimizers.gauss_newton.frame import Frame
 from psqp_dist.optimizers.gauss_newton.squares import Squares
 from psqp_dist.optimizers.gauss_newton.systems import System
+from psqp_dist.parallel.layout import Layout
+from psqp_dist.parallel.ranks import Ranks
 from psqp_dist.projection import Array
-from psqp_dist.sharding.layout import Layout
-from psqp_dist.sharding.ranks import Ranks
 
 _TRIALS = 13  # by then the damping has grown by 1e31
 _BENDS = 8

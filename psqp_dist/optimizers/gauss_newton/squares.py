@@ -8,14 +8,14 @@ from torch import Tensor
 
 from psqp_dist.constraints.chunks import Chunk, Split
 from psqp_dist.constraints.conditions import blaming
-from psqp_dist.constraints.isolation import Randomness, deployed
 from psqp_dist.constraints.jacobian import Jacobian
 from psqp_dist.constraints.points import Pointwise, Residuals
 from psqp_dist.constraints.routes import DEPENDENT, Occasion, PointRoute
 from psqp_dist.constraints.rows import DividedRows
 from psqp_dist.optimizers.geometry import UNTOUCHED
-from psqp_dist.sharding.layout import Layout
-from psqp_dist.sharding.ranks import Ranks
+from psqp_dist.parallel.layout import Layout
+from psqp_dist.parallel.ranks import Ranks
+from psqp_dist.runtime.deployment import Randomness, deployed
 
 Terms = Residuals | Sequence[Residuals] | Mapping[Any, Residuals]
 

@@ -14,10 +14,10 @@ from torch import Tensor
 
 from psqp_dist.constraints.grams import add_lower, bands, mirror
 from psqp_dist.constraints.jacobian import Jacobian
-from psqp_dist.constraints.memory import ALWAYS_FITS, free_memory, require_memory
 from psqp_dist.constraints.rows import exchanged
 from psqp_dist.optimizers.gauss_newton.squares import Squares
-from psqp_dist.sharding.layout import Layout
+from psqp_dist.parallel.layout import Layout
+from psqp_dist.runtime.memory import ALWAYS_FITS, free_memory, require_memory
 
 _COPIES = 4  # of the Gram matrix: itself, damped, factored, and in messages
 _FACTOR_COPIES = 3

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from psqp_dist.errors import UserError
-from psqp_dist.sharding.ranks import Ranks
+from psqp_dist.parallel.ranks import Ranks
 from psqp_dist.training.disk.atomic import PARTIAL, write_atomically, writing
 from psqp_dist.training.disk.lock import Lock, Taken
 

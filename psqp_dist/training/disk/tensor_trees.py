@@ -15,7 +15,7 @@ import torch.distributed.checkpoint as dcp
 from torch import Tensor
 
 from psqp_dist.errors import UserError
-from psqp_dist.sharding.ranks import Ranks
+from psqp_dist.parallel.ranks import Ranks
 from psqp_dist.training.disk.atomic import sync, system_error, write_error
 
 _INDEX, _CHECKSUMS = "index.json", "checksums.json"

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from psqp_dist.constraints.conditions import parts_of, values_of, violations_of
-from psqp_dist.constraints.isolation import Randomness, deployed
 from psqp_dist.errors import UserError
-from psqp_dist.sharding.layout import as_real
+from psqp_dist.parallel.layout import as_real
+from psqp_dist.runtime.deployment import Randomness, deployed
 from psqp_dist.training.learning.engines import GaussNewtonEngine
 from psqp_dist.training.learning.learner import Learner
 

@@ -15,7 +15,7 @@ from psqp_dist.constraints.samples import Sample
 from psqp_dist.errors import UserError
 from psqp_dist.problems.base import Problem, Split
 from psqp_dist.problems.mistakes import checking
-from psqp_dist.settings import full_precision
+from psqp_dist.runtime.settings import full_precision
 from psqp_dist.training.learning.terms import Points, Source
 
 _EVALUATION_ROWS = 8192

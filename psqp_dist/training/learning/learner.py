@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from psqp_dist.constraints.conditions import parts_of
-from psqp_dist.constraints.isolation import Randomness
 from psqp_dist.errors import UserError
 from psqp_dist.optimizers.gauss_newton.optimizer import SQPGaussNewton
 from psqp_dist.optimizers.step import ProjectedStep
+from psqp_dist.parallel.ranks import Ranks
 from psqp_dist.problems.mistakes import checking
-from psqp_dist.settings import full_precision
-from psqp_dist.sharding.ranks import Ranks
+from psqp_dist.runtime.deployment import Randomness
+from psqp_dist.runtime.settings import full_precision
 from psqp_dist.training.config.schema import Config
 from psqp_dist.training.learning import engines
 from psqp_dist.training.learning.building import Weights, build, parameter_groups, scalar_names

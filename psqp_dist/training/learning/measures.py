@@ -8,8 +8,8 @@ from contextlib import contextmanager
 import numpy as np
 
 from psqp_dist.constraints.conditions import Constraints, parts_of, violations_of
-from psqp_dist.constraints.isolation import deployed
 from psqp_dist.problems.base import Split
+from psqp_dist.runtime.deployment import deployed
 from psqp_dist.training.learning.held_out import redrawn
 from psqp_dist.training.learning.learner import Learner
 from psqp_dist.training.learning.objective import Objective, total_loss

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from psqp_dist.constants import filled
-from psqp_dist.constraints.isolation import deployed
 from psqp_dist.constraints.points import Residuals
 from psqp_dist.errors import UserError
-from psqp_dist.sharding.ranks import Ranks, share
+from psqp_dist.parallel.ranks import Ranks, share
+from psqp_dist.runtime.constants import filled
+from psqp_dist.runtime.deployment import deployed
 from psqp_dist.training.learning.terms import Points, Source
 
 # Rows differentiated at once: on a CPU, where their activations then stay in cache, and elsewhere.

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from psqp_dist.calculus.norms import MendedNorms
 from psqp_dist.constraints.samples import Sample
 from psqp_dist.errors import UserError
 from psqp_dist.problems.base import Squared, Term
+from psqp_dist.runtime.higher_order import HigherOrderMode
 
 
 class Points(NamedTuple):
@@ -72,7 +72,7 @@ class Source:
     def values(self, net: nn.Module, points: Points) -> Any:
         if not self._nests:
             return self._values(net, points)
-        with MendedNorms() as mode:
+        with HigherOrderMode() as mode:
             values = self._values(net, points)
         self._nests = mode.needed
         return values

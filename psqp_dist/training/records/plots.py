@@ -9,10 +9,10 @@ from typing import Any
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from psqp_dist import internals
 from psqp_dist.errors import printable
 from psqp_dist.problems.base import Problem
 from psqp_dist.problems.mistakes import checking
+from psqp_dist.runtime import internals
 from psqp_dist.training.disk.atomic import write_atomically
 from psqp_dist.training.learning.held_out import Known
 from psqp_dist.training.records.names import CURVES, METRICS, VALIDATION

@@ -1,4 +1,4 @@
-"""Puts taped functions in the place of the operations that use a weight.
+"""Puts captured functions in the place of the operations that use a weight.
 
 Each handler takes its operation's own arguments, and returns None to leave it as it is.
 """
@@ -14,31 +14,30 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from psqp_dist import internals
-from psqp_dist.calculus.recording import Watcher, dressed_as
-from psqp_dist.calculus.tape import Tape, active_tape
-from psqp_dist.calculus.taped import Convolution, Linear, Look, Lookup, Product, Spread
-from psqp_dist.native.access import PLAIN
-from psqp_dist.settings import end_autocast
+from psqp_dist.jacobian.capture.collector import Collector, active_collector
+from psqp_dist.jacobian.capture.functions import Convolution, Linear, Look, Lookup, Product, Spread
+from psqp_dist.runtime import internals
+from psqp_dist.runtime.modes import PLAIN, Watcher, dressed_as
+from psqp_dist.runtime.settings import end_autocast
 
 _MOST_ROWS = 2**24  # of an embedding, whose indices travel as float32
 
 
-class Taping(Watcher):
-    def __init__(self, tape: Tape, device: torch.device) -> None:
+class Capture(Watcher):
+    def __init__(self, collector: Collector, device: torch.device) -> None:
         super().__init__()
-        self.tape, self._device = tape, device
+        self.collector, self._device = collector, device
         self._lookups: dict[int, tuple[Tensor, Lookup]] = {}  # by the id of their results
         self._batch = 0  # inside attention, its number of sequences
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        token = active_tape.set(self.tape)
+        token = active_collector.set(self.collector)
         try:
             with self:
                 yield
         finally:
-            active_tape.reset(token)
+            active_collector.reset(token)
 
     def __torch_function__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
@@ -49,7 +48,7 @@ class Taping(Watcher):
         if handler and torch.is_grad_enabled() and "out" not in kwargs:
             with internals.unwatched():
                 end_autocast(self._device)
-                self.tape.checkpointed |= internals.saves_by_hooks()
+                self.collector.checkpointed |= internals.saves_by_hooks()
                 tensors = [arg for arg in (*args, *kwargs.values()) if isinstance(arg, Tensor)]
                 real = all(not t.is_complex() and t.layout is torch.strided for t in tensors)
                 result = handler(self, func, *args, **kwargs) if real else None
@@ -61,7 +60,7 @@ class Taping(Watcher):
     def _attention(self, query: Tensor, *args: Any, **kwargs: Any) -> Any:
         """A mode sees torch's attention as one call, in which the points are on the second axis."""
         self._batch = query.shape[1] if query.ndim == 3 else 0
-        self.tape.sequence_first |= min(query.shape[:2]) > 1 and query.is_contiguous()
+        self.collector.sequence_first |= min(query.shape[:2]) > 1 and query.is_contiguous()
         try:
             with self:
                 return internals.attention_inside(query, *args, **kwargs)
@@ -69,10 +68,14 @@ class Taping(Watcher):
             self._batch = 0
 
     def _product(self, layer: Any, rows: int, x: Tensor, weight: Tensor, bias: Any) -> Any:
-        tape = self.tape
-        fits = tape.divides(rows) and id(x) not in tape.numbers and (bias is None or bias.ndim == 1)
-        if fits and (tape.is_weight(weight) or tape.is_weight(bias)):
-            return Product.apply(tape, layer, x, weight, bias)
+        collector = self.collector
+        fits = (
+            collector.divides(rows)
+            and id(x) not in collector.numbers
+            and (bias is None or bias.ndim == 1)
+        )
+        if fits and (collector.is_weight(weight) or collector.is_weight(bias)):
+            return Product.apply(collector, layer, x, weight, bias)
         return None
 
     def _linear(self, x: Tensor, weight: Tensor, bias: Any, transposed: bool) -> Any:
@@ -96,7 +99,7 @@ class Taping(Watcher):
         return product + shift if summed is None else summed
 
     def matmul(self, func: Any, input: Tensor, other: Any = None, mat2: Any = None) -> Any:
-        other, is_weight = mat2 if other is None else other, self.tape.is_weight
+        other, is_weight = mat2 if other is None else other, self.collector.is_weight
         if not isinstance(other, Tensor):
             return None
         if input.ndim == 2 and is_weight(input):
@@ -120,7 +123,7 @@ class Taping(Watcher):
             if len(own) != 2 or len(shared) != 1 or shared[0] in parts[2] or own[0] == own[1]:
                 continue
             kept, new = rest.replace(shared[0], ""), own.replace(shared[0], "")
-            if self.tape.is_weight(weight) and not self.tape.is_weight(x):
+            if self.collector.is_weight(weight) and not self.collector.is_weight(x):
                 x = func(f"{rest}->{kept}{shared[0]}", x)
                 if x.shape[-1] == weight.shape[own.index(shared[0])]:
                     found = self._linear(x, weight, None, own[0] == shared[0])
@@ -153,24 +156,24 @@ class Taping(Watcher):
         return self._product(layer, len(input), input, weight, bias)
 
     def embedding(self, func: Any, input: Tensor, weight: Tensor, **options: Any) -> Any:
-        tape, padding = self.tape, options.get("padding_idx")
+        collector, padding = self.collector, options.get("padding_idx")
         if options.get("max_norm") is not None or options.get("scale_grad_by_freq"):
             return None
-        if weight.ndim != 2 or len(weight) > _MOST_ROWS or not tape.is_weight(weight):
+        if weight.ndim != 2 or len(weight) > _MOST_ROWS or not collector.is_weight(weight):
             return None
         lookup, shape = Lookup(weight, input, padding and padding % len(weight)), input.shape
         # Other square indices are those of relative positions.
-        several = len(shape) > 1 and tape.divides(shape[0]) and shape[0] != shape[1]
-        batched = several or (len(shape) > 1 and tape.points in shape[:2])
-        if shape == (tape.points,) or (batched and (shape[0] > 1 or tape.points == 1)):
-            result = Look.apply(tape, lookup, weight)
+        several = len(shape) > 1 and collector.divides(shape[0]) and shape[0] != shape[1]
+        batched = several or (len(shape) > 1 and collector.points in shape[:2])
+        if shape == (collector.points,) or (batched and (shape[0] > 1 or collector.points == 1)):
+            result = Look.apply(collector, lookup, weight)
         else:
             result = functional.embedding(input, weight, padding)
         self._lookups[id(result)] = result, lookup
         return result
 
     def index(self, func: Any, table: Tensor, indices: Any) -> Any:
-        if id(table) not in self.tape.numbers or not isinstance(indices, Tensor):
+        if id(table) not in self.collector.numbers or not isinstance(indices, Tensor):
             return None
         if indices.dtype is not torch.int64 or indices.device != table.device or table.ndim != 2:
             return None
@@ -178,19 +181,19 @@ class Taping(Watcher):
 
     def _spread(self, weight: Tensor, shape: Sequence[int], x: Tensor) -> Tensor | None:
         """`weight` in `shape`, ready to meet x, if it is a weight and broadcast over the points."""
-        tape, shape = self.tape, (*[1] * (x.ndim - len(shape)), *shape)
+        collector, shape = self.collector, (*[1] * (x.ndim - len(shape)), *shape)
         if not weight.requires_grad or not 0 < len(shape) == x.ndim or weight.device != x.device:
             return None
-        first = shape[0] == 1 and tape.divides(len(x))
-        second = x.ndim > 2 and shape[1] == 1 and x.shape[1] == tape.points > 1
+        first = shape[0] == 1 and collector.divides(len(x))
+        second = x.ndim > 2 and shape[1] == 1 and x.shape[1] == collector.points > 1
         source = internals.base(weight)
         rows, lookup = self._lookups.get(id(weight if source is None else source), (weight, None))
         if lookup and not (weight.is_contiguous() and weight.numel() == rows.numel()):
             lookup = None
-        axes = [0] * first + [1] * (second and (first or not lookup or len(x) != tape.points))
-        if not axes or not (lookup or tape.is_weight(weight)) or tape.is_weight(x):
+        axes = [0] * first + [1] * (second and (first or not lookup or len(x) != collector.points))
+        if not axes or not (lookup or collector.is_weight(weight)) or collector.is_weight(x):
             return None
-        return Spread.apply(tape, weight, shape, x.shape, axes, lookup)
+        return Spread.apply(collector, weight, shape, x.shape, axes, lookup)
 
     def elementwise(self, func: Any, *operands: Any, **kwargs: Any) -> Any:
         """An operation of two tensors, of which a weight is broadcast over the points."""
@@ -205,7 +208,7 @@ class Taping(Watcher):
     def expand(self, func: Any, weight: Tensor, *args: Any, **kwargs: Any) -> Any:
         """A weight for each point, such as a class token."""
         like = func(weight.detach(), *args, **kwargs)
-        if like.shape[:1] != (self.tape.points,):
+        if like.shape[:1] != (self.collector.points,):
             return None
         spread = self._spread(weight, weight.shape, like)
         return None if spread is None else spread.expand(like.shape)
@@ -244,20 +247,20 @@ def _names(func: Any) -> list[str]:
 
 
 _TABLE: list[tuple[list[Any], str, Any]] = [
-    ([functional], "linear", Taping.linear),
-    ([torch, Tensor], "addmm", Taping.addmm),
-    ([torch, Tensor], "matmul mm", Taping.matmul),
-    ([Tensor], "__matmul__", Taping.matmul),
-    ([torch], "einsum", Taping.einsum),
-    ([torch], "conv1d conv2d conv3d", Taping.convolution),
-    ([torch], "conv_transpose1d conv_transpose2d conv_transpose3d", Taping.convolution),
-    ([functional], "embedding", Taping.embedding),
-    ([Tensor], "expand", Taping.expand),
-    ([Tensor], "__getitem__", Taping.index),
-    ([torch, Tensor], "add sub mul div", Taping.elementwise),
-    ([functional], "layer_norm rms_norm group_norm", Taping.normalization),
-    ([functional], "batch_norm instance_norm", Taping.normalization),
-    ([functional], "prelu", Taping.prelu),
+    ([functional], "linear", Capture.linear),
+    ([torch, Tensor], "addmm", Capture.addmm),
+    ([torch, Tensor], "matmul mm", Capture.matmul),
+    ([Tensor], "__matmul__", Capture.matmul),
+    ([torch], "einsum", Capture.einsum),
+    ([torch], "conv1d conv2d conv3d", Capture.convolution),
+    ([torch], "conv_transpose1d conv_transpose2d conv_transpose3d", Capture.convolution),
+    ([functional], "embedding", Capture.embedding),
+    ([Tensor], "expand", Capture.expand),
+    ([Tensor], "__getitem__", Capture.index),
+    ([torch, Tensor], "add sub mul div", Capture.elementwise),
+    ([functional], "layer_norm rms_norm group_norm", Capture.normalization),
+    ([functional], "batch_norm instance_norm", Capture.normalization),
+    ([functional], "prelu", Capture.prelu),
 ]
 _HANDLERS = {
     getattr(space, name): handler

@@ -1,4 +1,4 @@
-"""The autograd functions that report to a tape: products, broadcast weights and lookups."""
+"""The autograd functions that report to a collector: products, broadcast weights and lookups."""
 
 from typing import Any, NamedTuple
 
@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from psqp_dist import internals
-from psqp_dist.calculus.tape import Tape
+from psqp_dist.jacobian.capture.collector import Collector
+from psqp_dist.runtime import internals
 
 
 class Linear(NamedTuple):
     """x·Wᵀ + b, or x·W + b if `transposed`."""
 
     transposed: bool
-    batch: int  # as in `Tape.by_point`
+    batch: int  # as in `Collector.by_point`
 
     def __call__(self, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         return functional.linear(x, weight.T if self.transposed else weight, bias)
@@ -22,13 +22,13 @@ class Linear(NamedTuple):
     def adjoint(self, x: Tensor, grad: Tensor, weight: Tensor) -> "Linear":
         return Linear(not self.transposed, self.batch)
 
-    def by_point(self, tape: Tape, tensor: Tensor) -> Tensor:
+    def by_point(self, collector: Collector, tensor: Tensor) -> Tensor:
         """As (points, k, channels)."""
-        return tape.by_point(tensor, self.batch)
+        return collector.by_point(tensor, self.batch)
 
-    def report(self, tape: Tape, weight: Tensor, output: Tensor, source: Tensor) -> None:
+    def report(self, collector: Collector, weight: Tensor, output: Tensor, source: Tensor) -> None:
         """`output` is on the side of the weight's rows, and `source` on that of its columns."""
-        tape.add(weight, self.by_point(tape, output), self.by_point(tape, source))
+        collector.add(weight, self.by_point(collector, output), self.by_point(collector, source))
 
     def weight_gradient(self, weight: Tensor, output: Tensor, source: Tensor) -> Tensor:
         return output.flatten(0, -2).T @ source.flatten(0, -2)
@@ -55,8 +55,8 @@ class Convolution(NamedTuple):
         )
         return self._replace(transposed=not self.transposed, output_padding=rest)
 
-    def by_point(self, tape: Tape, tensor: Tensor) -> Tensor:
-        return tensor.flatten(2).mT.reshape(tape.points, -1, tensor.shape[1])
+    def by_point(self, collector: Collector, tensor: Tensor) -> Tensor:
+        return tensor.flatten(2).mT.reshape(collector.points, -1, tensor.shape[1])
 
     def _patches(self, weight: Tensor, source: Tensor) -> Tensor:
         """As (batch, channels · kernel, positions)."""
@@ -75,17 +75,17 @@ class Convolution(NamedTuple):
         left, right = (side.unflatten(1, (self.groups, -1)) for side in sides)
         return (left @ right.mT).flatten(1)
 
-    def report(self, tape: Tape, weight: Tensor, output: Tensor, source: Tensor) -> None:
-        terms = output.numel() // output.shape[1] // tape.points
+    def report(self, collector: Collector, weight: Tensor, output: Tensor, source: Tensor) -> None:
+        terms = output.numel() // output.shape[1] // collector.points
         size = terms * (len(weight) + weight.shape[1:].numel())
         if self.groups == 1 and 2 * size < weight.numel():  # their products cost more than dense
-            patches = self.by_point(tape, self._patches(weight, source))
-            return tape.add(weight, self.by_point(tape, output), patches)
+            patches = self.by_point(collector, self._patches(weight, source))
+            return collector.add(weight, self.by_point(collector, output), patches)
         patch = source[0].numel() * weight.shape[2:].numel()
         height = max((2**20 if source.is_cpu else 2**27) // patch, 1)
         pairs = zip(output.split(height), source.split(height), strict=True)
         rows = torch.cat([self._rows(weight, *pair) for pair in pairs])
-        return tape.add(weight, _summed(rows.view(tape.points, -1, weight.numel())))
+        return collector.add(weight, _summed(rows.view(collector.points, -1, weight.numel())))
 
     def weight_gradient(self, weight: Tensor, output: Tensor, source: Tensor) -> Tensor:
         return self._rows(weight, output, source).sum(0).view(weight.shape)
@@ -99,37 +99,41 @@ class Product(torch.autograd.Function):
     """A linear layer or a convolution.
 
     Its backward pass is itself, transposed. So a residual that calls `autograd.grad` only adds
-    more of these products to the graph, and every use of the weight is taped.
+    more of these products to the graph, and every use of the weight is captured.
     """
 
     @staticmethod
-    def forward(ctx: Any, tape: Tape, layer: Any, x: Tensor, weight: Tensor, bias: Any) -> Tensor:
+    def forward(
+        ctx: Any, collector: Collector, layer: Any, x: Tensor, weight: Tensor, bias: Any
+    ) -> Tensor:
         ctx.save_for_backward(x, weight)
-        ctx.tape, ctx.layer, ctx.weight, ctx.bias = tape, layer, weight, bias
-        tape.nodes.add(ctx)
+        ctx.collector, ctx.layer, ctx.weight, ctx.bias = collector, layer, weight, bias
+        collector.nodes.add(ctx)
         return layer(x, weight, bias).detach()  # no view, so in-place activations may follow
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        tape, layer, weight, bias = ctx.tape, ctx.layer, ctx.weight, ctx.bias
+        collector, layer, weight, bias = ctx.collector, ctx.layer, ctx.weight, ctx.bias
         x, _ = ctx.saved_tensors
         sides = (x, grad) if layer.transposed else (grad, x)
         x_grad = weight_grad = bias_grad = None
         with internals.unwatched():
-            if tape.mode:
-                tape.signal(rows := layer.by_point(tape, grad))
-            if ctx.needs_input_grad[2] and (not tape.mode or tape.needs(x)):
-                x_grad = Product.apply(tape, layer.adjoint(x, grad, weight), grad, weight, None)
-            if not tape.takes(weight):
+            if collector.mode:
+                collector.signal(rows := layer.by_point(collector, grad))
+            if ctx.needs_input_grad[2] and (not collector.mode or collector.needs(x)):
+                x_grad = Product.apply(
+                    collector, layer.adjoint(x, grad, weight), grad, weight, None
+                )
+            if not collector.takes(weight):
                 if ctx.needs_input_grad[3]:
                     weight_grad = layer.weight_gradient(weight, *sides)
-            elif tape.mode == "record":
-                layer.report(tape, weight, *sides)
-            if not tape.takes(bias):
+            elif collector.mode == "record":
+                layer.report(collector, weight, *sides)
+            if not collector.takes(bias):
                 if ctx.needs_input_grad[4]:
-                    bias_grad = layer.by_point(tape, grad).sum((0, 1))
-            elif tape.mode == "record":
-                tape.add(bias, _summed(rows))
+                    bias_grad = layer.by_point(collector, grad).sum((0, 1))
+            elif collector.mode == "record":
+                collector.add(bias, _summed(rows))
         return None, None, x_grad, weight_grad, bias_grad
 
 
@@ -143,29 +147,29 @@ class Lookup(NamedTuple):
     def masked(self, indices: Tensor, grad: Tensor) -> Tensor:
         return grad if self.padding is None else grad * (indices != self.padding)[..., None]
 
-    def report(self, tape: Tape, indices: Tensor, grad: Tensor) -> None:
-        tape.add(self.table, indices.long(), self.masked(indices, grad))
+    def report(self, collector: Collector, indices: Tensor, grad: Tensor) -> None:
+        collector.add(self.table, indices.long(), self.masked(indices, grad))
 
 
 class Look(torch.autograd.Function):
     """A lookup whose indices belong to the points."""
 
     @staticmethod
-    def forward(ctx: Any, tape: Tape, lookup: Lookup, table: Tensor) -> Tensor:
-        ctx.tape, ctx.lookup = tape, lookup
+    def forward(ctx: Any, collector: Collector, lookup: Lookup, table: Tensor) -> Tensor:
+        ctx.collector, ctx.lookup = collector, lookup
         ctx.set_materialize_grads(False)
-        tape.nodes.add(ctx)
+        collector.nodes.add(ctx)
         return functional.embedding(lookup.indices, table).detach()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
-        tape, (table, indices, _) = ctx.tape, ctx.lookup
-        if grad is not None and not tape.mode:
+        collector, (table, indices, _) = ctx.collector, ctx.lookup
+        if grad is not None and not collector.mode:
             rows = ctx.lookup.masked(indices, grad).reshape(-1, table.shape[1])
             return None, None, grad.new_zeros(table.shape).index_add(0, indices.flatten(), rows)
         if grad is not None:
-            tape.signal(rows := tape.by_point(grad))
-            ctx.lookup.report(tape, tape.by_point(indices[..., None])[..., 0], rows)
+            collector.signal(rows := collector.by_point(grad))
+            ctx.lookup.report(collector, collector.by_point(indices[..., None])[..., 0], rows)
         return None, None, None
 
 
@@ -179,29 +183,29 @@ class Spread(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any,
-        tape: Tape,
+        collector: Collector,
         weight: Tensor,
         shape: tuple[int, ...],
         over: torch.Size,
         axes: list[int],
         lookup: Lookup | None,
     ) -> Tensor:
-        ctx.tape, ctx.weight, ctx.about = tape, weight, (shape, over, axes, lookup)
-        tape.nodes.add(ctx)
+        ctx.collector, ctx.weight, ctx.about = collector, weight, (shape, over, axes, lookup)
+        collector.nodes.add(ctx)
         sizes = [over[axis] if axis in axes else size for axis, size in enumerate(shape)]
         return weight.detach().reshape(shape).expand(sizes)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        tape, weight, (shape, over, axes, lookup) = ctx.tape, ctx.weight, ctx.about
-        if not tape.mode:
+        collector, weight, (shape, over, axes, lookup) = ctx.collector, ctx.weight, ctx.about
+        if not collector.mode:
             return None, grad.sum_to_size(shape).reshape(weight.shape), *[None] * 4
-        if axes[0] or (len(axes) == 2 and tape.axis(over)):
+        if axes[0] or (len(axes) == 2 and collector.axis(over)):
             grad = grad.transpose(0, 1)
-        tape.signal(rows := grad.reshape(tape.points, -1, weight.numel()))
+        collector.signal(rows := grad.reshape(collector.points, -1, weight.numel()))
         if lookup:
-            indices = lookup.indices.reshape(1, -1).expand(tape.points, -1)
-            lookup.report(tape, indices, _summed(rows).view(*indices.shape, -1))
+            indices = lookup.indices.reshape(1, -1).expand(collector.points, -1)
+            lookup.report(collector, indices, _summed(rows).view(*indices.shape, -1))
         else:
-            tape.add(weight, _summed(rows))
+            collector.add(weight, _summed(rows))
         return (None,) * 6

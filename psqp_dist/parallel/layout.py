@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from psqp_dist import internals
-from psqp_dist.sharding.ranks import Ranks, share
+from psqp_dist.parallel.ranks import Ranks, share
+from psqp_dist.runtime import internals
 
 
 class Piece(NamedTuple):

@@ -10,10 +10,8 @@ from torch.autograd.function import BackwardCFunction
 from torch.autograd.graph import get_gradient_edge
 from torch.nn import functional
 
-from psqp_dist import internals
-from psqp_dist.calculus.walks import nodes_behind, reaches
-
-_WHOLE_SIGNAL = 2**15  # numbers; of a larger one, a mixture of each row's entries is kept
+from psqp_dist.runtime import internals, sizes
+from psqp_dist.runtime.autograd_graph import nodes_behind, reaches
 
 
 class Site(NamedTuple):
@@ -27,15 +25,15 @@ class Site(NamedTuple):
     right: Tensor | None  # (points, k, the size of a row of the weight)
 
 
-class Tape:
-    """While `mode` is set, taped operations report here and withhold their weights' gradients.
+class Collector:
+    """While `mode` is set, captured operations report here and withhold their weights' gradients.
 
     "record" collects `sites` and `signals`, the gradients that arrive at the operations. "check"
     collects the signals alone.
     """
 
     def __init__(self, numbers: dict[int, int], points: Sequence[Tensor]) -> None:
-        self.numbers = numbers  # id(parameter) → its number, for those that may be taped
+        self.numbers = numbers  # id(parameter) → its number, for those that may be captured
         self.points = len(points[0])
         self.checkpointed = False  # an operation may run again in the backward pass
         self.sequence_first = False  # attention has met the points on the second axis
@@ -43,12 +41,12 @@ class Tape:
         self.sites: list[Site] = []
         self.signals: list[Tensor] = []  # each with a row for each point
         self.remarks: dict[str, None] = {}  # on what was slow
-        # The autograd nodes of the points, and of the taped operations.
+        # The autograd nodes of the points, and of the captured operations.
         self.nodes: set[Any] = {get_gradient_edge(t).node for t in points if t.requires_grad}
         self._reach: dict[Any, bool] = {}
 
     def close(self) -> None:
-        """Let go of the graph. It refers to the tape, and Python cannot see such a cycle."""
+        """Let go of the graph. It refers to the collector, and Python cannot see such a cycle."""
         for held in (self.nodes, self._reach, self.sites, self.signals):
             held.clear()
 
@@ -78,11 +76,16 @@ class Tape:
     def takes(self, tensor: Tensor | None) -> bool:
         return self.mode is not None and self.is_weight(tensor)
 
-    def signal(self, rows: Tensor) -> None:
-        if (rows.numel() > _WHOLE_SIGNAL and rows.is_cpu) or rows.numel() > _WHOLE_SIGNAL**1.5:
-            steps = torch.arange(rows.shape[-1], dtype=torch.float32, device=rows.device)
-            rows = rows @ steps.pow_(1.5).cos_().to(rows.dtype)
-        self.signals.append(rows)
+    def groups(self, rows: int) -> int:
+        """The length of the first axis in which an operation on so many rows reports."""
+        return self.points
+
+    def signal(self, *gradients: Tensor) -> None:
+        for rows in gradients:
+            if rows.numel() > sizes.WHOLE_SIGNAL.on(rows.device):
+                steps = torch.arange(rows.shape[-1], dtype=torch.float32, device=rows.device)
+                rows = rows @ steps.pow_(1.5).cos_().to(rows.dtype)
+            self.signals.append(rows)
 
     def add(self, weight: Tensor, left: Tensor, right: Tensor | None = None) -> None:
         if self.mode == "record":
@@ -91,7 +94,7 @@ class Tape:
             self.sites.append(_seen_from(source, site) if id(source) in self.numbers else site)
 
 
-active_tape: ContextVar[Tape | None] = ContextVar("active_tape", default=None)
+active_collector: ContextVar[Collector | None] = ContextVar("active_collector", default=None)
 
 
 def _seen_from(source: Tensor, site: Site) -> Site:

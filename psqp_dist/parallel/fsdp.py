@@ -8,10 +8,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from psqp_dist import internals
-from psqp_dist.sharding.layout import Layout, Piece, even_partition
-from psqp_dist.sharding.lending import Lender, Weight
-from psqp_dist.sharding.ranks import Ranks, is_answering
+from psqp_dist.parallel.gather_on_use import Lender, Weight
+from psqp_dist.parallel.layout import Layout, Piece, even_partition
+from psqp_dist.parallel.ranks import Ranks, is_answering
+from psqp_dist.runtime import internals
 
 T = TypeVar("T")
 

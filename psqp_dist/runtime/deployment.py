@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from psqp_dist import internals
-from psqp_dist.calculus.norms import MendedNorms
-from psqp_dist.settings import end_autocast, full_precision, uncompiled
+from psqp_dist.runtime import internals
+from psqp_dist.runtime.higher_order import HigherOrderMode
+from psqp_dist.runtime.settings import end_autocast, full_precision, uncompiled
 
 _DROPOUT = "dropout is active even in evaluation mode, so c is random"
 _DROPOUTS = ("dropout", "dropout1d", "dropout2d", "dropout3d", "alpha_dropout")
@@ -24,7 +24,7 @@ _TRAINING = {getattr(functional, name): ("training", _DROPOUT) for name in _DROP
 _RECURRENT = {torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu}
 
 
-class Deployment(MendedNorms):
+class Deployment(HigherOrderMode):
     """Puts modules into evaluation mode as they turn up, and ends any autocast inside them.
 
     Attributes:

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from psqp_dist import internals
-from psqp_dist.calculus.recording import Watcher
-from psqp_dist.calculus.walks import nodes_behind
+from psqp_dist.runtime import internals
+from psqp_dist.runtime.autograd_graph import nodes_behind
+from psqp_dist.runtime.modes import Watcher
 
 _MARK = "psqp_mended"
 _NORMS = {functional.layer_norm, functional.instance_norm, functional.batch_norm}
@@ -32,7 +32,7 @@ def mend_norms(outputs: Iterable[Tensor]) -> None:
                     node.register_hook(partial(_backward, norm))
 
 
-class MendedNorms(Watcher):
+class HigherOrderMode(Watcher):
     """Mends them for the code inside it. `needed` says whether that takes any derivatives."""
 
     needed = False

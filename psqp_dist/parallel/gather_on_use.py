@@ -1,7 +1,7 @@
 """Lends a model its sharded weights whole, one at a time, as operations come to use them.
 
 Each weight has a stand-in: a plain parameter of the full shape, which mostly has no memory. So
-autograd, our tape and nested derivatives all work as on one device, in any order of passes. A rank
+autograd, our collector and nested derivatives all work as on one device, in any order of passes. A rank
 asks for a weight in a roll call, which the others answer wherever they are, so the ranks need not
 run the same operations.
 """
@@ -14,9 +14,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from psqp_dist import internals
-from psqp_dist.sharding.layout import as_real
-from psqp_dist.sharding.ranks import Ranks, answering
+from psqp_dist.parallel.layout import as_real
+from psqp_dist.parallel.ranks import Ranks, answering
+from psqp_dist.runtime import internals
 
 Place = tuple[nn.Module, str]
 

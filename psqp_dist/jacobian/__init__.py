@@ -1,0 +1,1 @@
+"""Values and Jacobians of rows, by the quickest route that is right."""

@@ -1,0 +1,1 @@
+"""Solvers, projectors and dense kernels."""

@@ -1,0 +1,1 @@
+"""What the library needs of torch and the process: private names, modes, switches and memory."""

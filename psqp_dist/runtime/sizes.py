@@ -1,0 +1,69 @@
+"""The sizes at which one way to compute gives way to another, with the same result to rounding.
+
+Read them as `sizes.NAME`, when they are needed: tests lower them, to reach every path with small
+models.
+"""
+
+from typing import NamedTuple
+
+import torch
+
+
+class PerDevice(NamedTuple):
+    """A CPU is quickest on what stays in its cache, and a GPU on few, large operations."""
+
+    cpu: int
+    gpu: int
+
+    def on(self, device: torch.device) -> int:
+        """The size for that device."""
+        return self.cpu if device.type == "cpu" else self.gpu
+
+
+# Input derivatives.
+
+# Bytes of one intermediate value in a pass. More points go through it in chunks.
+PASS_BYTES = PerDevice(2**20, 2**26)
+# Bytes that a forward pass keeps for the backward one, which computes the rest again.
+PASS_KEPT_BYTES = PerDevice(2**26, 2**31)
+# Entries of a layer that the CPU kernel takes. Larger ones leave the cache, and torch is quicker.
+KERNEL_WEIGHT = 2**16
+
+# Jacobians.
+
+# Entries of J up to which one dense product beats one for each layer.
+DENSE_JACOBIAN = PerDevice(2**18, 2**24)
+# Numbers in a float64 temporary.
+TEMPORARY = PerDevice(2**18, 2**25)
+# Rows of a residual that are evaluated at once. Memory grows with them, and overhead falls.
+CHUNK_ROWS = PerDevice(4096, 2**16)
+# Rows of A that are made dense at once, on their way into AᵀA.
+DENSE_ROWS = PerDevice(512, 2**13)
+# Bytes of A's factors that are kept beside AᵀA. Other rows cost a backward pass at each use.
+KEPT_FACTOR_BYTES = 2**26
+# Numbers in the gradients of a batch of backward passes. Past this, one at a time is quicker.
+BATCHED_BACKWARD = PerDevice(2**21, 2**27)
+# Numbers in an operation's incoming gradient, past which a mixture of each row's stands for it.
+WHOLE_SIGNAL = PerDevice(2**15, 6_000_000)
+# Factors with so many terms, and so many operations in a product, are searched for zero terms.
+PRUNED_TERMS = 8
+PRUNED_OPERATIONS = 2**26
+
+# Linear algebra.
+
+# Rows up to which the host factors G sooner than a GPU can.
+HOST_FACTORED_ROWS = 256
+# Multiplications in a product from which it pays to call SciPy's BLAS: on one thread, and on
+# several, which must first be woken and then spin against torch's.
+BLAS_SERIAL = 2**20
+BLAS_THREADED = 2**27
+# Bytes that are allocated without a look at the free memory.
+UNCHECKED_BYTES = 2**25
+
+# Messages.
+
+# Bytes of dense rows that are on their way to other ranks at once.
+EXCHANGED_BYTES = 2**25
+# Bytes that can travel within a status exchange, to all the ranks together and to each at least.
+STATUS_BYTES = 2**16
+STATUS_BYTES_PER_RANK = 2**8

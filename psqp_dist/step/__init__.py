@@ -1,0 +1,1 @@
+"""The projected step, the Gauss–Newton step, and the parts that they share."""
