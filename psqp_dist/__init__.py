@@ -4,13 +4,14 @@ The names in `__all__`, and `psqp_dist.deepspeed.initialize`, are the whole publ
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from psqp_dist import retired
 from psqp_dist.calculus.inputs import derivatives
 from psqp_dist.constraints.bounds import Bounded
 from psqp_dist.constraints.points import PointConstraints, Residuals
 from psqp_dist.optimizers.baselines import AdamCon
-from psqp_dist.optimizers.gauss_newton.optimizer import SQPGaussNewton
+from psqp_dist.optimizers.gauss_newton import SQPGaussNewton
 from psqp_dist.optimizers.projected import Projected
 from psqp_dist.optimizers.soap import SQPSoap
 from psqp_dist.optimizers.sqp import SQP, SQPAdam, SQPHeavyBall
@@ -44,8 +45,10 @@ _LAZY = {
     "load_model": "training.records.weights",
 }
 
+retired.register()
 
-def __getattr__(name: str) -> Any:
+
+def __getattr__(name: str) -> object:
     if name in _LAZY:
         return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

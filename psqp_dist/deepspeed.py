@@ -1,19 +1,16 @@
 """The projected step on DeepSpeed's ZeRO partitions. Needs the `deepspeed` extra."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
-from itertools import accumulate
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from psqp_dist.errors import UserError, require_extra
-from psqp_dist.optimizers.gauss_newton.optimizer import SQPGaussNewton
-from psqp_dist.optimizers.sharded import Engine
-from psqp_dist.optimizers.step import ProjectedStep
-from psqp_dist.parallel.layout import Layout, Piece, pieces_within
-from psqp_dist.parallel.ranks import Ranks
+from psqp_dist.optimizers.first_order import FirstOrderOptimizer
+from psqp_dist.optimizers.gauss_newton import SQPGaussNewton
+from psqp_dist.parallel.engines import Division
+from psqp_dist.parallel.zero import Hook, ZeRO
 
 __all__ = ["initialize"]
 
@@ -39,7 +36,7 @@ _REASONS = {
 _HOOKS = ("_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backward_hooks")
 
 
-def initialize(module: nn.Module, optimizer: ProjectedStep, config: Mapping[str, Any]) -> Any:
+def initialize(module: nn.Module, optimizer: FirstOrderOptimizer, config: Mapping[str, Any]) -> Any:
     """`deepspeed.initialize` for a projected optimizer. Returns the DeepSpeed engine.
 
     DeepSpeed divides the gradient and the weights, and the optimizer keeps its state and its
@@ -62,14 +59,16 @@ def initialize(module: nn.Module, optimizer: ProjectedStep, config: Mapping[str,
     zero = {**config.get("zero_optimization", {}), "memory_efficient_linear": False}
     settings["zero_optimization"] = zero
     # On a CPU it would first compile, for over a minute, an operation that only inference uses.
-    usable, unused = deepspeed.ops.__compatible_ops__, "deepspeed_shm_comm"
-    before, usable[unused] = usable.get(unused, False), False
+    usable = deepspeed.ops.__compatible_ops__
+    unused = "deepspeed_shm_comm"
+    before = usable.get(unused, False)
+    usable[unused] = False
     try:
         engine = deepspeed.initialize(model=module, optimizer=relay, config=settings)[0]
     finally:
         usable[unused] = before
 
-    def added_hooks(parts: Sequence[nn.Module]) -> list[tuple[dict[int, Any], int]]:
+    def added_hooks(parts: Sequence[nn.Module]) -> list[Hook]:
         tables = [getattr(part, kind) for part in parts for kind in _HOOKS]
         return [(table, key) for table in tables for key in table if key not in known]
 
@@ -80,17 +79,17 @@ def initialize(module: nn.Module, optimizer: ProjectedStep, config: Mapping[str,
             del table[key]
         for param in module.parameters():
             deepspeed.zero.register_external_parameter(module, param)
-    optimizer._engine = _ZeRO(engine, stage, added_hooks(modules))
+    optimizer._engine = ZeRO(engine, stage, added_hooks(modules))
     with optimizer._engine.whole_weights():
         optimizer._refresh()
     _extend(engine, relay, optimizer)
     return engine
 
 
-def _check(module: nn.Module, optimizer: ProjectedStep, config: Mapping[str, Any]) -> int:
+def _check(module: nn.Module, optimizer: FirstOrderOptimizer, config: Mapping[str, Any]) -> int:
     if isinstance(optimizer, SQPGaussNewton):
         raise TypeError("SQPGaussNewton divides its own work: use torchrun without DeepSpeed")
-    if not isinstance(optimizer, ProjectedStep) or not isinstance(config, Mapping):
+    if not isinstance(optimizer, FirstOrderOptimizer) or not isinstance(config, Mapping):
         raise TypeError("initialize takes a module, a psqp_dist optimizer and a config dict")
     zero = config.get("zero_optimization", {})
     for section, harmless in [(config, {*_HARMLESS, "zero_optimization"}), (zero, _HARMLESS_ZERO)]:
@@ -117,7 +116,7 @@ def _check(module: nn.Module, optimizer: ProjectedStep, config: Mapping[str, Any
     if optimizer._process_group is not None:
         raise UserError("DeepSpeed trains on all ranks, so the optimizer takes no process_group")
     stage = int(zero.get("stage", 0))
-    if stage and not optimizer._shardable:
+    if stage and optimizer._division is not Division.COORDINATES:
         raise UserError(
             f"{type(optimizer).__name__} needs whole matrices, and ZeRO stage {stage} cuts the "
             "weights into flat partitions. Use stage 0, or the torch engine."
@@ -128,19 +127,20 @@ def _check(module: nn.Module, optimizer: ProjectedStep, config: Mapping[str, Any
 class _Relay(torch.optim.Optimizer):
     """What DeepSpeed takes for the optimizer: one group, so that it steps once for all weights."""
 
-    def __init__(self, optimizer: ProjectedStep) -> None:
+    def __init__(self, optimizer: FirstOrderOptimizer) -> None:
         super().__init__(optimizer._layout.params, {"lr": optimizer.defaults["lr"]})
         self._optimizer = optimizer
         self.error: Exception | None = None
 
     def step(self, closure: Any = None) -> Any:
+        """Take the projected step, and keep any error for the engine's `step` to raise."""
         try:
             self._optimizer.step()
         except Exception as error:  # DeepSpeed must first finish tidying its buffers
             self.error = error
 
 
-def _extend(engine: Any, relay: _Relay, optimizer: ProjectedStep) -> None:
+def _extend(engine: Any, relay: _Relay, optimizer: FirstOrderOptimizer) -> None:
     """Make the engine's step report errors, and its checkpoints hold the optimizer's state."""
     plain_step, plain_save, plain_load = engine.step, engine.save_checkpoint, engine.load_checkpoint
 
@@ -170,87 +170,3 @@ def _extend(engine: Any, relay: _Relay, optimizer: ProjectedStep) -> None:
 
     engine.step = step
     engine.save_checkpoint, engine.load_checkpoint = save_checkpoint, load_checkpoint
-
-
-class _Partitions(Layout):
-    """DeepSpeed's own shards. Each rank's lies, with padding, in one flat tensor."""
-
-    def __init__(self, params: Sequence[Tensor], ranks: Ranks, zero: Any, stage: int) -> None:
-        sizes, everyone = [param.numel() for param in params], range(ranks.size)
-        groups = zero.fp16_groups if stage == 3 else zero.round_robin_bit16_groups
-        if len(groups) != 1 or list(map(id, groups[0])) != list(map(id, params)):
-            raise UserError(
-                "DeepSpeed's partitions do not cover the optimizer's parameters in one piece. "
-                "They cannot be added, frozen or unfrozen after initialize."
-            )
-        if stage == 3:  # every parameter is cut into equal parts
-            self._flat = zero.fp32_partitioned_groups_flat[0]
-            parts = [-(-size // ranks.size) for size in sizes]
-            cuts = [
-                [Piece(p, r * part, min((r + 1) * part, sizes[p])) for p, part in enumerate(parts)]
-                for r in everyone
-            ]
-            shards = [[piece for piece in cut if piece.size > 0] for cut in cuts]
-            offsets = list(accumulate(parts, initial=0))
-            starts = [offsets[piece.param] for piece in shards[ranks.rank]]
-        else:  # the parameters lie end to end, and that is cut
-            self._flat = zero.single_partition_of_fp32_groups[0]
-            length, offsets = len(self._flat), zero.round_robin_bit16_offsets[0]
-            shards = [
-                pieces_within(slice(r * length, (r + 1) * length), offsets, sizes) for r in everyone
-            ]
-            starts = [
-                offsets[p] + start - ranks.rank * length for p, start, _ in shards[ranks.rank]
-            ]
-        super().__init__(params, ranks, lambda sizes, count: shards)
-        self._places = [slice(s, s + p.size) for s, p in zip(starts, self.pieces, strict=True)]
-
-    def gradient(self, factor: Tensor | None = None) -> Tensor:
-        if self._flat.grad is None:
-            raise UserError("under DeepSpeed call engine.step(), not optimizer.step()")
-        return torch.cat([self.zeros(0), *(self._flat.grad[place] for place in self._places)])
-
-    def store(self) -> None:
-        """Copy this rank's part of the weights to where DeepSpeed takes them from."""
-        for (number, start, stop), place in zip(self.pieces, self._places, strict=True):
-            param = self.params[number]
-            values = self._flat.data[place].copy_(param.data.view(-1)[start:stop])
-            if hasattr(param, "ds_tensor"):
-                param.ds_tensor.data[: len(values)] = values
-
-
-class _ZeRO(Engine):
-    def __init__(self, engine: Any, stage: int, hooks: list[tuple[dict[int, Any], int]]) -> None:
-        self._engine, self._stage, self._hooks = engine, stage, hooks
-        self._partitions: _Partitions | None = None
-        self._open = False
-
-    def layout(self, params: Sequence[Tensor], ranks: Ranks, whole: bool) -> Layout:
-        if self._stage == 0:
-            return super().layout(params, ranks, whole)
-        self._partitions = _Partitions(params, ranks, self._engine.optimizer, self._stage)
-        return self._partitions
-
-    @contextmanager
-    def whole_weights(self) -> Iterator[None]:
-        """Gathers the weights, and lifts the hooks that would break `autograd.grad`."""
-        import deepspeed
-
-        with ExitStack() as stack:
-            if not self._open:
-                self._open = True
-                stack.callback(setattr, self, "_open", False)
-                for table, key in self._hooks:
-                    stack.callback(table.__setitem__, key, table.pop(key))
-                params = list(self._engine.module.parameters())
-                if self._stage == 3:
-                    Ranks(self._engine.device).meet()
-                stack.enter_context(
-                    deepspeed.zero.GatheredParameters(params, enabled=self._stage == 3)
-                )
-                stack.callback(self._store)
-            yield
-
-    def _store(self) -> None:
-        if self._partitions:
-            self._partitions.store()

@@ -1,1 +1,1 @@
-"""c and J, by the fastest route that is right."""
+"""The public descriptions of constraints, bounds and residuals, and their points."""

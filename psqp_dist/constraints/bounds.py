@@ -1,15 +1,23 @@
 """The public description of inequalities."""
 
+import math
 from collections.abc import Callable
-from typing import Any
+from contextlib import suppress
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from psqp_dist.constraints.chunks import Split
-from psqp_dist.constraints.points import Pointwise
-from psqp_dist.projection import Array
+from psqp_dist.constraints.points import PointFunction, restricted, sample_of, shaped_values
+from psqp_dist.runtime.deployment import deployed
+from psqp_dist.runtime.randomness import Draws
+
+Array = NDArray[np.float64]
+Bound = Tensor | ArrayLike | None
+Shape = tuple[int, ...]
+
+_FEW_POINTS = 3  # which show the shape of c
 
 
 class Bounded:
@@ -25,13 +33,14 @@ class Bounded:
 
     Args:
         constraints: `PointConstraints`, or one callable that returns c.
-        lower: A number, or a tensor with an entry for each row of c. It may be −∞, as None is.
+        lower: A number, a tensor with an entry for each row of c, or one that broadcasts against
+            the shape that c is returned in. It may be −∞, as None is.
         upper: Likewise. Equal bounds make an equality. Assign to `.lower` or `.upper` to have
             others from the next step on.
     """
 
     def __init__(
-        self, constraints: Callable[[], Tensor], lower: Any = None, upper: Any = None
+        self, constraints: Callable[[], Tensor], lower: Bound = None, upper: Bound = None
     ) -> None:
         if not callable(constraints):
             raise TypeError(
@@ -40,30 +49,39 @@ class Bounded:
             )
         if lower is None and upper is None:
             raise ValueError("Bounded needs lower, upper or both")
-        self.constraints, self.lower, self.upper = constraints, lower, upper
-        if len(self._limits()[0]) != 1 and isinstance(constraints, Pointwise):
-            split = Split(constraints)
-            self._limits(split.count * split.width)
-
-    def _limits(self, rows: int | None = None) -> tuple[Array, Array]:
-        """Both bounds for so many rows, or for as many as they have entries."""
-        lower, upper = _vector("lower", self.lower, -np.inf), _vector("upper", self.upper, np.inf)
-        known = rows is not None
-        if rows is None:
-            rows = len(upper if len(lower) == 1 else lower)
-        for name, bound in [("lower", lower), ("upper", upper)]:
-            if len(bound) not in (1, rows):
-                other = f"c has {rows:,} rows" if known else f"lower has {rows:,}"
-                raise ValueError(
-                    f"{name} has {len(bound):,} entries, but {other}. A bound is one number, or "
-                    "has an entry for each row."
-                )
-        if len(crossed := np.flatnonzero(lower > upper)):
-            raise ValueError(f"lower is above upper, first in row {crossed[0]}")
-        return np.broadcast_to(lower, rows), np.broadcast_to(upper, rows)
+        self.constraints = constraints
+        self.lower = lower
+        self.upper = upper
+        low, high = _arrays(self)
+        if isinstance(constraints, PointFunction) and (low.size, high.size) != (1, 1):
+            _check_against_points(self, constraints)
+        elif low.size == high.size:
+            limits_of(self, low.shape)
+        else:
+            limits_of(self, _common_shape(low, high))
 
 
-def _vector(name: str, bound: Any, absent: float) -> Array:
+def limits_of(bounded: Bounded, shape: Shape) -> tuple[Array, Array]:
+    """The lower and the upper bound of each row of a c that has that shape."""
+    low, high = _arrays(bounded)
+    lower = _for_each_row("lower", low, shape)
+    upper = _for_each_row("upper", high, shape)
+    crossed = np.flatnonzero(lower > upper)
+    if len(crossed):
+        raise ValueError(f"lower is above upper, first in row {crossed[0]}")
+    return lower, upper
+
+
+def outside(values: Array, lower: Array, upper: Array) -> Array:
+    """How far each value is above its upper bound, or, with a minus, below its lower one."""
+    return values - np.clip(values, lower, upper)
+
+
+def _arrays(bounded: Bounded) -> tuple[Array, Array]:
+    return _array("lower", bounded.lower, -np.inf), _array("upper", bounded.upper, np.inf)
+
+
+def _array(name: str, bound: Bound, absent: float) -> Array:
     if isinstance(bound, Tensor) and not bound.is_complex():
         bound = bound.detach().to("cpu", torch.float64).numpy()
     values = np.asarray(absent if bound is None else bound)
@@ -73,9 +91,53 @@ def _vector(name: str, bound: Any, absent: float) -> Array:
         raise ValueError(f"{name} holds NaN; for no bound, use None or an infinity")
     if (values == -absent).any():
         raise ValueError(f"{name} holds {-absent}, which no value can satisfy")
-    return values.astype(np.float64, copy=False).reshape(-1)
+    return values.astype(np.float64, copy=False)
 
 
-def outside(values: Array, lower: Array, upper: Array) -> Array:
-    """How far each value is above its upper bound, or, with a minus, below its lower one."""
-    return values - np.clip(values, lower, upper)
+def _for_each_row(name: str, bound: Array, shape: Shape) -> Array:
+    rows = math.prod(shape)
+    if bound.size in (1, rows):
+        return np.broadcast_to(bound.reshape(-1), rows)
+    if not rows:  # no points, which leave the rest of the shape unknown
+        return np.zeros(0)
+    try:
+        return np.broadcast_to(bound, shape).reshape(-1)
+    except ValueError:
+        raise ValueError(
+            f"{name} has {bound.size:,} entries, but c has {rows:,} rows. A bound is one number, "
+            f"has an entry for each row, or broadcasts against the shape of c, {tuple(shape)}."
+        ) from None
+
+
+def _common_shape(lower: Array, upper: Array) -> Shape:
+    """The shape of some c that both bounds fit, or one with no rows if only c can tell."""
+    with suppress(ValueError):
+        return np.broadcast_shapes(lower.shape, upper.shape)
+    fewer, more = sorted([lower.size, upper.size])
+    if fewer and more % fewer == 0:  # one may be flat, with an entry for each row
+        return (0,)
+    raise ValueError(
+        f"upper has {upper.size:,} entries, but lower has {lower.size:,}. Their shapes "
+        f"{upper.shape} and {lower.shape} do not broadcast against one c."
+    )
+
+
+def _check_against_points(bounded: Bounded, function: PointFunction) -> None:
+    """All the points are evaluated only if a few of them do not show that the bounds fit."""
+    sample = sample_of(function)
+
+    def shape_of(part: PointFunction) -> Shape:
+        with (
+            deployed([part.model], sample.device) as deployment,
+            Draws(consumes=False).repeated(deployment),
+            deployment,
+            torch.no_grad(),
+        ):
+            return shaped_values(part).shape
+
+    with suppress(Exception):
+        shape = shape_of(restricted(function, sample, slice(_FEW_POINTS)))
+        if shape[0] == _FEW_POINTS:
+            limits_of(bounded, (sample.count, *shape[1:]))
+            return
+    limits_of(bounded, shape_of(function))

@@ -4,26 +4,28 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from psqp_dist.constraints.bounds import Bounded, outside
-from psqp_dist.constraints.graph import as_values
-from psqp_dist.projection import Array
+from psqp_dist.constraints.bounds import Array, Bounded, limits_of, outside
+from psqp_dist.constraints.points import shaped_values
 from psqp_dist.runtime.deployment import deployed, modules_behind
 
 Constraints = Callable[[], Tensor] | Bounded | Sequence["Constraints"] | Mapping[Any, "Constraints"]
 
+_LISTED = 12  # rows of a part, in a message
+
 
 class Part(NamedTuple):
+    """One condition among the constraints."""
+
     name: str  # empty if it stands alone
     function: Callable[[], Tensor]
     bounded: Bounded | None = None
 
 
 def parts_of(constraints: Constraints, name: str = "") -> list[Part]:
+    """The conditions in the order of their rows, however they are nested."""
     if isinstance(constraints, Mapping):
         named = [(f"{name}.{key}" if name else str(key), c) for key, c in constraints.items()]
     elif isinstance(constraints, list | tuple):
@@ -41,16 +43,17 @@ def parts_of(constraints: Constraints, name: str = "") -> list[Part]:
     return [part for own, item in named for part in parts_of(item, own)]
 
 
+def _plain_values(function: Callable[[], Tensor], device: torch.device) -> Tensor:
+    with deployed(modules_behind(function), device) as deployment, deployment:
+        values = shaped_values(function)
+    return values.to(device, torch.float64)
+
+
 def values_of(constraints: Constraints, device: torch.device) -> Tensor:
     """c by plain autograd, as a float64 vector with its graph."""
-    parts = parts_of(constraints)
-    with deployed(
-        [m for part in parts for m in modules_behind(part.function)], device
-    ) as deployment:
-        with deployment:
-            found = [as_values(part.function()) for part in parts]
-        vectors = [values.reshape(-1).to(device, torch.float64) for values in found]
-        return torch.cat([torch.zeros(0, dtype=torch.float64, device=device), *vectors])
+    with torch.enable_grad():
+        parts = [_plain_values(part.function, device).reshape(-1) for part in parts_of(constraints)]
+        return torch.cat([torch.zeros(0, dtype=torch.float64, device=device), *parts])
 
 
 def violations_of(
@@ -60,8 +63,9 @@ def violations_of(
     found = {}
     for name, function, bounded in parts_of(constraints):
         with blaming(name):
-            c = mean(values_of(function, device).detach()).numpy()
-            found[name] = outside(c, *bounded._limits(len(c))) if bounded else c
+            values = _plain_values(function, device).detach()
+            c = mean(values.reshape(-1)).numpy()
+            found[name] = outside(c, *limits_of(bounded, values.shape)) if bounded else c
     return found
 
 
@@ -78,18 +82,42 @@ def blaming(name: str) -> Iterator[None]:
         raise
 
 
-class RowNames(NamedTuple):
-    """Which part each row of c belongs to."""
+class RowIndex(NamedTuple):
+    """Which part each linearized row belongs to.
+
+    Attributes:
+        heights: The linearized rows of each part.
+        numbers: Of each linearized row within its part, on the host; None if that has no others.
+        totals: All the rows of each part.
+    """
 
     names: Sequence[str]
     heights: Sequence[int]
-    numbers: Mapping[str, NDArray[np.int64]]  # of a part's rows, if it has more than these
+    numbers: Sequence[Tensor | None]
+    totals: Sequence[int]
 
-    def __call__(self, mask: NDArray[np.bool_]) -> str:
+    def describe(self, mask: Tensor) -> str:
+        """In words, the rows of a mask on the host."""
         found = []
-        for name, own in zip(self.names, np.split(mask, np.cumsum(self.heights)), strict=False):
-            numbers = self.numbers.get(name)
-            if rows := (np.flatnonzero(own) if numbers is None else numbers[own]).tolist():
-                more = f" and {len(rows) - 12} more" * (len(rows) > 12)
-                found.append(f"rows {rows[:12]}{more}{f' of {name}' * bool(name)}")
+        masks = mask.split_with_sizes(self.heights)
+        for name, own, numbers in zip(self.names, masks, self.numbers, strict=True):
+            rows = (own.nonzero()[:, 0] if numbers is None else numbers[own]).tolist()
+            if rows:
+                more = f" and {len(rows) - _LISTED} more" if len(rows) > _LISTED else ""
+                whose = f" of {name}" if name else ""
+                found.append(f"rows {rows[:_LISTED]}{more}{whose}")
         return " and ".join(found)
+
+    @property
+    def are_partial(self) -> bool:
+        """Whether c has rows that were not linearized."""
+        return sum(self.heights) < sum(self.totals)
+
+    def positions(self) -> Tensor:
+        """The number of each linearized row within c, on the host."""
+        found = [torch.zeros(0, dtype=torch.int64, device="cpu")]
+        top = 0
+        for height, numbers, total in zip(self.heights, self.numbers, self.totals, strict=True):
+            found.append(top + (torch.arange(height, device="cpu") if numbers is None else numbers))
+            top += total
+        return torch.cat(found)

@@ -1,5 +1,6 @@
 """The public descriptions of constraints and residuals that go point by point."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from numbers import Real
@@ -8,65 +9,78 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from psqp_dist.constraints.graph import as_values
-from psqp_dist.constraints.samples import Sample
+from psqp_dist.constraints.samples import Points, Sample
+from psqp_dist.constraints.values import as_values
 from psqp_dist.parallel.fsdp import with_weights
 from psqp_dist.runtime.deployment import deployed
 
+# Of the model and the points, each in whatever class the user has them.
+Residual = Callable[[Any, Points], Tensor]
 
-class Pointwise:
-    """A function of a model with a row for each point, which depends on that point alone."""
 
-    def __init__(
-        self, model: nn.Module, residual: Callable[[Any, Any], Tensor], points: Any
-    ) -> None:
+class PointFunction:
+    """A residual of a model at some points."""
+
+    def __init__(self, model: nn.Module, residual: Residual, points: Points) -> None:
         if not isinstance(model, nn.Module):
             raise TypeError(f"model must be a torch.nn.Module, not {type(model).__name__}")
         if not callable(residual):
             raise TypeError(f"residual must be callable, not {type(residual).__name__}")
         while isinstance(model, nn.parallel.DistributedDataParallel) or hasattr(model, "_orig_mod"):
             (model,) = model.children()
-        self.model, self.residual, self.points = model, residual, points
-        self._sample()
+        self.model = model
+        self.residual = residual
+        self.points = points
+        sample_of(self)  # which checks the points
 
     def __call__(self) -> Tensor:
         """The values at the present weights, as one vector that runs point by point."""
-        differentiable = torch.is_grad_enabled()
-
-        def compute(_: None) -> list[Tensor]:
-            with torch.inference_mode(False), torch.enable_grad():
-                sample = self._sample()
-                with deployed([self.model], sample.tensors[0].device) as deployment, deployment:
-                    values = self._values(sample, sample.rows()).reshape(-1)
-            return [values if differentiable else values.detach()]
-
-        return with_weights(compute, self.model)[0]
-
-    def _sample(self) -> Sample:
-        return Sample(self.points, self.model)
-
-    def _values(self, sample: Sample, tensors: Sequence[Tensor]) -> Tensor:
-        """The residual at some of the points, as (points, k)."""
-        count = tensors[0].shape[0]
-        if count == 0:
-            return tensors[0].new_zeros(0, 1)
-        values = as_values(self.residual(self.model, sample.packed(tensors)))
-        shape = values.shape
-        if shape[:1] != (count,) and count > 1:
-            raise ValueError(
-                f"residual must return one value or one row for each of the {count} points, but "
-                f"its shape is {tuple(shape)}. Give other constraints as a plain callable."
-            )
-        return values if len(shape) == 2 and shape[0] == count else values.reshape(count, -1)
+        return shaped_values(self).reshape(-1)
 
 
-class PointConstraints(Pointwise):
-    """The constraints `residual(model, points) = 0`, where row i depends on point i alone.
+def sample_of(function: PointFunction) -> Sample:
+    """Its present points, on its model's present device."""
+    return Sample(function.points, function.model)
 
-    That independence lets one backward pass give every row of J, and lets ranks divide the
-    points. It is tested, not trusted: a residual that lacks it gets the general route, and
-    the right step, at the general route's price. The model runs as it will be deployed, in
-    evaluation mode and full precision.
+
+def values_at(function: PointFunction, sample: Sample, tensors: Sequence[Tensor]) -> Tensor:
+    """The residual at some rows of `sample`, in the shape that it has."""
+    if tensors[0].shape[0] == 0:
+        return tensors[0].new_zeros(0, 1)
+    return as_values(function.residual(function.model, sample.packed(tensors)))
+
+
+def shaped_values(function: Callable[[], Tensor]) -> Tensor:
+    """`function()`, or for a `PointFunction` its values before they are flattened."""
+    if not isinstance(function, PointFunction):
+        return as_values(function())
+    differentiable = torch.is_grad_enabled()
+
+    def compute(_: None) -> list[Tensor]:
+        with torch.inference_mode(False), torch.enable_grad():
+            sample = sample_of(function)
+            with deployed([function.model], sample.device) as deployment, deployment:
+                values = values_at(function, sample, sample.rows())
+        return [values if differentiable else values.detach()]
+
+    return with_weights(compute, function.model)[0]
+
+
+def restricted(function: PointFunction, sample: Sample, points: slice | Tensor) -> PointFunction:
+    """The same function at some of the points of its `sample`."""
+    part = copy.copy(function)
+    part.points = sample.packed([tensor[points] for tensor in sample.tensors])
+    return part
+
+
+class PointConstraints(PointFunction):
+    """The constraints `residual(model, points) = 0`, usually with a row for each point.
+
+    The rows are *pointwise* if each depends on its own point alone. One backward pass then gives
+    all of J, and ranks divide the points. That is tested, not trusted: a residual that couples its
+    points, or has another number of rows, is taken whole, and gets the right step at the price of
+    a backward pass for each row. The model runs as it will be deployed, in evaluation mode and
+    full precision.
 
     Example::
 
@@ -86,7 +100,7 @@ class PointConstraints(Pointwise):
     """
 
 
-class Residuals(Pointwise):
+class Residuals(PointFunction):
     """The term `weight · mean(residual(model, points)²)` of a loss, for `SQPGaussNewton`.
 
     `model`, `residual` and `points` are as in `PointConstraints`, except that each rank passes its
@@ -94,22 +108,21 @@ class Residuals(Pointwise):
     """
 
     def __init__(
-        self,
-        model: nn.Module,
-        residual: Callable[[Any, Any], Tensor],
-        points: Any,
-        weight: float = 1.0,
+        self, model: nn.Module, residual: Residual, points: Points, weight: float = 1.0
     ) -> None:
         super().__init__(model, residual, points)
         self.weight = weight
-        self._weight()
+        checked_weight(self)
 
-    def _weight(self) -> float:
-        if not isinstance(self.weight, Real) and getattr(self.weight, "ndim", None) != 0:
-            raise TypeError(
-                f"weight must be one number, not {type(self.weight).__name__}. To weight single "
-                "points, multiply their residuals."
-            )
-        if not 0 <= (weight := float(self.weight)) < math.inf:
-            raise ValueError(f"weight must be finite and at least 0, not {weight}")
-        return weight
+
+def checked_weight(term: Residuals) -> float:
+    """The term's present weight."""
+    if not isinstance(term.weight, Real) and getattr(term.weight, "ndim", None) != 0:
+        raise TypeError(
+            f"weight must be one number, not {type(term.weight).__name__}. To weight single "
+            "points, multiply their residuals."
+        )
+    weight = float(term.weight)
+    if not 0 <= weight < math.inf:
+        raise ValueError(f"weight must be finite and at least 0, not {weight}")
+    return weight

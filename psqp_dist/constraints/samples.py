@@ -10,16 +10,25 @@ from torch import Tensor, nn
 from psqp_dist.runtime import internals
 from psqp_dist.runtime.modes import dressed_as, thawed
 
+# A tensor or a NumPy array with a row for each point, or a tuple, list or dict of them.
+Points = Any
+
 
 class Sample:
-    """`points`, on the device and in the dtype that `model` has now."""
+    """`points`, on the device and in the dtype that `model` has now.
 
-    def __init__(self, points: Any, model: nn.Module) -> None:
+    Attributes:
+        tensors: The arrays among them, each with `count` rows.
+    """
+
+    def __init__(self, points: Points, model: nn.Module) -> None:
         if isinstance(points, Mapping) and not isinstance(points, dict):
             points = dict(points)
-        self._tree: Any
-        simple = isinstance(points, Tensor)
-        self._leaves, self._tree = ([points], None) if simple else internals.flatten(points)
+        self._leaves: list[Points]
+        self._tree: Any  # torch's, which has no public class
+        self._leaves, self._tree = (
+            ([points], None) if isinstance(points, Tensor) else internals.flatten(points)
+        )
         # Numbers and words among the arrays are settings, which go to the residual as they are.
         self._places = [
             place
@@ -33,19 +42,21 @@ class Sample:
             )
         with internals.unwatched():
             self.tensors = [_fitted(self._leaves[place], model) for place in self._places]
-        if len(lengths := {tensor.shape[0] for tensor in self.tensors}) > 1:
+            lengths = {tensor.shape[0] for tensor in self.tensors}
+            self.device = self.tensors[0].device
+        if len(lengths) > 1:
             raise ValueError(f"the tensors in points have different lengths: {sorted(lengths)}")
         self.count = lengths.pop()
 
-    def rows(self, span: slice | None = None) -> list[Tensor]:
+    def rows(self, points: slice | Tensor | None = None) -> list[Tensor]:
         """Some of the points, ready to be differentiated by. Trained points keep their graph."""
-        tensors = self.tensors if span is None else [tensor[span] for tensor in self.tensors]
+        tensors = self.tensors if points is None else [tensor[points] for tensor in self.tensors]
         return [
             t if t.requires_grad or not t.is_floating_point() else t.detach().requires_grad_()
             for t in tensors
         ]
 
-    def packed(self, tensors: Sequence[Tensor]) -> Any:
+    def packed(self, tensors: Sequence[Tensor]) -> Points:
         """`tensors` in the form that the user gave."""
         leaves = list(self._leaves)
         for place, tensor in zip(self._places, tensors, strict=True):
@@ -66,11 +77,12 @@ class Sample:
 
 
 def fingerprint_slack(eps: float) -> float:
+    """By how much the fingerprints of the same points may differ. They have no unit."""
     return 32 * eps + 1e-11
 
 
 def require_same_points(counts: Sequence[int | None], marks: Sequence[float], eps: float) -> None:
-    """Given each rank's number of points and its fingerprint."""
+    """Refuse points that differ, given each rank's number of them and its fingerprint."""
     if len(set(counts)) > 1 or max(marks) - min(marks) > fingerprint_slack(eps):
         raise ValueError(
             f"the points differ between the ranks, which have {list(counts)} of them. Every rank "

@@ -1,1 +1,1 @@
-"""One shared projected step, and the rules that plug into it."""
+"""The public optimizers: their arguments, their state dicts and their rules."""

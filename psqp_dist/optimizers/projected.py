@@ -1,20 +1,23 @@
 """Any `torch.optim` optimizer between the two projections."""
 
 import inspect
-from typing import Any
 
 import torch
-import torch.distributed as dist
-from torch import Tensor
 from torch.optim import Optimizer
 
 from psqp_dist.constraints.conditions import Constraints
-from psqp_dist.optimizers.constrained import Group
-from psqp_dist.optimizers.step import NormalStep, ProjectedStep
-from psqp_dist.parallel.layout import as_real, real_size
+from psqp_dist.optimizers.first_order import FirstOrderOptimizer, NormalStep
+from psqp_dist.optimizers.rules.wrapped import WrappedRule
+from psqp_dist.optimizers.state_dicts import StateDict
+from psqp_dist.parallel.engines import Division
+from psqp_dist.parallel.layout import real_size
+from psqp_dist.parallel.placement import Placement
+from psqp_dist.parallel.ranks import ProcessGroup
+from psqp_dist.parallel.resharding import ParamState
+from psqp_dist.step.projected import Group
 
 
-class Projected(ProjectedStep):
+class Projected(FirstOrderOptimizer):
     """Gives `optimizer` the projected gradient, projects its move, and adds the normal step.
 
     The two share their parameter groups and state, so a scheduler may be attached to either; call
@@ -31,7 +34,7 @@ class Projected(ProjectedStep):
             `SQP`. If its groups have a "rho" of their own, ours is "constraint_rho" there.
     """
 
-    _deals_matrices = True
+    _division = Division.PARAMETERS
 
     def __init__(
         self,
@@ -41,9 +44,9 @@ class Projected(ProjectedStep):
         rho: float = 1.0,
         h: float = 1.0,
         normal_step: NormalStep = "scaled",
-        process_group: "dist.ProcessGroup | None" = None,
+        process_group: ProcessGroup = None,
     ) -> None:
-        if not isinstance(optimizer, Optimizer) or isinstance(optimizer, ProjectedStep):
+        if not isinstance(optimizer, Optimizer) or isinstance(optimizer, FirstOrderOptimizer):
             raise TypeError(f"Projected wraps a plain optimizer, not {type(optimizer).__name__}")
         closure = inspect.signature(type(optimizer).step).parameters.get("closure")
         if (closure and closure.default is closure.empty) or isinstance(
@@ -66,9 +69,11 @@ class Projected(ProjectedStep):
 
     def _follow(self, optimizer: Optimizer) -> None:
         """Loading a state gives an optimizer new groups and a new state."""
-        self.param_groups, self.state = optimizer.param_groups, optimizer.state
+        self.param_groups = optimizer.param_groups
+        self.state = optimizer.state
 
-    def _rule_name(self) -> str:
+    @property
+    def _name(self) -> str:  # type: ignore[override]
         return f"projected-{type(self._inner).__name__}"
 
     def _check_group(self, group: Group) -> None:
@@ -76,35 +81,14 @@ class Projected(ProjectedStep):
             group.setdefault(name, value)
         super()._check_group(group)
 
-    def _load_groups(self, stateless: dict[str, Any]) -> None:
+    def _load_groups(self, stateless: StateDict) -> None:
         self._inner.load_state_dict(stateless)
         self._follow(self._inner)
 
-    def _install(self, states: dict[int, dict[str, Any]]) -> None:
+    def _install(self, states: dict[int, ParamState], placement: Placement) -> None:
         # The inner optimizer knows which entries to cast and move, but it also copies the groups.
         groups = self.param_groups
         self._inner.load_state_dict({**self._inner.state_dict(), "state": states})
         self._inner.param_groups = groups
         self._follow(self._inner)
-
-    def _move(self, g: Tensor) -> Tensor:
-        layout, params = self._layout, self._params()
-        start, grads = layout.read(), [param.grad for param in params]
-        projected = {}
-        for piece, span in zip(layout.pieces, layout.spans, strict=True):
-            param = layout.params[piece.param]
-            if param.grad is not None or g[span].any():  # torch leaves unused parameters alone
-                h = self.param_groups[self._group_numbers[piece.param]]["h"]
-                grad = projected[param] = torch.empty_like(param)
-                as_real(grad).copy_(g[span].view_as(as_real(grad))).div_(h)
-        try:
-            for param in params:
-                param.grad = projected.get(param)
-            self._inner.step()
-            return layout.read().sub_(start)
-        finally:
-            for param, kept in zip(params, grads, strict=True):
-                param.grad = kept
-            for piece, span in zip(layout.pieces, layout.spans, strict=True):
-                weights = as_real(layout.params[piece.param])
-                weights.copy_(start[span].view_as(weights))
+        self._rule = WrappedRule(self._inner, placement)

@@ -6,17 +6,17 @@ With v = −ρ·Jᵀ·G⁻¹·c and u = −P·g/h, each takes x ← x + α·(v +
 import math
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from psqp_dist.constraints.conditions import Constraints
-from psqp_dist.optimizers.constrained import Group, require
-from psqp_dist.optimizers.elementwise import ElementwiseRule, check_adam_group
-from psqp_dist.optimizers.step import NormalStep
+from psqp_dist.optimizers.base import require
+from psqp_dist.optimizers.first_order import ElementwiseOptimizer, NormalStep, check_moments
+from psqp_dist.parallel.ranks import ProcessGroup
+from psqp_dist.step.projected import Group
 
 
-class SQP(ElementwiseRule):
+class SQP(ElementwiseOptimizer):
     """Stochastic SQP without momentum: d = v + u.
 
     Args:
@@ -27,8 +27,8 @@ class SQP(ElementwiseRule):
         weight_decay: Decoupled, as in AdamW: the move gains −α·weight_decay·x, and is projected.
         rho: The share ρ of the violation that the normal step aims to remove, in (0, 1].
         h: The gradient is divided by it.
-        normal_step: "scaled" multiplies v by α, as published. "full" takes all of v, under a
-            safeguard, and holds constraints far more tightly.
+        normal_step: "scaled" multiplies v by α, as published. "full" takes all of v, within a
+            trust region, and holds constraints far more tightly.
         process_group: The ranks that train together; by default all, or this process alone.
     """
 
@@ -44,16 +44,17 @@ class SQP(ElementwiseRule):
         rho: float = 1.0,
         h: float = 1.0,
         normal_step: NormalStep = "scaled",
-        process_group: "dist.ProcessGroup | None" = None,
+        process_group: ProcessGroup = None,
     ) -> None:
         defaults = {"lr": lr, "weight_decay": weight_decay, "rho": rho, "h": h}
         super().__init__(params, constraints, defaults, normal_step, process_group)
 
-    def _direction(self, u: Tensor, slots: list[Tensor], k: int, group: Group) -> Tensor:
+    @staticmethod
+    def _direction(u: Tensor, slots: list[Tensor], k: int, group: Group) -> Tensor:
         return u
 
 
-class SQPHeavyBall(ElementwiseRule):
+class SQPHeavyBall(ElementwiseOptimizer):
     """Projected heavy-ball: r ← β·r + u, d = v + P·r. Other arguments are those of `SQP`.
 
     A group's "momentum", which torch's cyclic schedulers set, takes the place of its "beta".
@@ -73,13 +74,14 @@ class SQPHeavyBall(ElementwiseRule):
         rho: float = 1.0,
         h: float = 1.0,
         normal_step: NormalStep = "scaled",
-        process_group: "dist.ProcessGroup | None" = None,
+        process_group: ProcessGroup = None,
     ) -> None:
         defaults = {"lr": lr, "beta": beta, "weight_decay": weight_decay, "rho": rho, "h": h}
         super().__init__(params, constraints, defaults, normal_step, process_group)
         self.defaults["momentum"] = beta  # where OneCycleLR and CyclicLR look for it
 
     def add_param_group(self, param_group: Group) -> None:
+        """Add parameters. The group has a "momentum" only if it is given one."""
         given = isinstance(param_group, dict) and "momentum" in param_group
         super().add_param_group(param_group)
         if not given:
@@ -90,13 +92,14 @@ class SQPHeavyBall(ElementwiseRule):
         for name in {"beta", "momentum"} & group.keys():
             require(0 <= group[name] < 1, name, group[name], "in [0, 1)")
 
-    def _direction(self, u: Tensor, slots: list[Tensor], k: int, group: Group) -> Tensor:
+    @staticmethod
+    def _direction(u: Tensor, slots: list[Tensor], k: int, group: Group) -> Tensor:
         (r,) = slots
         return r.mul_(group["momentum" if "momentum" in group else "beta"]).add_(u)
 
 
-class AdamFamily(ElementwiseRule):
-    """The arguments of the rules that keep two moments."""
+class TwoMomentOptimizer(ElementwiseOptimizer):
+    """The arguments that `SQPAdam` shares with the baselines."""
 
     def __init__(
         self,
@@ -110,7 +113,7 @@ class AdamFamily(ElementwiseRule):
         rho: float = 1.0,
         h: float = 1.0,
         normal_step: NormalStep = "scaled",
-        process_group: "dist.ProcessGroup | None" = None,
+        process_group: ProcessGroup = None,
     ) -> None:
         defaults = {
             "lr": lr,
@@ -124,10 +127,10 @@ class AdamFamily(ElementwiseRule):
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
-        check_adam_group(group)
+        check_moments(group, ordered=False)
 
 
-class SQPAdam(AdamFamily):
+class SQPAdam(TwoMomentOptimizer):
     """Projected Adam: r ← β₁·r + u, s ← β₂·s + u∘u, d = v + η·P·(r/√(s + ε)).
 
     Here η = (1 − β₁)·√(1 − β₂ᵏ)/√(1 − β₂). Unlike `torch.optim.Adam`, r gets no bias correction
@@ -141,8 +144,14 @@ class SQPAdam(AdamFamily):
     _name = "sqp-adam"
     _slots = ("r", "s")
 
-    def _direction(self, u: Tensor, slots: list[Tensor], k: int, group: Group) -> Tensor:
-        (r, s), (beta1, beta2) = slots, group["betas"]
+    def _check_group(self, group: Group) -> None:
+        check_moments(group, ordered=True)
+        super()._check_group(group)
+
+    @staticmethod
+    def _direction(u: Tensor, slots: list[Tensor], k: int, group: Group) -> Tensor:
+        r, s = slots
+        beta1, beta2 = group["betas"]
         torch.add(u, r, alpha=beta1, out=r)
         s.mul_(beta2).addcmul_(u, u)
         eta = (1 - beta1) * math.sqrt(1 - beta2**k) / math.sqrt(1 - beta2)

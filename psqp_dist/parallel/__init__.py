@@ -1,1 +1,1 @@
-"""Who owns which coordinates, and the collectives between the owners."""
+"""All that ranks send each other: the mesh, layouts, FSDP2, ZeRO and the resharding of state."""

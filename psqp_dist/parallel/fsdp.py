@@ -1,31 +1,30 @@
-"""FSDP2's shards as ours: finds the modules that own them, and lends the weights in its place."""
+"""FSDP2's shards as ours: finds the modules that own them, and stands in for its hooks."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from psqp_dist.parallel.gather_on_use import Lender, Weight
-from psqp_dist.parallel.layout import Layout, Piece, even_partition
+from psqp_dist.parallel.gather_on_use import Gatherer, ShardedWeight, local_part
+from psqp_dist.parallel.layout import Layout, Piece
+from psqp_dist.parallel.mesh import Mesh
 from psqp_dist.parallel.ranks import Ranks, is_answering
 from psqp_dist.runtime import internals
+from psqp_dist.runtime.module_hooks import before_each_module
 
-T = TypeVar("T")
+Compute = Callable[[Any], list[Tensor]]  # of the points, or of None
 
 
 def is_sharded(tensor: Tensor) -> bool:
+    """Whether it is a DTensor, found without importing that class."""
     return type(tensor).__name__ == "DTensor"
 
 
-class Sharded:
-    """Modules of `fully_shard`, with all those inside them.
-
-    Attributes:
-        own: The ids of FSDP's tensors, sharded and gathered. No gradient by those would reach us.
-    """
+class ShardedModules:
+    """Modules of `fully_shard`, with all those inside them."""
 
     def __init__(self, roots: Sequence[nn.Module], ranks: Ranks | None = None) -> None:
         self.modules = list({module: None for root in roots for module in root.modules()})
@@ -47,13 +46,15 @@ class Sharded:
                 "give the optimizer process_group=mesh.get_group()."
             )
         self.weights = {
-            key: Weight(r.param, r.places, ranks.size) for key, r in self._records.items()
+            key: ShardedWeight(r.param, r.places, ranks.size) for key, r in self._records.items()
         }
-        self.lender = Lender(list(self.weights.values()), ranks)
+        self.gatherer = Gatherer(list(self.weights.values()), ranks)
 
     @staticmethod
-    def owning(params: Sequence[Tensor], ranks: Ranks) -> "Sharded | None":
-        wanted, owners = set(map(id, params)), set()
+    def owning(params: Sequence[Tensor], ranks: Ranks) -> "ShardedModules | None":
+        """The modules that hold any of `params`, or None if FSDP has none of them."""
+        wanted = set(map(id, params))
+        owners = set()
         for module in internals.fsdp_modules():
             records = internals.fsdp_records(module)
             if any(id(record.gathered()) in wanted for record in records):
@@ -61,11 +62,13 @@ class Sharded:
                     "these are FSDP's gathered copies of the parameters, which a forward pass "
                     "left in the model. Call model.reshard() before model.parameters()."
                 )
-            owners |= {module} if any(id(record.param) in wanted for record in records) else set()
-        return Sharded(_roots(owners), ranks) if owners else None
+            if any(id(record.param) in wanted for record in records):
+                owners.add(module)
+        return ShardedModules(_roots(owners), ranks) if owners else None
 
     @property
     def own(self) -> set[int]:
+        """The ids of FSDP's tensors, sharded and gathered. No gradient by those would reach us."""
         copies = (record.gathered() for record in self._records.values())
         return {*self._records, *(id(copy) for copy in copies if copy is not None)}
 
@@ -75,12 +78,12 @@ class Sharded:
             unit.reshard()  # type: ignore[operator]
 
     @contextmanager
-    def lent(self) -> Iterator[None]:
+    def gathered_on_use(self) -> Iterator[None]:
         """Collective. In the block FSDP does nothing, and the modules hold the stand-ins."""
         with ExitStack() as stack:
             if not is_answering():
                 internals.lift_fsdp(self.modules, stack)
-                stack.enter_context(self.lender.lending())
+                stack.enter_context(self.gatherer.gathering())
             yield
 
 
@@ -103,13 +106,13 @@ def _require_plain_shards(param: Any) -> None:
     raise TypeError(f"under FSDP2, {fault} is not supported")
 
 
-class Shards(Layout):
+class FSDPLayout(Layout):
     """Each rank's shards, followed by its share of any parameters that FSDP leaves whole.
 
-    Its `params` are the stand-ins. Reading or writing the weights needs them to be lent.
+    Its `params` are the stand-ins. Reading or writing the weights needs `gathered_on_use`.
     """
 
-    def __init__(self, params: Sequence[Tensor], ranks: Ranks, sharded: Sharded) -> None:
+    def __init__(self, params: Sequence[Tensor], ranks: Ranks, sharded: ShardedModules) -> None:
         weights = [sharded.weights.get(id(param)) for param in params]
         for param, weight in zip(params, weights, strict=True):
             if is_sharded(param) and (weight is None or weight.flat.dtype is not param.dtype):
@@ -118,8 +121,9 @@ class Shards(Layout):
                     "added or cast after the optimizer was made"
                 )
         whole = [number for number, weight in enumerate(weights) if weight is None]
-        self._rest = Layout([params[number] for number in whole], ranks, even_partition)
-        self._sharded, self._weights = sharded, [weight for weight in weights if weight]
+        self._rest = Layout([params[number] for number in whole], Mesh.sharded(ranks))
+        self._sharded = sharded
+        self._weights = [weight for weight in weights if weight]
         shards = [
             [
                 Piece(n, *w.edges[rank : rank + 2])
@@ -130,9 +134,10 @@ class Shards(Layout):
             for rank in range(ranks.size)
         ]
         stand_ins = [w.stand_in if w else p for p, w in zip(params, weights, strict=True)]
-        super().__init__(stand_ins, ranks, lambda sizes, count: shards)
+        super().__init__(stand_ins, Mesh.sharded(ranks), lambda sizes, count: shards)
 
     def strangers(self) -> set[int]:
+        """The ids of FSDP's own tensors."""
         return self._sharded.own
 
     def _joined(self, shards: list[Tensor], rest: Callable[[], Tensor]) -> Tensor:
@@ -140,34 +145,41 @@ class Shards(Layout):
         return torch.cat([part.reshape(-1).to(self.dtype) for part in (*shards, last)])
 
     def gradient(self, factor: Tensor | None = None) -> Tensor:
+        """This rank's shard of the gradient, which FSDP has already averaged."""
         grads = [
-            torch.zeros_like(w.local) if w.param.grad is None else w.param.grad.to_local()
+            torch.zeros_like(w.local) if w.param.grad is None else local_part(w.param.grad)
             for w in self._weights
         ]
         g = self._joined(grads, self._rest.gradient)
         return g if factor is None else g.mul_(factor)
 
     def read(self) -> Tensor:
+        """A copy of this rank's shard of the weights."""
         return self._joined([weight.local for weight in self._weights], self._rest.read)
 
     def _held(self) -> list[Tensor]:
         return [*(weight.local for weight in self._weights), *self._rest.params]
 
     def recall(self, snapshot: list[Tensor]) -> None:
+        """Put back the shards of a snapshot."""
         super().recall(snapshot)
-        self._sharded.lender.forget()
+        self._sharded.gatherer.forget()
 
     def write(self, shard: Tensor) -> None:
+        """Set this rank's shards."""
         self._change(shard, Tensor.copy_, self._rest.write)
 
     def move(self, change: Tensor) -> None:
+        """Add to this rank's shards."""
         self._change(change, Tensor.add_, self._rest.move)
 
-    def _change(self, shard: Tensor, own: Any, rest: Callable[[Tensor], None]) -> None:
+    def _change(
+        self, shard: Tensor, own: Callable[[Tensor, Tensor], object], rest: Callable[[Tensor], None]
+    ) -> None:
         *parts, last = shard.split([*(len(w.local) for w in self._weights), self._rest.size])
         for weight, part in zip(self._weights, parts, strict=True):
             own(weight.local, part)
-        self._sharded.lender.forget()
+        self._sharded.gatherer.forget()
         if self._rest.params:
             rest(last.to(self._rest.dtype))
 
@@ -176,35 +188,33 @@ class _Met(BaseException):
     """A sharded module was about to run."""
 
 
-def with_weights(
-    compute: Callable[[Any], list[Tensor]], model: object, x: Tensor | None = None
-) -> list[Tensor]:
+def with_weights(compute: Compute, model: object, x: Tensor | None = None) -> list[Tensor]:
     """`compute(x)`, which may hold backward passes of its own even if it uses sharded modules.
 
-    FSDP takes any backward pass for the loss's. So they get lent weights, now and in that pass.
+    FSDP takes any backward pass for the loss's. So we gather their weights, now and in that pass.
     """
     if not internals.fsdp_modules() or is_answering():
         return compute(x)
     known = {module for unit in internals.fsdp_modules() for module in unit.modules()}
     met = known.intersection(model.modules()) if isinstance(model, nn.Module) else set()
     while True:
-        sharded = Sharded(_roots(met)) if met else None
+        sharded = ShardedModules(_roots(met)) if met else None
         others = known.difference(sharded.modules if sharded else ())
 
-        def watch(module: nn.Module, inputs: Any, others: set[nn.Module] = others) -> None:
+        def watch(module: nn.Module, others: set[nn.Module] = others) -> None:
             if module in others:
                 raise _Met(module)
 
         try:
-            with nn.modules.module.register_module_forward_pre_hook(watch):
+            with before_each_module(watch):
                 return compute(x) if sharded is None else _sealed(sharded, compute, x)
         except _Met as signal:
             met.add(signal.args[0])
 
 
-def _sealed(sharded: Sharded, compute: Callable[[Any], list[Tensor]], x: Any) -> list[Tensor]:
+def _sealed(sharded: ShardedModules, compute: Compute, x: Any) -> list[Tensor]:
     inner = x.detach().requires_grad_() if x is not None and x.requires_grad else x
-    with sharded.lent():
+    with sharded.gathered_on_use():
         outputs = compute(inner)
     if not any(output.requires_grad for output in outputs):
         return outputs
@@ -212,10 +222,13 @@ def _sealed(sharded: Sharded, compute: Callable[[Any], list[Tensor]], x: Any) ->
 
 
 class _Sealed(torch.autograd.Function):
-    """Its backward pass runs that of the graph inside it, with the weights lent again."""
+    """Its backward pass runs that of the graph inside it, with the weights gathered again."""
 
     @staticmethod
-    def forward(ctx: Any, sharded: Sharded, inside: list[Any], x: Any, anchor: Tensor) -> Any:
+    def forward(
+        ctx: Any, sharded: ShardedModules, inside: list[Any], x: Any, anchor: Tensor
+    ) -> Any:
+        """Copies of the outputs. `anchor` makes them require gradients."""
         ctx.sharded = sharded
         ctx.save_for_backward(*inside)
         ctx.set_materialize_grads(False)
@@ -223,6 +236,7 @@ class _Sealed(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
+        """Accumulate the weights' gradients, and return that of the points."""
         if torch.is_grad_enabled() or not internals.accumulates():
             raise RuntimeError(
                 "under FSDP2 the results of derivatives or PointConstraints allow only a plain "
@@ -232,9 +246,10 @@ class _Sealed(torch.autograd.Function):
         pairs = [
             (t, s) for t, s in zip(outputs, seeds, strict=True) if s is not None and t.requires_grad
         ]
-        if (device := outputs[0].device).type != "cpu":
+        device = outputs[0].device
+        if device.type != "cpu":
             torch.accelerator.synchronize(device)  # FSDP adds to `.grad` on a stream of its own
-        with ctx.sharded.lent():
+        with ctx.sharded.gathered_on_use():
             torch.autograd.backward([t for t, _ in pairs], [s for _, s in pairs], True)
         grad = None
         if ctx.needs_input_grad[2]:

@@ -1,39 +1,50 @@
-"""Lends a model its sharded weights whole, one at a time, as operations come to use them.
+"""Gathers a model's sharded weights one at a time, as operations come to use them.
 
 Each weight has a stand-in: a plain parameter of the full shape, which mostly has no memory. So
-autograd, our collector and nested derivatives all work as on one device, in any order of passes. A rank
-asks for a weight in a roll call, which the others answer wherever they are, so the ranks need not
-run the same operations.
+autograd, our capture and nested derivatives all work as on one device, in any order of passes. A
+rank asks for a weight in a status exchange, which the others answer wherever they are, so the ranks
+need not run the same operations.
 """
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from torch import Tensor, nn
 
 from psqp_dist.parallel.layout import as_real
-from psqp_dist.parallel.ranks import Ranks, answering
+from psqp_dist.parallel.ranks import Ranks, Transfer, answering
 from psqp_dist.runtime import internals
+from psqp_dist.runtime.modes import PLAIN
 
-Place = tuple[nn.Module, str]
+if TYPE_CHECKING:
+    from torch.distributed.tensor import DTensor
+
+Place = tuple[nn.Module, str]  # a module, and the name under which it holds a weight
 
 
-class Weight:
+def local_part(tensor: Tensor) -> Tensor:
+    """This rank's shard of a DTensor."""
+    return cast("DTensor", tensor).to_local()
+
+
+class ShardedWeight:
     """A DTensor parameter that is cut along its first axis, and its stand-in.
 
     Attributes:
         edges: Where each rank's shard begins and ends among its entries.
-        local: This rank's shard as a vector, while it is lent.
+        local: This rank's shard as a vector, while it may be gathered.
     """
 
     local: Tensor
 
-    def __init__(self, param: Any, places: Sequence[Place], ranks: int) -> None:
-        self.param, self.places = param, places
-        height, width = -(-len(param) // ranks), param.shape[1:].numel()
+    def __init__(self, param: "DTensor", places: Sequence[Place], ranks: int) -> None:
+        self.param = param
+        self.places = places
+        height = -(-len(param) // ranks)
+        width = param.shape[1:].numel()
         self.edges = [min(rank * height, len(param)) * width for rank in range(ranks + 1)]
         self.sizes = [stop - start for start, stop in zip(self.edges, self.edges[1:], strict=False)]
         with torch.inference_mode(False):
@@ -43,30 +54,33 @@ class Weight:
         self.storage.resize_(0)
 
 
-class Lender(internals.DispatchMode):
-    """It keeps a quarter of a rank's share whole, beside the weights of the present operation.
+class Gatherer(internals.DispatchMode):
+    """Fills the stand-ins.
+
+    It keeps a quarter of a rank's share whole, beside the weights of the present operation.
 
     A gradient that `backward()` leaves on a stand-in goes at once to the shards' owners, who add
     the mean over the ranks to `.grad`.
     """
 
-    def __init__(self, weights: Sequence[Weight], ranks: Ranks) -> None:
+    def __init__(self, weights: Sequence[ShardedWeight], ranks: Ranks) -> None:
         super().__init__()
-        self.weights, self.ranks = weights, ranks
+        self.weights = weights
+        self.ranks = ranks
         self._numbers = {id(weight.storage): number for number, weight in enumerate(weights)}
         self._room = sum(weight.flat.nbytes for weight in weights) // (4 * ranks.size)
         self._whole: dict[int, int] = {}  # the bytes of each weight that is
         self._message = torch.empty(0)  # what this rank's request sends or fills
 
     @contextmanager
-    def lending(self) -> Iterator[None]:
-        """Collective. An error on one rank is raised on all."""
+    def gathering(self) -> Iterator[None]:
+        """Collective. In the block the modules hold the stand-ins. An error on one rank is raised on all."""
         self.ranks.meet()
         with answering(self._answer), self.ranks.together(), ExitStack() as undo:
             undo.callback(self.forget)
             for number, weight in enumerate(self.weights):
                 with torch.inference_mode(False):
-                    weight.local = weight.param.detach().to_local().view(-1)
+                    weight.local = local_part(weight.param.detach()).view(-1)
                 stand_in = weight.stand_in.requires_grad_(weight.param.requires_grad)
                 if stand_in.requires_grad:
                     give = partial(self._give, number)
@@ -90,7 +104,7 @@ class Lender(internals.DispatchMode):
             needed = self._among([*args, *kwargs.values()])
             for number in needed:
                 if number not in self._whole:
-                    self._fetch(number, needed)
+                    self.fetch(number, needed)
         result = func(*args, **kwargs)
         if needed and internals.writes(func):
             with internals.unwatched():
@@ -98,17 +112,20 @@ class Lender(internals.DispatchMode):
                     weight.local.copy_(weight.flat.split(weight.sizes)[self.ranks.rank])
         return result
 
-    def _among(self, values: Sequence[Any]) -> list[int]:
+    def _among(self, values: Sequence[object]) -> list[int]:
         found = []
         for value in values:
             if isinstance(value, list | tuple):
                 found += self._among(value)
-            elif type(value) in (Tensor, nn.Parameter) and value.layout is torch.strided:
+            elif (
+                isinstance(value, Tensor) and type(value) in PLAIN and value.layout is torch.strided
+            ):
                 number = self._numbers.get(id(value.untyped_storage()))
                 found += [] if number is None else [number]
         return found
 
-    def _fetch(self, number: int, needed: Sequence[int]) -> None:
+    def fetch(self, number: int, needed: Sequence[int]) -> None:
+        """Gather one weight. To make room, free the largest that are not `needed`."""
         weight, whole = self.weights[number], self._whole
         excess = sum(whole.values()) + weight.flat.nbytes - self._room
         for other in sorted(whole.keys() - {*needed}, key=whole.__getitem__, reverse=True):
@@ -132,21 +149,25 @@ class Lender(internals.DispatchMode):
     @torch.no_grad()
     def _answer(self, requests: dict[int, int]) -> None:
         """Serve each rank's request: an even one wants a weight, an odd one gives a gradient."""
-        rank, moves, gradients = self.ranks.rank, [], []
+        rank = self.ranks.rank
+        transfers = []
+        gradients = []
         for asker, request in requests.items():
-            weight, gives = self.weights[request // 2], request % 2
+            weight = self.weights[request // 2]
+            gives = request % 2 == 1
             if asker == rank:
                 parts = dict(enumerate(self._message.split(weight.sizes)))
                 own = parts.pop(rank)
-                moves += [(gives, part, peer) for peer, part in parts.items()]
+                transfers += [Transfer(gives, part, peer) for peer, part in parts.items()]
                 if not gives:
                     own.copy_(weight.local)
             else:
                 own = torch.empty_like(weight.local) if gives else weight.local
-                moves.append((not gives, own, asker))
-            gradients += [(weight.param, own)] * gives
-        self.ranks.send_and_receive(moves)
+                transfers.append(Transfer(not gives, own, asker))
+            if gives:
+                gradients.append((weight.param, own))
+        self.ranks.send_and_receive(transfers)
         for param, part in gradients:
             if param.grad is None:
                 param.grad = torch.zeros_like(param)
-            param.grad.to_local().view(-1).add_(part, alpha=1 / self.ranks.size)
+            local_part(param.grad).view(-1).add_(part, alpha=1 / self.ranks.size)

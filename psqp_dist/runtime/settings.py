@@ -2,55 +2,59 @@
 
 import ctypes
 import sys
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
-from functools import cache
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import torch
-from threadpoolctl import ThreadpoolController
+
+Choice = TypeVar("Choice", bound=Hashable)
 
 # In torch 2.7, though not in 2.13, each use of `set_stance` drops three references to None. Before
 # Python 3.12 those are counted, and the interpreter would abort within a long run.
-_LOST_NONES = 3 * (sys.version_info < (3, 12) and torch.__version__ < "2.13")
+_LOST_NONES = 3 if sys.version_info < (3, 12) and torch.__version__ < "2.13" else 0
 
 
-def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+class ProcessSwitch(Generic[Choice]):
+    """A setting that exists only for the whole process.
+
+    Calls in several threads may overlap in any order, so it is put back when the last one ends.
+
+    Args:
+        setting: Gives a context in which the process has a choice of the setting.
+    """
+
+    def __init__(self, setting: Callable[[Choice], AbstractContextManager[object]]) -> None:
+        self._setting = setting
+        self._lock = threading.Lock()
+        self._calls = 0
+        self._choices: set[Choice] = set()
+        self._undo = ExitStack()
+
+    @contextmanager
+    def held(self, choice: Choice) -> Iterator[None]:
+        """Have that choice until this block, and all that overlap it, have ended."""
+        with self._lock:
+            if choice not in self._choices:
+                self._undo.enter_context(self._setting(choice))
+                self._choices.add(choice)
+            self._calls += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._calls -= 1
+                if not self._calls:
+                    self._choices.clear()
+                    self._undo.close()
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[object]:
     """Switches autocast off, at no cost when it is off already."""
     if device.type != "meta" and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return nullcontext()
-
-
-def uncompiled() -> AbstractContextManager[Any]:
-    """Compiled graphs allow neither second derivatives nor a second backward pass."""
-    if "torch._dynamo" in sys.modules and not torch.compiler.is_compiling():
-        for _ in range(_LOST_NONES):
-            ctypes.pythonapi.Py_IncRef(ctypes.py_object(None))
-        return torch.compiler.set_stance("force_eager")
-    return nullcontext()
-
-
-def unoptimized() -> AbstractContextManager[Any]:
-    """Once TorchScript has optimized a graph, it gives wrong gradients under `torch.func`."""
-    return torch.jit.optimized_execution(False)
-
-
-@contextmanager
-def serial_numpy() -> Iterator[None]:
-    """NumPy and SciPy compute on the calling thread, so that torch's threads have the cores.
-
-    Each of their wheels brings a BLAS whose threads spin between calls, which makes a step several
-    times slower. A BLAS that they may share with torch, as under conda, is left as it is.
-    """
-    with _own_blas("scipy.linalg" in sys.modules).limit(limits=1):
-        yield
-
-
-@cache
-def _own_blas(with_scipy: bool) -> ThreadpoolController:
-    """The argument renews the cache, since only libraries that are loaded can be found."""
-    return ThreadpoolController().select(prefix="libscipy_openblas")
 
 
 def end_autocast(device: torch.device) -> None:
@@ -59,35 +63,71 @@ def end_autocast(device: torch.device) -> None:
         torch.set_autocast_enabled(device.type, False)
 
 
+def uncompiled() -> AbstractContextManager[object]:
+    """Runs compiled code eagerly. Its graphs allow no second derivative or backward pass."""
+    if "torch._dynamo" in sys.modules and not torch.compiler.is_compiling():
+        return _STANCE.held("force_eager")
+    return nullcontext()
+
+
+def unoptimized() -> AbstractContextManager[object]:
+    """Keeps TorchScript from optimizing a graph, whose gradients under `torch.func` are wrong."""
+    return torch.jit.optimized_execution(False)
+
+
+def without_cudnn() -> AbstractContextManager[None]:
+    """Leaves cuDNN's operations to torch's own kernels."""
+    return _CUDNN.held(False)
+
+
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """No autocast, and float32 products and convolutions that round to neither TF32 nor bfloat16.
+    """No autocast, and float32 products and convolutions that do not round to TF32 or bfloat16."""
+    with without_autocast(device), _PRECISION.held(device.type):
+        yield
 
-    Torch has older switches and, from 2.9, newer ones, and refuses to work if they disagree.
-    """
+
+def _stance(name: str) -> AbstractContextManager[object]:
+    for _ in range(_LOST_NONES):
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(None))
+    return torch.compiler.set_stance(name)
+
+
+@contextmanager
+def _cudnn(enabled: bool) -> Iterator[None]:
+    before = torch.backends.cudnn.enabled
+    torch.backends.cudnn.enabled = enabled
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.enabled = before
+
+
+@contextmanager
+def _ieee_products(device_type: str) -> Iterator[None]:
+    """Torch has older switches and, from 2.9, newer ones, and refuses to work if they disagree."""
     backends: Any = torch.backends
-    parts: list[Any]
-    if device.type == "cpu":
+    if device_type == "cpu":
         parts = [getattr(backends.mkldnn, name, None) for name in ("matmul", "conv", "rnn")]
     else:
         parts = [backends.cuda.matmul, *(getattr(backends.cudnn, n, None) for n in ("conv", "rnn"))]
-    parts = [part for part in parts if hasattr(part, "fp32_precision")]
-    with ExitStack() as stack:
-        stack.enter_context(without_autocast(device))
-        if not parts or any(part.fp32_precision not in ("none", "ieee") for part in parts):
-            if parts:  # the older switches write to both of these
-                for part in (*parts, backends.cuda.matmul, backends.mkldnn.matmul):
-                    stack.callback(_put_back, part, part.fp32_precision)
-            with suppress(RuntimeError):  # unreadable once the user has set a newer switch
-                products = torch.get_float32_matmul_precision()
-                stack.callback(torch.set_float32_matmul_precision, products)
-                torch.set_float32_matmul_precision("highest")
-            with suppress(RuntimeError):
-                if device.type != "cpu":
-                    stack.callback(setattr, backends.cudnn, "allow_tf32", backends.cudnn.allow_tf32)
-                    backends.cudnn.allow_tf32 = False
-            for part in parts:
-                part.fp32_precision = "ieee"
+    newer: list[Any] = [part for part in parts if hasattr(part, "fp32_precision")]
+    if newer and all(part.fp32_precision in ("none", "ieee") for part in newer):
+        yield
+        return
+    with ExitStack() as undo:
+        if newer:  # the older switches write to both of these
+            for part in (*newer, backends.cuda.matmul, backends.mkldnn.matmul):
+                undo.callback(_put_back, part, part.fp32_precision)
+        with suppress(RuntimeError):  # unreadable once the user has set a newer switch
+            undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+            torch.set_float32_matmul_precision("highest")
+        with suppress(RuntimeError):
+            if device_type != "cpu":
+                undo.callback(setattr, backends.cudnn, "allow_tf32", backends.cudnn.allow_tf32)
+                backends.cudnn.allow_tf32 = False
+        for part in newer:
+            part.fp32_precision = "ieee"
         yield
 
 
@@ -95,3 +135,8 @@ def _put_back(part: Any, precision: str) -> None:
     part.fp32_precision = "none"  # so that it follows the general setting, if it did before
     if part.fp32_precision != precision:
         part.fp32_precision = precision
+
+
+_STANCE = ProcessSwitch(_stance)
+_CUDNN = ProcessSwitch(_cudnn)
+_PRECISION = ProcessSwitch(_ieee_products)

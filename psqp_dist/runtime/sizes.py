@@ -1,4 +1,4 @@
-"""The sizes at which one way to compute gives way to another, with the same result to rounding.
+"""The sizes at which one way to compute gives way to another.
 
 Read them as `sizes.NAME`, when they are needed: tests lower them, to reach every path with small
 models.
@@ -45,6 +45,8 @@ KEPT_FACTOR_BYTES = 2**26
 BATCHED_BACKWARD = PerDevice(2**21, 2**27)
 # Numbers in an operation's incoming gradient, past which a mixture of each row's stands for it.
 WHOLE_SIGNAL = PerDevice(2**15, 6_000_000)
+# Numbers in the patches of a convolution that are formed at once.
+PATCHES = PerDevice(2**20, 2**27)
 # Factors with so many terms, and so many operations in a product, are searched for zero terms.
 PRUNED_TERMS = 8
 PRUNED_OPERATIONS = 2**26
@@ -57,6 +59,9 @@ HOST_FACTORED_ROWS = 256
 # several, which must first be woken and then spin against torch's.
 BLAS_SERIAL = 2**20
 BLAS_THREADED = 2**27
+# Constraints up to which SOAP's metric is exact. J·D·Jᵀ then takes m²·n operations, so for more
+# it is an outer product on each matrix. This one does change the step.
+EXACT_METRIC_ROWS = 128
 # Bytes that are allocated without a look at the free memory.
 UNCHECKED_BYTES = 2**25
 

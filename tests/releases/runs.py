@@ -1,15 +1,8 @@
-"""Seeded runs that use only the public interface, so that any release can take them.
+"""Seeded runs that use only the public interface, so that any release can take them."""
 
-`python -m tests.releases.runs FOLDER` records them, with the release on PYTHONPATH; under torchrun
-it records the runs of several ranks.
-"""
-
-import os
 import pickle
-import sys
 import warnings
 from itertools import pairwise, product
-from pathlib import Path
 
 import torch
 import torch.distributed as dist
@@ -143,19 +136,3 @@ def halfway(name, kind, variant):
         "optimizer": optimizer.state_dict(),
         "figures": figures(optimizer.info),
     }
-
-
-if __name__ == "__main__":
-    folder = Path(sys.argv[1])
-    if "RANK" in os.environ:
-        dist.init_process_group("gloo")
-    outcomes = {", ".join(run): outcome(*run) for run in RUNS}
-    stored = {", ".join(run): halfway(*run) for run in STORED}
-    if not dist.is_initialized():
-        torch.save(outcomes, folder / "runs.pt")
-        torch.save(stored, folder / "optimizers.pt")
-    else:
-        torch.save(stored, folder / f"optimizers-rank-{dist.get_rank()}.pt")
-        if dist.get_rank() == 0:
-            torch.save(outcomes, folder / "runs-on-two-ranks.pt")
-        dist.barrier()

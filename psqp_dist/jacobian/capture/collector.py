@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 from contextvars import ContextVar
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
-import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
-from torch.autograd.graph import get_gradient_edge
+from torch.autograd.graph import Node, get_gradient_edge
 from torch.nn import functional
 
 from psqp_dist.runtime import internals, sizes
 from psqp_dist.runtime.autograd_graph import nodes_behind, reaches
+from psqp_dist.runtime.randomness import scrambled
 
 
 class Site(NamedTuple):
@@ -30,20 +30,38 @@ class Collector:
 
     "record" collects `sites` and `signals`, the gradients that arrive at the operations. "check"
     collects the signals alone.
+
+    Args:
+        numbers: From the id of each parameter that may be captured to its number.
+        by_row: If false, an operation's rows are taken to run point by point. If true, each row
+            is reported as if it were a point, for the caller to find out whose it is.
+
+    Attributes:
+        sites: Each with the position of its operation's signal.
+        checkpointed: An operation may run again in the backward pass.
+        sequence_first: Attention has met the points on the second axis.
+        remarks: On what was slow.
+        nodes: The autograd nodes of the points, and of the captured operations.
     """
 
-    def __init__(self, numbers: dict[int, int], points: Sequence[Tensor]) -> None:
-        self.numbers = numbers  # id(parameter) → its number, for those that may be captured
+    def __init__(self, numbers: dict[int, int], points: Sequence[Tensor], by_row: bool) -> None:
+        self.numbers = numbers
         self.points = len(points[0])
-        self.checkpointed = False  # an operation may run again in the backward pass
-        self.sequence_first = False  # attention has met the points on the second axis
+        self.by_row = by_row
         self.mode: Literal["record", "check"] | None = None
-        self.sites: list[Site] = []
-        self.signals: list[Tensor] = []  # each with a row for each point
-        self.remarks: dict[str, None] = {}  # on what was slow
-        # The autograd nodes of the points, and of the captured operations.
-        self.nodes: set[Any] = {get_gradient_edge(t).node for t in points if t.requires_grad}
-        self._reach: dict[Any, bool] = {}
+        self.sites: list[tuple[Site, int]] = []
+        self.signals: list[list[Tensor]] = []
+        self.checkpointed = False
+        self.sequence_first = False
+        self.remarks: dict[str, None] = {}
+        self.nodes: set[Node] = {get_gradient_edge(t).node for t in points if t.requires_grad}
+        self._reach: dict[Node, bool] = {}
+
+    def start(self, mode: Literal["record", "check"]) -> None:
+        """Collect the next backward pass, in new lists."""
+        self.mode = mode
+        self.sites = []
+        self.signals = []
 
     def close(self) -> None:
         """Let go of the graph. It refers to the collector, and Python cannot see such a cycle."""
@@ -51,6 +69,7 @@ class Collector:
             held.clear()
 
     def divides(self, rows: int) -> bool:
+        """Whether an operation on so many rows can have as many for each point."""
         return rows > 0 and rows % self.points == 0
 
     def axis(self, shape: Sequence[int]) -> int:
@@ -60,7 +79,11 @@ class Collector:
 
     def by_point(self, tensor: Tensor, batch: int = 0) -> Tensor:
         """As (points, k, the last axis). With `batch`, its rows run through so many sequences."""
-        if batch := batch or self.axis(tensor.shape) * tensor.shape[1:-1].numel():
+        if self.by_row:
+            return tensor.reshape(-1, 1, tensor.shape[-1])
+        if not batch and self.axis(tensor.shape):
+            batch = tensor.shape[1:-1].numel()
+        if batch:
             tensor = tensor.reshape(-1, batch, tensor.shape[-1]).transpose(0, 1)
         return tensor.reshape(self.points, -1, tensor.shape[-1])
 
@@ -69,29 +92,37 @@ class Collector:
         return tensor.grad_fn is not None or id(tensor) in self.numbers
 
     def is_weight(self, tensor: Tensor | None) -> bool:
-        if tensor is None or (node := tensor.grad_fn) is None:
+        """Whether it is a parameter, or was computed without the points."""
+        if tensor is None or tensor.grad_fn is None:
             return id(tensor) in self.numbers
-        return not reaches(node, self.nodes, self._reach)
+        return not reaches(tensor.grad_fn, self.nodes, self._reach)
 
     def takes(self, tensor: Tensor | None) -> bool:
+        """Whether this backward pass collects its gradient, in place of autograd."""
         return self.mode is not None and self.is_weight(tensor)
 
     def groups(self, rows: int) -> int:
         """The length of the first axis in which an operation on so many rows reports."""
-        return self.points
+        return rows if self.by_row else self.points
 
     def signal(self, *gradients: Tensor) -> None:
-        for rows in gradients:
-            if rows.numel() > sizes.WHOLE_SIGNAL.on(rows.device):
-                steps = torch.arange(rows.shape[-1], dtype=torch.float32, device=rows.device)
-                rows = rows @ steps.pow_(1.5).cos_().to(rows.dtype)
-            self.signals.append(rows)
+        """Note what arrives at an operation. It comes before that operation's sites."""
+        self.signals.append([_condensed(rows).flatten(1) for rows in gradients])
 
     def add(self, weight: Tensor, left: Tensor, right: Tensor | None = None) -> None:
+        """Note a use of a weight, as a `Site`."""
         if self.mode == "record":
             site = Site(weight, left, right)
             source = internals.base(weight)
-            self.sites.append(_seen_from(source, site) if id(source) in self.numbers else site)
+            site = _seen_from(source, site) if id(source) in self.numbers else site
+            self.sites.append((site, len(self.signals) - 1))
+
+
+def _condensed(rows: Tensor) -> Tensor:
+    """Of a large gradient, a mixture of the entries along its last axis."""
+    if rows.numel() <= sizes.WHOLE_SIGNAL.on(rows.device):
+        return rows
+    return rows @ scrambled(rows.shape[-1], rows.device).to(rows.dtype)
 
 
 active_collector: ContextVar[Collector | None] = ContextVar("active_collector", default=None)
@@ -116,6 +147,7 @@ def _seen_from(source: Tensor, site: Site) -> Site:
         return site
     if rest or right.shape[2] != width:
         return site
-    if missing := len(source) - left.shape[2]:
+    missing = len(source) - left.shape[2]
+    if missing:
         left = functional.pad(left, (top, missing - top))
     return Site(source, left, right)

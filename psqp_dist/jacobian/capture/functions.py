@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from psqp_dist.jacobian.capture.collector import Collector
-from psqp_dist.runtime import internals
+from psqp_dist.runtime import internals, sizes
 
 
 class Linear(NamedTuple):
@@ -20,6 +20,7 @@ class Linear(NamedTuple):
         return functional.linear(x, weight.T if self.transposed else weight, bias)
 
     def adjoint(self, x: Tensor, grad: Tensor, weight: Tensor) -> "Linear":
+        """The layer that takes `grad` to the gradient by x."""
         return Linear(not self.transposed, self.batch)
 
     def by_point(self, collector: Collector, tensor: Tensor) -> Tensor:
@@ -27,11 +28,16 @@ class Linear(NamedTuple):
         return collector.by_point(tensor, self.batch)
 
     def report(self, collector: Collector, weight: Tensor, output: Tensor, source: Tensor) -> None:
-        """`output` is on the side of the weight's rows, and `source` on that of its columns."""
+        """Note this use of the weight. `output` goes with its rows, `source` with its columns."""
         collector.add(weight, self.by_point(collector, output), self.by_point(collector, source))
 
     def weight_gradient(self, weight: Tensor, output: Tensor, source: Tensor) -> Tensor:
-        return output.flatten(0, -2).T @ source.flatten(0, -2)
+        """The gradient of all the points together."""
+        return output.reshape(-1, weight.shape[0]).T @ source.reshape(-1, weight.shape[1])
+
+    def rows(self, x: Tensor) -> int:
+        """How many the layer takes from x."""
+        return x.shape[:-1].numel()
 
 
 class Convolution(NamedTuple):
@@ -48,6 +54,7 @@ class Convolution(NamedTuple):
         return torch.convolution(x, weight, bias, *self)
 
     def adjoint(self, x: Tensor, grad: Tensor, weight: Tensor) -> "Convolution":
+        """The layer that takes `grad` to the gradient by x."""
         axes = zip(x.shape[2:], grad.shape[2:], weight.shape[2:], *self[:3], strict=True)
         rest = tuple(
             0 if self.transposed else size - (out - 1) * stride + 2 * pad - gap * (kernel - 1) - 1
@@ -56,7 +63,8 @@ class Convolution(NamedTuple):
         return self._replace(transposed=not self.transposed, output_padding=rest)
 
     def by_point(self, collector: Collector, tensor: Tensor) -> Tensor:
-        return tensor.flatten(2).mT.reshape(collector.points, -1, tensor.shape[1])
+        """As (points, k, channels)."""
+        return tensor.flatten(2).mT.reshape(collector.groups(len(tensor)), -1, tensor.shape[1])
 
     def _patches(self, weight: Tensor, source: Tensor) -> Tensor:
         """As (batch, channels · kernel, positions)."""
@@ -69,72 +77,136 @@ class Convolution(NamedTuple):
         order = 0, 1, *range(first, source.ndim), *range(2, first)
         return source.permute(order).reshape(len(source), -1, source.shape[2:first].numel())
 
-    def _rows(self, weight: Tensor, output: Tensor, source: Tensor) -> Tensor:
+    def _gradients(self, weight: Tensor, output: Tensor, source: Tensor) -> Tensor:
         """The weight's gradient for each member of the batch."""
         sides = output.flatten(2), self._patches(weight, source)
         left, right = (side.unflatten(1, (self.groups, -1)) for side in sides)
         return (left @ right.mT).flatten(1)
 
     def report(self, collector: Collector, weight: Tensor, output: Tensor, source: Tensor) -> None:
-        terms = output.numel() // output.shape[1] // collector.points
+        """Note this use of the weight, as factors or densely, whichever is cheaper."""
+        groups = collector.groups(len(output))
+        terms = output.numel() // output.shape[1] // groups
         size = terms * (len(weight) + weight.shape[1:].numel())
         if self.groups == 1 and 2 * size < weight.numel():  # their products cost more than dense
             patches = self.by_point(collector, self._patches(weight, source))
             return collector.add(weight, self.by_point(collector, output), patches)
         patch = source[0].numel() * weight.shape[2:].numel()
-        height = max((2**20 if source.is_cpu else 2**27) // patch, 1)
+        height = max(sizes.PATCHES.on(source.device) // patch, 1)
         pairs = zip(output.split(height), source.split(height), strict=True)
-        rows = torch.cat([self._rows(weight, *pair) for pair in pairs])
-        return collector.add(weight, _summed(rows.view(collector.points, -1, weight.numel())))
+        rows = torch.cat([self._gradients(weight, *pair) for pair in pairs])
+        return collector.add(weight, _summed(rows.view(groups, -1, weight.numel())))
 
     def weight_gradient(self, weight: Tensor, output: Tensor, source: Tensor) -> Tensor:
-        return self._rows(weight, output, source).sum(0).view(weight.shape)
+        """The gradient of all the points together."""
+        return self._gradients(weight, output, source).sum(0).view(weight.shape)
+
+    def rows(self, x: Tensor) -> int:
+        """How many the layer takes from x."""
+        return len(x)
+
+
+Layer = Linear | Convolution
 
 
 def _summed(terms: Tensor) -> Tensor:
     return terms[:, 0] if terms.shape[1] == 1 else terms.sum(1)
 
 
-class Product(torch.autograd.Function):
-    """A linear layer or a convolution.
+def product(
+    collector: Collector, layer: Layer, x: Tensor, weight: Tensor, bias: Tensor | None
+) -> Tensor:
+    """The layer's result, captured.
 
-    Its backward pass is itself, transposed. So a residual that calls `autograd.grad` only adds
-    more of these products to the graph, and every use of the weight is captured.
+    Its derivatives by x are more such products. So a residual that calls `autograd.grad` or
+    `torch.func` only adds to them, and every use of the weight is captured.
+    """
+    function = _TransformedProduct if is_transformed() else _Product
+    return function.apply(collector, layer, x, weight, bias)
+
+
+def is_transformed() -> bool:
+    """Whether this runs within a transform of `torch.func`, or with dual tensors."""
+    return internals.transforms_active() or internals.forward_mode_active()
+
+
+def _save(
+    ctx: Any, collector: Collector, layer: Layer, x: Tensor, weight: Tensor, bias: Tensor | None
+) -> None:
+    ctx.save_for_backward(x, weight)
+    ctx.about = collector, layer, weight, bias
+    collector.nodes.add(ctx)
+
+
+def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    collector, layer, weight, bias = ctx.about
+    x, _ = ctx.saved_tensors
+    _, _, x_needs, weight_needs, bias_needs = ctx.needs_input_grad
+    sides = (x, grad) if layer.transposed else (grad, x)
+    x_grad = weight_grad = bias_grad = None
+    with internals.unwatched():
+        collects = collector.mode is not None and collector.divides(layer.rows(x))
+        records = collects and collector.mode == "record"
+        if collects:
+            rows = layer.by_point(collector, grad)
+            collector.signal(rows)
+        if x_needs and (not collector.mode or collector.needs(x)):
+            x_grad = product(collector, layer.adjoint(x, grad, weight), grad, weight, None)
+        if not (collects and collector.is_weight(weight)):
+            weight_grad = layer.weight_gradient(weight, *sides) if weight_needs else None
+        elif records:
+            layer.report(collector, weight, *sides)
+        if not (collects and collector.is_weight(bias)):
+            bias_grad = _bias_gradient(layer, grad) if bias_needs else None
+        elif records:
+            collector.add(bias, _summed(rows))
+    return None, None, x_grad, weight_grad, bias_grad
+
+
+def _bias_gradient(layer: Layer, grad: Tensor) -> Tensor:
+    channels = grad.movedim(1, -1) if isinstance(layer, Convolution) else grad
+    return channels.reshape(-1, channels.shape[-1]).sum(0)
+
+
+class _Product(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, collector: Collector, layer: Layer, x: Tensor, weight: Tensor, bias: Tensor | None
+    ) -> Tensor:
+        _save(ctx, collector, layer, x, weight, bias)
+        return layer(x, weight, bias).detach()  # no view, so in-place activations may follow
+
+    backward = staticmethod(_backward)
+
+
+class _TransformedProduct(torch.autograd.Function):
+    """In the form that `torch.func` takes, which is dearer to call. Only x is ever transformed.
+
+    Each transform hands it on to the one outside it, so it is captured beneath them all.
     """
 
     @staticmethod
     def forward(
-        ctx: Any, collector: Collector, layer: Any, x: Tensor, weight: Tensor, bias: Any
+        collector: Collector, layer: Linear, x: Tensor, weight: Tensor, bias: Tensor | None
     ) -> Tensor:
-        ctx.save_for_backward(x, weight)
-        ctx.collector, ctx.layer, ctx.weight, ctx.bias = collector, layer, weight, bias
-        collector.nodes.add(ctx)
-        return layer(x, weight, bias).detach()  # no view, so in-place activations may follow
+        return layer(x, weight, bias).detach()
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        collector, layer, weight, bias = ctx.collector, ctx.layer, ctx.weight, ctx.bias
-        x, _ = ctx.saved_tensors
-        sides = (x, grad) if layer.transposed else (grad, x)
-        x_grad = weight_grad = bias_grad = None
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _save(ctx, *inputs)
+
+    backward = staticmethod(_backward)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Tensor:
+        collector, layer, weight, _ = ctx.about
         with internals.unwatched():
-            if collector.mode:
-                collector.signal(rows := layer.by_point(collector, grad))
-            if ctx.needs_input_grad[2] and (not collector.mode or collector.needs(x)):
-                x_grad = Product.apply(
-                    collector, layer.adjoint(x, grad, weight), grad, weight, None
-                )
-            if not collector.takes(weight):
-                if ctx.needs_input_grad[3]:
-                    weight_grad = layer.weight_gradient(weight, *sides)
-            elif collector.mode == "record":
-                layer.report(collector, weight, *sides)
-            if not collector.takes(bias):
-                if ctx.needs_input_grad[4]:
-                    bias_grad = layer.by_point(collector, grad).sum((0, 1))
-            elif collector.mode == "record":
-                collector.add(bias, _summed(rows))
-        return None, None, x_grad, weight_grad, bias_grad
+            return product(collector, layer, tangents[2], weight, None)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Tensor, int]:
+        collector, layer, x, weight, bias = inputs
+        return product(collector, layer, x.movedim(in_dims[2], 0), weight, bias), 0
 
 
 class Lookup(NamedTuple):
@@ -145,35 +217,41 @@ class Lookup(NamedTuple):
     padding: int | None  # the row that gets no gradient
 
     def masked(self, indices: Tensor, grad: Tensor) -> Tensor:
+        """The gradient, with zeros for the padding."""
         return grad if self.padding is None else grad * (indices != self.padding)[..., None]
 
     def report(self, collector: Collector, indices: Tensor, grad: Tensor) -> None:
+        """Note this use of the table."""
         collector.add(self.table, indices.long(), self.masked(indices, grad))
 
 
-class Look(torch.autograd.Function):
+class CapturedLookup(torch.autograd.Function):
     """A lookup whose indices belong to the points."""
 
     @staticmethod
     def forward(ctx: Any, collector: Collector, lookup: Lookup, table: Tensor) -> Tensor:
-        ctx.collector, ctx.lookup = collector, lookup
+        """The rows of the table."""
+        ctx.about = collector, lookup
         ctx.set_materialize_grads(False)
         collector.nodes.add(ctx)
         return functional.embedding(lookup.indices, table).detach()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
-        collector, (table, indices, _) = ctx.collector, ctx.lookup
+        """Report to the collector, or give the table its gradient."""
+        collector, lookup = ctx.about
+        table, indices, _ = lookup
         if grad is not None and not collector.mode:
-            rows = ctx.lookup.masked(indices, grad).reshape(-1, table.shape[1])
+            rows = lookup.masked(indices, grad).reshape(-1, table.shape[1])
             return None, None, grad.new_zeros(table.shape).index_add(0, indices.flatten(), rows)
         if grad is not None:
-            collector.signal(rows := collector.by_point(grad))
-            ctx.lookup.report(collector, collector.by_point(indices[..., None])[..., 0], rows)
+            rows = collector.by_point(grad)
+            collector.signal(rows)
+            lookup.report(collector, collector.by_point(indices[..., None])[..., 0], rows)
         return None, None, None
 
 
-class Spread(torch.autograd.Function):
+class CapturedBroadcast(torch.autograd.Function):
     """A weight with a copy for each row, so that each row's gradient stays apart.
 
     It is seen in `shape`, and has copies along those of the first two axes of `over` that are in
@@ -190,21 +268,25 @@ class Spread(torch.autograd.Function):
         axes: list[int],
         lookup: Lookup | None,
     ) -> Tensor:
-        ctx.collector, ctx.weight, ctx.about = collector, weight, (shape, over, axes, lookup)
+        """The copies, which share their memory."""
+        ctx.about = collector, weight, shape, over, axes, lookup
         collector.nodes.add(ctx)
-        sizes = [over[axis] if axis in axes else size for axis, size in enumerate(shape)]
-        return weight.detach().reshape(shape).expand(sizes)
+        expanded = [over[axis] if axis in axes else size for axis, size in enumerate(shape)]
+        return weight.detach().reshape(shape).expand(expanded)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        collector, weight, (shape, over, axes, lookup) = ctx.collector, ctx.weight, ctx.about
+        """Report to the collector, or give the weight its gradient."""
+        collector, weight, shape, over, axes, lookup = ctx.about
         if not collector.mode:
             return None, grad.sum_to_size(shape).reshape(weight.shape), *[None] * 4
         if axes[0] or (len(axes) == 2 and collector.axis(over)):
             grad = grad.transpose(0, 1)
-        collector.signal(rows := grad.reshape(collector.points, -1, weight.numel()))
+        groups = collector.groups(grad.numel() // weight.numel())
+        rows = grad.reshape(groups, -1, weight.numel())
+        collector.signal(rows)
         if lookup:
-            indices = lookup.indices.reshape(1, -1).expand(collector.points, -1)
+            indices = lookup.indices.reshape(1, -1).expand(groups, -1)
             lookup.report(collector, indices, _summed(rows).view(*indices.shape, -1))
         else:
             collector.add(weight, _summed(rows))

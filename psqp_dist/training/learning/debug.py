@@ -1,7 +1,5 @@
 """The checks of `--debug`, made with plain autograd and independent of the optimizer's routes."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,7 +7,8 @@ from torch import Tensor
 from psqp_dist.constraints.conditions import parts_of, values_of, violations_of
 from psqp_dist.errors import UserError
 from psqp_dist.parallel.layout import as_real
-from psqp_dist.runtime.deployment import Randomness, deployed
+from psqp_dist.runtime.deployment import deployed
+from psqp_dist.runtime.randomness import Randomness
 from psqp_dist.training.learning.engines import GaussNewtonEngine
 from psqp_dist.training.learning.learner import Learner
 
@@ -17,8 +16,12 @@ _BOUND_ROWS = 256  # among bounds, J is checked in so many rows, evenly spread
 
 
 class Checker:
+    """Checks J against finite differences when it is made, and then each step against J."""
+
     def __init__(self, learner: Learner) -> None:
-        self._learner, self._layout = learner, learner.optimizer._layout
+        self._learner = learner
+        self._layout = learner.optimizer._layout
+        self._has_bounds = any(part.bounded for part in parts_of(learner.constraints))
         randomness = Randomness(learner.device)
         self._repeatable = torch.equal(self._values(randomness), self._values(randomness))
         if self._repeatable:
@@ -37,19 +40,21 @@ class Checker:
             found = violations_of(learner.constraints, learner.device, learner.mean)
         return torch.from_numpy(np.concatenate([[], *found.values()])).to(learner.device).abs()
 
-    def _updated(self, randomness: Randomness) -> tuple[Tensor, Any, Tensor, Tensor]:
+    def _updated(self, randomness: Randomness) -> tuple[Tensor, list[int], Tensor, Tensor]:
         """Take a step. Returns the weights before it, the rows that it linearized, c and J."""
         layout, before = self._layout, self._layout.read()
         self._learner.update()
         info, after = self._learner.optimizer.info, layout.snapshot()
-        rows = info._limits.rows.tolist() if info and info._limits else slice(None)
+        assert info
+        assert info._aim
+        rows = info._aim.rows().tolist()
         layout.write(before)
         try:
             return before.double(), rows, *self._jacobian(randomness, rows)
         finally:
             layout.recall(after)
 
-    def _jacobian(self, randomness: Randomness, rows: Any) -> tuple[Tensor, Tensor]:
+    def _jacobian(self, randomness: Randomness, rows: list[int] | slice) -> tuple[Tensor, Tensor]:
         params = self._layout.params
         with deployed([], self._layout.device, params), randomness.replayed():
             c = values_of(self._learner.constraints, self._layout.device)[rows]
@@ -64,8 +69,7 @@ class Checker:
     @torch.no_grad()
     def _check_jacobian(self, randomness: Randomness) -> None:
         layout = self._layout
-        bounded = any(part.bounded for part in parts_of(self._learner.constraints))
-        stride = 1 + bounded * len(self._values(randomness)) // _BOUND_ROWS
+        stride = 1 + len(self._values(randomness)) // _BOUND_ROWS if self._has_bounds else 1
         x, (_, jacobian) = layout.read(), self._jacobian(randomness, slice(None, None, stride))
         norms = jacobian.norm(dim=1)
         noise = torch.randn(len(x), generator=torch.Generator().manual_seed(0)).to(x)
@@ -106,10 +110,11 @@ class Checker:
         info, slack = learner.optimizer.info, layout.eps**0.5
         assert info is not None
         y, faults = info.multipliers[rows].double(), []
-        error = abs(float((g + y @ jacobian).norm()) - info.stationarity)
+        free = engine.optimizer._linearizer().coordinates  # a group with no rate does not count
+        error = abs(float(free.enter(g + y @ jacobian).norm()) - info.stationarity)
         if not self._random and error > slack * float(g.norm() + (y.abs() @ jacobian.abs()).norm()):
             faults.append("has rows that give another gradient than plain autograd")
-        if learner.optimizer._scalars.get("reached"):
+        if engine.optimizer._step_state.was_feasible:
             if (self._violations(randomness)[rows] > rounding).any():
                 faults.append("leaves the constraints")
             held = (violations[rows] <= layout.eps**0.3 * rounding).all() and not self._random
@@ -120,6 +125,7 @@ class Checker:
 
     @torch.no_grad()
     def checked_update(self) -> None:
+        """Take a step, and raise a UserError if it is not what the method prescribes."""
         learner, layout = self._learner, self._layout
         if not self._repeatable:
             return learner.update()
@@ -131,12 +137,14 @@ class Checker:
             return None
         d, norms = layout.read().double() - before, jacobian.norm(dim=1)
         target = -group["lr"] * group["rho"] * c
-        if learner.config.optimizer.normal_step == "full" or info.rank < len(c) or info._limits:
-            target = info._change().to(c)  # by the safeguard, the rank or the bounds
+        if learner.config.optimizer.normal_step == "full" or info.rank < len(c) or self._has_bounds:
+            assert info._aim
+            target = info._aim.change().to(c)  # by the trust region, the rank or the bounds
         rounding = 16 * layout.eps * (jacobian * before).norm(dim=1)  # of the weights and of c
         solving = max(64 * layout.eps * info.condition, 1e-6 * (info.rank < len(c)) * len(c))
         allowed = rounding + solving * norms * (d.norm() + group["lr"])
-        if (wrong := (jacobian @ d - target).abs() > allowed).any():
+        wrong = (jacobian @ d - target).abs() > allowed
+        if wrong.any():
             raise UserError(
                 f"debug: step {learner.step} breaks J·d = −ρ·c in rows "
                 f"{wrong.nonzero().flatten().tolist()}"

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from psqp_dist.errors import UserError
-from psqp_dist.optimizers.gauss_newton.optimizer import SQPGaussNewton
-from psqp_dist.optimizers.step import ProjectedStep
+from psqp_dist.optimizers.first_order import FirstOrderOptimizer
+from psqp_dist.optimizers.gauss_newton import SQPGaussNewton
 from psqp_dist.training.config.schema import Config
 from psqp_dist.training.learning.objective import Batch, Chunk, Loss, Objective, added
 from psqp_dist.training.learning.optimizers import shardable
@@ -18,12 +18,18 @@ Passes = Iterable[list[Chunk]]
 
 
 class Shares(Protocol):
+    """A step's loss, term by term."""
+
     def by_term(self) -> dict[str, float]:
         """After the step: each term's part of this rank's loss."""
 
 
 class TorchEngine:
-    def __init__(self, model: nn.Module, optimizer: ProjectedStep, objective: Objective) -> None:
+    """Plain backward passes. The optimizer averages the ranks' gradients."""
+
+    def __init__(
+        self, model: nn.Module, optimizer: FirstOrderOptimizer, objective: Objective
+    ) -> None:
         self._model, self._optimizer, self._objective = model, optimizer, objective
         self._params = list(model.parameters())
 
@@ -37,6 +43,7 @@ class TorchEngine:
         return loss
 
     def step(self) -> None:
+        """Take the step that `backward` has prepared."""
         self._optimizer.step()
 
 
@@ -45,7 +52,8 @@ def shard(model: nn.Module, config: Config[Any], device: torch.device) -> None:
     from torch.distributed.device_mesh import DeviceMesh
     from torch.distributed.fsdp import fully_shard
 
-    if config.optimizer.name not in (able := shardable()):
+    able = shardable()
+    if config.optimizer.name not in able:
         raise UserError(
             f"{config.optimizer.name} needs whole matrices, which engine=fsdp cuts. Use "
             f"engine=torch, or one of {', '.join(able)}."
@@ -59,9 +67,10 @@ def shard(model: nn.Module, config: Config[Any], device: torch.device) -> None:
 
 
 class FSDPEngine(TorchEngine):
-    """The weights are lent to the loss too: it may call autograd.grad, or be idle on a rank."""
+    """The loss too gathers weights on use: it may call autograd.grad, or be idle on a rank."""
 
     def backward(self, batches: Sequence[Batch]) -> Shares:
+        """Compute this rank's shard of the gradient, and return its loss."""
         with self._optimizer._engine.whole_weights():
             return super().backward(batches)
 
@@ -70,19 +79,22 @@ class GaussNewtonEngine:
     """The step takes the batch itself."""
 
     def __init__(self, model: nn.Module, optimizer: SQPGaussNewton, objective: Objective) -> None:
-        self._model, self._optimizer, self._objective = model, optimizer, objective
+        self._model, self.optimizer, self._objective = model, optimizer, objective
         for source in objective.sources:
             source.require_squared()
 
     def backward(self, batches: Sequence[Batch]) -> Shares:
+        """Note the batch for the step."""
         self.residuals = self._objective.residuals(batches, self._model)
         return self
 
     def step(self) -> None:
-        self._optimizer.step(self.residuals)
+        """Take the step that `backward` has prepared."""
+        self.optimizer.step(self.residuals)
 
     def by_term(self) -> dict[str, float]:
-        return self._optimizer._shares
+        """After the step: each term's part of the loss where it began."""
+        return self.optimizer._shares
 
 
 class _Loss(nn.Module):
@@ -94,6 +106,7 @@ class _Loss(nn.Module):
         self.error: Exception | None = None
 
     def forward(self, passes: Passes, loss: Loss) -> Tensor:
+        """This rank's loss. An error is kept in `error`, so that no rank is left waiting."""
         # Every parameter needs a gradient on every rank, even on one with no rows, or an error.
         zero = torch.stack([param.flatten()[:0].sum() for param in self.parameters()]).sum()
         try:
@@ -106,8 +119,10 @@ class _Loss(nn.Module):
 
 
 class DeepSpeedEngine:
+    """DeepSpeed runs the backward pass, and divides the gradient by its stage of ZeRO."""
+
     def __init__(
-        self, model: nn.Module, optimizer: ProjectedStep, objective: Objective, stage: int
+        self, model: nn.Module, optimizer: FirstOrderOptimizer, objective: Objective, stage: int
     ) -> None:
         from psqp_dist.deepspeed import initialize
 
@@ -128,6 +143,7 @@ class DeepSpeedEngine:
             )
 
     def backward(self, batches: Sequence[Batch]) -> Shares:
+        """Compute this rank's part of the gradient, and return its loss."""
         self._ranks.meet()
         loss = Loss()
         self._engine.backward(self._engine(self._objective.passes(batches), loss))
@@ -136,4 +152,5 @@ class DeepSpeedEngine:
         return loss
 
     def step(self) -> None:
+        """Take the step that `backward` has prepared."""
         self._engine.step()

@@ -10,11 +10,10 @@ from torch import Tensor
 
 from psqp_dist.constraints.conditions import parts_of
 from psqp_dist.errors import UserError
-from psqp_dist.optimizers.gauss_newton.optimizer import SQPGaussNewton
-from psqp_dist.optimizers.step import ProjectedStep
+from psqp_dist.optimizers.gauss_newton import SQPGaussNewton
 from psqp_dist.parallel.ranks import Ranks
 from psqp_dist.problems.mistakes import checking
-from psqp_dist.runtime.deployment import Randomness
+from psqp_dist.runtime.randomness import Randomness
 from psqp_dist.runtime.settings import full_precision
 from psqp_dist.training.config.schema import Config
 from psqp_dist.training.learning import engines
@@ -26,7 +25,8 @@ from psqp_dist.training.learning.terms import sources_of
 
 
 class Learner:
-    """
+    """Takes the steps of a run, and knows nothing of its folder.
+
     Attributes:
         known: The true values of each split that has some.
         unseen: The terms at points that no step takes, if there are no true values to validate by.
@@ -82,13 +82,13 @@ class Learner:
             if config.engine != "torch":
                 raise UserError("sqp-gauss-newton divides its own work, and needs engine=torch")
             return engines.GaussNewtonEngine(model, optimizer, self.objective)
-        assert isinstance(optimizer, ProjectedStep)
         if config.engine == "deepspeed":
             return engines.DeepSpeedEngine(model, optimizer, self.objective, config.deepspeed.stage)
         kind = engines.FSDPEngine if config.engine == "fsdp" else engines.TorchEngine
         return kind(model, optimizer, self.objective)
 
     def whole_weights(self) -> AbstractContextManager[None]:
+        """A context in which every rank can read and write all the weights."""
         return self.optimizer._engine.whole_weights()
 
     def backward(self) -> engines.Shares:
@@ -101,7 +101,8 @@ class Learner:
         # Dropout then needs no saved state to resume exactly.
         seed = hash((config.seed, step, self.ranks.rank)) % 2**63
         torch.default_generator.manual_seed(seed)
-        if reseed := getattr(torch.get_device_module(self.device), "manual_seed", None):
+        reseed = getattr(torch.get_device_module(self.device), "manual_seed", None)
+        if reseed:
             reseed(seed)
         try:
             with full_precision(self.device):  # TF32 would be the floor of the error
@@ -117,6 +118,7 @@ class Learner:
             raise
 
     def update(self) -> None:
+        """Take the step that `backward` has prepared."""
         self.engine.step()
         self.step += 1
 
@@ -130,6 +132,6 @@ class Learner:
         return optimizer.restore(tol)
 
     def mean(self, value: Tensor | float | list[float]) -> Tensor:
-        """Over the ranks."""
+        """Collective. The mean over the ranks, on the host."""
         own = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().clone()
         return self.ranks.sum(own) / self.ranks.size

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from psqp_dist.errors import UserError, warn
-from psqp_dist.optimizers.shards import overlap
+from psqp_dist.parallel.resharding import overlap
 from psqp_dist.training.disk import tensor_trees
 from psqp_dist.training.disk.atomic import PARTIAL, sync, writing
 from psqp_dist.training.learning.building import Weights, weights_of

@@ -1,0 +1,315 @@
+"""Consecutive columns of J, stored densely or as layer factors.
+
+Every tensor of a block has a row for each row of J, and the block is linear in the first.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from psqp_dist.linalg import grams
+from psqp_dist.linalg.operator import Metric
+from psqp_dist.runtime import sizes
+
+_LEAST_COLUMNS = 256  # that are made dense at a time
+_FEW_VECTORS = 4  # which are multiplied by the factors one by one, and not by dense rows
+
+
+class Dense(NamedTuple):
+    """The entries themselves. The other blocks have the same members."""
+
+    matrix: Tensor  # (m, columns)
+
+    @property
+    def columns(self) -> int:
+        """How many there are."""
+        return self.matrix.shape[1]
+
+    def dense(self) -> Tensor:
+        """The block as a matrix."""
+        return self.matrix
+
+    def times(self, q: Tensor) -> Tensor:
+        """J·q."""
+        return torch.mv(self.matrix, q)
+
+    def add_transposed_times(self, out: Tensor, y: Tensor) -> None:
+        """Add Jᵀ·y to `out`."""
+        out.addmv_(self.matrix.T, y)
+
+    def squared_row_norms(self) -> Tensor:
+        """The diagonal of J·Jᵀ."""
+        return self.matrix.square().sum(1)
+
+    def add_gram(self, gram: Tensor, metric: Metric | None = None) -> None:
+        """Add J·Jᵀ, or J·D·Jᵀ, to the lower triangle of the float64 `gram`."""
+        grams.add_rows(gram, self.matrix, metric.diagonal if metric else None)
+
+
+class Factored(NamedTuple):
+    """Row i of J is the matrix Σₖ left[i, k] ⊗ right[i, k], flattened."""
+
+    left: Tensor  # (m, k, outputs)
+    right: Tensor  # (m, k, inputs)
+
+    @property
+    def columns(self) -> int:
+        """How many there are."""
+        return self.left.shape[2] * self.right.shape[2]
+
+    def dense(self) -> Tensor:
+        """The block as a matrix."""
+        return torch.bmm(self.left.mT, self.right).flatten(1)
+
+    def times(self, q: Tensor) -> Tensor:
+        """J·q."""
+        matrix = q.view(self.left.shape[2], self.right.shape[2])
+        products = self.left.flatten(0, 1) @ matrix  # else torch may do m tiny products
+        return products.view_as(self.right).mul_(self.right).sum((1, 2))
+
+    def add_transposed_times(self, out: Tensor, y: Tensor) -> None:
+        """Add Jᵀ·y to `out`."""
+        left, right = self
+        if left.shape[2] < right.shape[2]:
+            left = left * y.view(-1, 1, 1)
+        else:
+            right = right * y.view(-1, 1, 1)
+        out.view(left.shape[2], right.shape[2]).addmm_(left.flatten(0, 1).T, right.flatten(0, 1))
+
+    def squared_row_norms(self) -> Tensor:
+        """The diagonal of J·Jᵀ."""
+        return (self.left @ self.left.mT).mul_(self.right @ self.right.mT).sum((1, 2))
+
+    def within(self, rows: slice, columns: slice) -> "Factored":
+        """The columns of J that belong to a rectangle of the weight."""
+        return Factored(self.left[:, :, rows], self.right[:, :, columns])
+
+    def add_gram(self, gram: Tensor, metric: Metric | None = None) -> None:
+        """Add J·Jᵀ, or J·D·Jᵀ, to the lower triangle of the float64 `gram`."""
+        left, right = self
+        _, k, outputs = left.shape
+        if k == 0:
+            return
+        if not _suits_factors(self, k * k * (outputs + right.shape[2]), metric):
+            _add_gram_densely(self, gram, metric)
+        elif metric:
+            down, across = _sides(self, metric)
+            grams.add_factors(gram, left * down, right * across)
+        else:
+            grams.add_factors(gram, left, right)
+
+
+class Embedded(NamedTuple):
+    """An embedding's rows: as `Factored`, with j more terms whose left factors are unit vectors."""
+
+    right: Tensor  # (m, k + j, inputs)
+    left: Tensor  # (m, k, outputs), from products that are tied to it
+    indices: Tensor  # (m, j), in the dtype of the others
+
+    @property
+    def columns(self) -> int:
+        """How many there are."""
+        return self.left.shape[2] * self.right.shape[2]
+
+    def parts(self) -> tuple[Factored, Tensor, Tensor]:
+        """The products, and the indices and right factors of the rest."""
+        k = self.left.shape[1]
+        return Factored(self.left, self.right[:, :k]), self.indices.long(), self.right[:, k:]
+
+    def factored(self) -> Factored:
+        """With the unit vectors written out."""
+        units = self.left.new_zeros(*self.indices.shape, self.left.shape[2])
+        units.scatter_(2, self.indices.long()[..., None], 1)
+        return Factored(torch.cat([self.left, units], 1), self.right)
+
+    def dense(self) -> Tensor:
+        """The block as a matrix."""
+        products, indices, rows = self.parts()
+        matrices = products.dense().unflatten(1, (self.left.shape[2], rows.shape[2]))
+        return matrices.scatter_add_(1, indices[..., None].expand_as(rows), rows).flatten(1)
+
+    def times(self, q: Tensor) -> Tensor:
+        """J·q."""
+        products, indices, rows = self.parts()
+        return products.times(q) + q.view(-1, rows.shape[2])[indices].mul_(rows).sum((1, 2))
+
+    def add_transposed_times(self, out: Tensor, y: Tensor) -> None:
+        """Add Jᵀ·y to `out`."""
+        products, indices, rows = self.parts()
+        products.add_transposed_times(out, y)
+        weighted = (rows * y.view(-1, 1, 1)).flatten(0, 1)
+        out.view(-1, rows.shape[2]).index_add_(0, indices.flatten(), weighted)
+
+    def squared_row_norms(self) -> Tensor:
+        """The diagonal of J·Jᵀ."""
+        return self.factored().squared_row_norms()
+
+    def within(self, rows: slice, columns: slice) -> "Embedded":
+        """The columns of J that belong to a rectangle of the weight."""
+        left = self.left[:, :, rows]
+        indices = self.indices - rows.start
+        inside = indices.clamp(0, left.shape[2] - 1)
+        kept = functional.pad((inside == indices).to(left.dtype), (left.shape[1], 0), value=1)
+        return Embedded(self.right[:, :, columns] * kept[..., None], left, inside)
+
+    def add_gram(self, gram: Tensor, metric: Metric | None = None) -> None:
+        """Add J·Jᵀ, or J·D·Jᵀ, to the lower triangle of the float64 `gram`."""
+        products, indices, rows = self.parts()
+        m, k, outputs = self.left.shape
+        j = indices.shape[1]
+        if not _suits_factors(self, k * k * outputs + (k + j) ** 2 * rows.shape[2], metric):
+            _add_gram_densely(self, gram, metric)
+            return
+        products.add_gram(gram, metric)
+        indices = indices.flatten()
+        rows = rows.double().flatten(0, 1)
+        weighted = rows * metric.diagonal.view(outputs, -1)[indices] if metric else rows
+        height = max(4 * sizes.TEMPORARY.on(gram.device) // max(m * j * (k + j), 1), 1)
+        for top in range(0, m if j else 0, height):
+            band = slice(top, top + height)
+            own = slice(top * j, (top + height) * j)
+            terms = (rows[own] @ weighted.T).mul_(indices[own, None] == indices)
+            gram[band] += terms.view(-1, j, m, j).sum((1, 3))
+            if k:
+                left, right = (factor[band].flatten(0, 1) for factor in products)
+                terms = (right.double() @ weighted.T).mul_(left[:, indices])
+                cross = terms.view(-1, k, m, j).sum((1, 3))
+                gram[band] += cross
+                gram[:, band] += cross.T
+
+
+Block = Dense | Factored | Embedded
+
+
+def in_dtype(block: Block, dtype: torch.dtype) -> Block:
+    """The block with all its tensors in one dtype."""
+    if all(tensor.dtype is dtype for tensor in block):
+        return block
+    return type(block)(*(tensor.to(dtype) for tensor in block))
+
+
+def scaled(block: Block, factor: float) -> Block:
+    """The block times a number."""
+    first, *others = block
+    return type(block)(first * factor, *others)
+
+
+def _dense_parts(block: Factored | Embedded) -> Iterator[tuple[slice, Tensor]]:
+    """The dense matrix, a few columns at a time."""
+    m, _, outputs = block.left.shape
+    inputs = block.right.shape[2]
+    columns = max(sizes.TEMPORARY.on(block.left.device) // max(m, 1), _LEAST_COLUMNS)
+    height = max(columns // max(inputs, 1), 1)
+    for top in range(0, outputs, height):
+        part = block.within(slice(top, top + height), slice(None)).dense()
+        yield slice(top * inputs, (top + height) * inputs), part
+
+
+def _suits_factors(block: Factored | Embedded, cost: int, metric: Metric | None) -> bool:
+    """Whether an entry of the Gram matrix can be had from the factors, and is cheaper so."""
+    return cost < 2 * block.columns and (metric is None or metric.separable)
+
+
+def _add_gram_densely(block: Factored | Embedded, gram: Tensor, metric: Metric | None) -> None:
+    for span, part in _dense_parts(block):
+        grams.add_rows(gram, part, metric.diagonal[span] if metric else None)
+
+
+def _sides(block: Factored, metric: Metric) -> tuple[Tensor, Tensor]:
+    """The two vectors whose outer product is the root of a separable metric."""
+    weights = metric.diagonal.view(block.left.shape[2], -1)
+    down = weights[:, 0].double().sqrt()
+    across = weights[0].double().sqrt()
+    return down, across / across[0].clamp_min(1e-150)
+
+
+def add_products(out: Tensor, block: Block, vectors: Tensor) -> None:
+    """Add J·vectors to `out`, all in float64."""
+    block = in_dtype(block, torch.float64)
+    if isinstance(block, Dense):
+        out.addmm_(block.matrix, vectors)
+    elif block.right.shape[1] and vectors.shape[1] > _FEW_VECTORS:
+        for span, part in _dense_parts(block):
+            out.addmm_(part, vectors[span])
+    elif block.right.shape[1] and vectors.shape[1]:
+        out += torch.stack([block.times(vector) for vector in vectors.T.contiguous()], 1)
+
+
+def smaller(block: Factored | Embedded) -> Block:
+    """The block in whichever form takes less memory."""
+    size = block.left.shape[1:].numel() + block.right.shape[1:].numel()
+    return block if size < block.columns else Dense(block.dense())
+
+
+def pruned(block: Block) -> Block:
+    """A large block without its zero terms, such as a language model's for all but one token."""
+    if isinstance(block, Dense):
+        return block
+    m, k, _ = block.left.shape
+    if k < sizes.PRUNED_TERMS or m * k * block.columns < sizes.PRUNED_OPERATIONS:
+        return block
+    used = torch.linalg.vector_norm(block.left, torch.inf, 2) != 0
+    most = max(int(used.sum(1).max()), 1)
+    if most == k:
+        return block
+    order = used.byte().argsort(dim=1, descending=True)[:, :most]
+    points = torch.arange(m, device=order.device)[:, None]
+    right = torch.cat([block.right[points, order], block.right[:, k:]], 1)
+    return block._replace(left=block.left[points, order], right=right)
+
+
+def rectangles(start: int, stop: int, width: int) -> Iterator[tuple[slice, slice]]:
+    """The entries `start:stop` of a flattened matrix, as at most three (rows, columns)."""
+    while start < stop:
+        row, column = divmod(start, width)
+        rows = max((stop - start) // width, 1) if column == 0 else 1
+        columns = min(width - column, stop - start)
+        yield slice(row, row + rows), slice(column, column + columns)
+        start += rows * columns
+
+
+def columns_of(block: Block, start: int, stop: int) -> list[Block]:
+    """Some consecutive columns of a block, as blocks side by side."""
+    if stop - start == block.columns:
+        return [block]
+    if isinstance(block, Dense):
+        return [Dense(block.matrix[:, start:stop])]
+    if not block.right.shape[1]:
+        return [zero(block.right, len(block.right), stop - start)]
+    return [
+        smaller(block.within(*sides)) for sides in rectangles(start, stop, block.right.shape[2])
+    ]
+
+
+def zero(like: Tensor, m: int, columns: int) -> Block:
+    """A block of zeros. As an empty sum of products it takes no memory."""
+    return Factored(like.new_zeros(m, 0, 1), like.new_zeros(m, 0, columns))
+
+
+def one_below_another(blocks: Sequence[Block]) -> Block:
+    """The rows of blocks that have the same columns. Shorter sums of products get zeros."""
+    factored = [block for block in blocks if not isinstance(block, Dense)]
+    if len(factored) < len(blocks):
+        return Dense(torch.cat([block.dense() for block in blocks]))
+    longest = max(factored, key=lambda block: block.right.shape[1])
+
+    def joined(tensors: Sequence[Tensor], width: int) -> Tensor:
+        terms = max(tensor.shape[1] for tensor in tensors)
+        out = tensors[0].new_zeros(sum(map(len, tensors)), terms, width)
+        for part, tensor in zip(out.split([len(t) for t in tensors]), tensors, strict=True):
+            if tensor.shape[1]:
+                part[:, : tensor.shape[1]] = tensor
+        return out
+
+    left = joined([block.left for block in factored], longest.left.shape[2])
+    right = joined([b.right[:, : b.left.shape[1]] for b in factored], longest.right.shape[2])
+    if all(isinstance(block, Factored) for block in factored):
+        return Factored(left, right)
+    rows = joined([b.right[:, b.left.shape[1] :] for b in factored], right.shape[2])
+    indices = [
+        b.indices[..., None] if isinstance(b, Embedded) else b.right[:, :0] for b in factored
+    ]
+    return Embedded(torch.cat([right, rows], 1), left, joined(indices, 1)[..., 0])

@@ -1,0 +1,55 @@
+"""Gram matrices in float64, a part at a time. Each is added to the lower triangle of `gram`."""
+
+import torch
+from torch import Tensor
+
+from psqp_dist.linalg import blas
+from psqp_dist.runtime import sizes
+
+# The fewest columns and rows at a time. Thinner products would be bound by memory.
+_LEAST_COLUMNS = 512
+_LEAST_ROWS = 16
+
+
+def add_rows(gram: Tensor, rows: Tensor, diagonal: Tensor | None = None) -> None:
+    """Add rows·rowsᵀ, or rows·diag(diagonal)·rowsᵀ."""
+    m, columns = rows.shape
+    width = max(sizes.TEMPORARY.on(rows.device) // max(m, 1), _LEAST_COLUMNS)
+    for start in range(0, columns, width):
+        some = slice(start, start + width)
+        matrix = (rows if columns <= width else rows[:, some]).double()
+        if diagonal is not None:
+            matrix = matrix * diagonal[some].double().sqrt_()
+        blas.add_lower(gram, matrix)
+
+
+def add_factors(gram: Tensor, left: Tensor, right: Tensor) -> None:
+    """Add the Gram matrix of the Σₖ left[i, k] ⊗ right[i, k], by ⟨a⊗b, c⊗d⟩ = ⟨a, c⟩·⟨b, d⟩."""
+    m, k, outputs = left.shape
+    if 2 * m * k > outputs + right.shape[2]:
+        _add_by_bands(gram, left, right)
+        return
+    # Few terms: their own Gram matrices are smaller than float64 copies of the factors.
+    lefts, rights = gram.new_zeros(2, m * k, m * k)
+    add_rows(lefts, left.flatten(0, 1))
+    add_rows(rights, right.flatten(0, 1))
+    blas.mirror(lefts.mul_(rights))
+    gram += lefts.view(m, k, m, k).sum((1, 3))
+
+
+def _add_by_bands(gram: Tensor, left: Tensor, right: Tensor) -> None:
+    """A band of the lower triangle at a time, which stays in cache."""
+    m, k, _ = left.shape
+    left = left.double().contiguous().flatten(0, 1)
+    right = right.double().contiguous().flatten(0, 1)
+    ones = torch.ones_like(left[:k, 0])  # a product sums a short last axis faster than sum does
+    height = max(sizes.TEMPORARY.on(gram.device) // (4 * m * k * k), _LEAST_ROWS)
+    for top in range(0, m, height):
+        end = min(top + height, m)
+        band = slice(top * k, end * k)
+        upto = slice(end * k)
+        products = blas.inner_products(left[band], left[upto])
+        products.mul_(blas.inner_products(right[band], right[upto]))
+        if k > 1:
+            products = products.view(-1, k, end * k).sum(1).view(-1, k) @ ones
+        gram[top:end, :end] += products.view(-1, end)

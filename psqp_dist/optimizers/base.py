@@ -1,0 +1,243 @@
+"""What every optimizer here has: constraints, and state that follows the parameters."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, ClassVar, Generic, TypeVar
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.optimizer import ParamsT
+
+from psqp_dist.constraints.conditions import Constraints, parts_of
+from psqp_dist.jacobian.route import until_routed
+from psqp_dist.optimizers.state_dicts import STATE_FORMAT, Section, StateDict, own_state
+from psqp_dist.parallel.engines import Division, Engine
+from psqp_dist.parallel.layout import Layout
+from psqp_dist.parallel.placement import Placement
+from psqp_dist.parallel.ranks import ProcessGroup
+from psqp_dist.parallel.resharding import Held, ParamState, Span, StateShard
+from psqp_dist.runtime.settings import full_precision
+from psqp_dist.step.constraints import ConstraintStack
+from psqp_dist.step.diagnostics import Diagnostics
+from psqp_dist.step.info import StepInfo
+from psqp_dist.step.projected import Group
+from psqp_dist.step.restoration import Linearizer, restore_to_tolerance
+from psqp_dist.step.state import StepState
+
+State = TypeVar("State", bound=StepState)
+
+# Left out of a pickle, and made anew. A scheduler patches `step`.
+_DERIVED = ("step", "_placement", "_engine", "_stack", "_rule", "_routes", "_diagnostics")
+# Their counterparts, which the pickles of the second release hold.
+_RETIRED = (
+    *("_layout", "_signature", "_group_numbers", "_defects", "_said"),
+    *("_segments", "_owned", "_basis", "_whole", "_weights"),
+)
+
+
+def require(holds: bool, name: str, value: object, allowed: str) -> None:
+    """Refuse an argument."""
+    if not holds:
+        raise ValueError(f"{name} must be {allowed}, not {value!r}")
+
+
+class ConstrainedOptimizer(Optimizer, Generic[State]):
+    """The base of all the optimizers. `state[p]` holds only this rank's part of p's state.
+
+    Attributes:
+        info: What the last step saw, or None before the first.
+    """
+
+    _name: str  # in state dicts and configs
+    _division: ClassVar[Division]
+    _state_type: type[State]
+
+    def __init__(
+        self,
+        params: ParamsT,
+        constraints: Constraints,
+        defaults: Group,
+        process_group: ProcessGroup,
+    ) -> None:
+        parts_of(constraints)  # which checks them
+        self._reset_derived()
+        super().__init__(params, defaults)
+        self.info: StepInfo | None = None
+        self._constraints = constraints
+        self._process_group = process_group
+        self._step_state = self._state_type()
+        self._spans: dict[int, Span] = {}  # the coordinates that `state` is for
+        self._synchronized: set[int] = set()  # the parameters that are alike on all ranks
+        self._consolidated: StateShard | None = None
+
+    def _reset_derived(self) -> None:
+        self._placement: Placement | None = None
+        self._engine = Engine()
+        self._diagnostics = Diagnostics()
+
+    # What a subclass supplies.
+
+    def _install(self, states: dict[int, ParamState], placement: Placement) -> None:
+        """Take over `states`, by parameter index, and make fresh state where there is none."""
+        raise NotImplementedError
+
+    def _linearizer(self, kept: Sequence[int] = ()) -> Linearizer:
+        """For the constraints, in the metric that the parameter groups call for."""
+        raise NotImplementedError
+
+    def _check_group(self, group: Group) -> None:
+        """Refuse a parameter group's bad settings."""
+        raise NotImplementedError
+
+    # Following the parameters.
+
+    def add_param_group(self, param_group: Group) -> None:
+        """Add parameters, from the next step on. Under several ranks every rank must."""
+        if isinstance(param_group, dict):
+            self._check_group(self.defaults | param_group)
+        super().add_param_group(param_group)
+
+    def _params(self) -> list[Tensor]:
+        return [param for group in self.param_groups for param in group["params"]]
+
+    def _trained_groups(self) -> list[Group]:
+        """The group of each trainable parameter. Schedulers write to them, so all are checked."""
+        for group in self.param_groups:
+            self._check_group(group)
+        return [self.param_groups[number] for number in self._placed().group_numbers]
+
+    def _placed(self) -> Placement:
+        return self._placement or self._refresh()
+
+    @property
+    def _layout(self) -> Layout:
+        return self._placed().layout
+
+    def _refresh(self) -> Placement:
+        """Follow any change to the parameters, keeping their state. Collective if there is one."""
+        self._consolidated = None
+        if self._placement and self._placement.is_current(self._params(), self._engine):
+            return self._placement
+        groups = [group["params"] for group in self.param_groups]
+        placement = Placement(
+            groups, self._engine, self._process_group, self._division, type(self).__name__
+        )
+        with placement.ranks.together():
+            self._adopt(placement.take_over(self._held(), self._synchronized), placement)
+        if placement.ranks.size > 1:
+            self._synchronized = set(range(len(placement.params)))
+        self._step_state = self._state_type.from_stored(
+            *self._step_state.stored()
+        )  # off the device
+        self._stack = ConstraintStack(self._constraints, placement.layout)
+        self._engine = placement.engine
+        self._placement = placement
+        placement.settle()
+        return placement
+
+    def _held(self) -> StateShard:
+        params = self._params()
+        return {i: Held(span, self.state.get(params[i], {})) for i, span in self._spans.items()}
+
+    def _wanted(self) -> dict[int, Span]:
+        return self._placed().spans()
+
+    def _adopt(self, shard: StateShard, placement: Placement) -> None:
+        self._install({index: held.state for index, held in shard.items() if held.state}, placement)
+        self._sizes = placement.sizes
+        self._indices = placement.indices
+        kept = shard.keys() | placement.indices
+        self._spans = {index: span for index, span in placement.spans().items() if index in kept}
+
+    def _constrain(self, constraints: Constraints) -> None:
+        """Have other constraints from now on."""
+        self._constraints = constraints
+        self._stack = ConstraintStack(constraints, self._layout)
+
+    @contextmanager
+    def _in_step(self) -> Iterator[None]:
+        """For a block that all ranks run, with the weights at hand. An error is raised on all."""
+        with (
+            self._placed().ranks.together(),
+            torch.no_grad(),
+            self._engine.whole_weights(),
+            full_precision(self._refresh().layout.device),
+        ):
+            yield
+
+    def restore(self, tol: float) -> float:
+        """Take Newton steps onto c = 0 and into the bounds, within a trust region.
+
+        It stops when the largest violation is at most `tol`, or no longer falls, and keeps the best
+        weights that it saw. The momentum is left alone. Under several ranks every rank must call it.
+
+        Returns:
+            The largest violation at those weights: |c|, or the distance outside a bound.
+        """
+        require(tol >= 0, "tol", tol, "at least 0")
+
+        def attempt() -> float:
+            linearizer = self._linearizer(self._step_state.active)
+            return restore_to_tolerance(linearizer, tol, self._diagnostics)
+
+        with self._in_step():
+            violation = until_routed(attempt)
+        self._step_state = self._step_state.after_restoration()
+        return violation
+
+    # Saving and loading.
+
+    def consolidate_state_dict(self) -> None:
+        """Gather all the state on rank 0's CPU, for its `state_dict()` until the next step.
+
+        Call it on every rank. The result loads on any number of ranks.
+        """
+        self._consolidated = self._placed().consolidated(self._held())
+
+    def state_dict(self) -> StateDict:
+        """This rank's shard of the state, or all of it after `consolidate_state_dict`."""
+        shard = self._held() if self._consolidated is None else self._consolidated
+        scalars, bounds = self._step_state.stored()
+        section = Section(
+            format=STATE_FORMAT,
+            rule=self._name,
+            sizes=list(self._sizes),
+            trainable=list(self._indices),
+            spans={index: list(held.span) for index, held in shard.items()},
+            scalars=scalars,
+        )
+        if bounds:
+            section["bounds"] = bounds
+        state = {index: dict(held.state) for index, held in shard.items() if held.state}
+        return super().state_dict() | {"state": state, "psqp": section}
+
+    def load_state_dict(self, state_dict: StateDict | Sequence[StateDict]) -> None:
+        """Load a consolidated state, this rank's own, or a list of all the saving ranks' states."""
+        dicts = [state_dict] if isinstance(state_dict, dict) else list(state_dict)
+        with self._engine.whole_weights():
+            placement = self._refresh()
+            shard = own_state(dicts, self._name, placement)
+            section: Section = dicts[0]["psqp"]
+            state = self._state_type.from_stored(section["scalars"], section.get("bounds", {}))
+            self._load_groups({**dicts[0], "state": {}})
+            self._adopt(shard, placement)
+            self._step_state = state
+
+    def _load_groups(self, stateless: StateDict) -> None:
+        super().load_state_dict(stateless)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # torch would keep only the groups and the state. Pickle parts tensors that share memory,
+        # so the copy places itself anew before its first step.
+        kept = {name: value for name, value in vars(self).items() if name not in _DERIVED}
+        kept["_scalars"], kept["_memory"] = kept.pop("_step_state").stored()
+        return kept
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_scalars" in state:  # a pickle; torch's load_state_dict comes here too
+            state = {k: v for k, v in state.items() if k not in (*_DERIVED, *_RETIRED)}
+            stored = state.pop("_scalars"), state.pop("_memory", {})
+            self._step_state = self._state_type.from_stored(*stored)
+            self._reset_derived()
+        super().__setstate__(state)

@@ -1,0 +1,126 @@
+"""Rules that treat each coordinate on its own."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from psqp_dist.linalg.operator import Metric
+from psqp_dist.parallel.placement import Placement
+from psqp_dist.parallel.resharding import ParamState
+from psqp_dist.step.projected import Group, Rule, Settings
+from psqp_dist.step.state import ProjectedState
+
+# From u = −P·g/h, the moments, the step's number and the group, to the direction.
+Direction = Callable[[Tensor, list[Tensor], int, Group], Tensor]
+
+
+@dataclass
+class Segment:
+    """Neighbouring pieces of the shard with the same group and step count, updated as one."""
+
+    span: slice
+    group: int
+    slots: list[Tensor]
+    states: list[ParamState]  # of its parameters; their tensors are views into `slots`
+
+    @property
+    def steps(self) -> int:
+        """Those taken so far."""
+        return int(self.states[0]["step"])
+
+
+class Moments:
+    """A vector of the shard's length for each slot, which the parameters' states are views of.
+
+    Args:
+        saved: The states to go on from, by parameter index.
+
+    Attributes:
+        by_param: The states as `Optimizer.state` has them, those of frozen parameters too.
+    """
+
+    def __init__(
+        self, slots: Sequence[str], saved: dict[int, ParamState], placement: Placement
+    ) -> None:
+        layout = placement.layout
+        self.placement = placement
+        self.by_param: dict[Tensor, ParamState] = {}
+        for index, state in saved.items():
+            self.by_param[placement.params[index]] = {
+                name: value.to(layout.device, layout.dtype) if isinstance(value, Tensor) else value
+                for name, value in state.items()
+            }
+
+        vectors = [layout.zeros(layout.size) for _ in slots]
+        self.segments: list[Segment] = []
+        for piece, span in zip(layout.pieces, layout.spans, strict=True):
+            param = placement.params[placement.indices[piece.param]]
+            state = self.by_param.setdefault(param, {})
+            state.setdefault("step", 0)
+            for name, vector in zip(slots, vectors, strict=True):
+                state[name] = vector[span].copy_(state[name]) if name in state else vector[span]
+            group = placement.group_numbers[piece.param]
+            members = [state]
+            last = self.segments[-1] if self.segments else None
+            if last and (last.group, last.steps) == (group, state["step"]):
+                span = slice(last.span.start, span.stop)
+                members = [*self.segments.pop().states, state]
+            self.segments.append(Segment(span, group, [v[span] for v in vectors], members))
+
+
+class ElementwiseRule(Rule):
+    """The move is lr·(direction − weight_decay·x)."""
+
+    def __init__(self, moments: Moments, direction: Direction, defaults: Group) -> None:
+        self._layout = moments.placement.layout
+        self._segments = moments.segments
+        self._direction = direction
+
+    def move(self, g: Tensor, settings: Settings) -> Tensor:
+        """Advance the moments by g, and return the move in its place."""
+        x = None
+        for segment in self._segments:
+            group = settings.groups[segment.group]
+            lr = float(group["lr"])
+            k = segment.steps + 1
+            u = (g if len(self._segments) == 1 else g[segment.span]).mul_(-1 / group["h"])
+            torch.mul(self._direction(u, segment.slots, k, group), lr, out=u)
+            if group.get("weight_decay"):
+                x = self.coordinates.enter(self._layout.read()) if x is None else x
+                u.sub_(x[segment.span], alpha=lr * group["weight_decay"])
+            for state in segment.states:
+                state["step"] = k
+        return g
+
+
+class AdamConRule(ElementwiseRule):
+    """Its moments are of the raw gradient, and the root of the second is its metric."""
+
+    takes_projected_gradient = False
+
+    def metric(self, g: Tensor, m: int, settings: Settings, state: ProjectedState) -> Metric:
+        """1/√(v̂ + ε), with the v̂ that this gradient will give."""
+        inverse = torch.empty_like(g)
+        for segment in self._segments:
+            group = settings.groups[segment.group]
+            trial = [slot.clone() for slot in segment.slots]
+            _, square = update_moments(g[segment.span], trial, segment.steps + 1, group)
+            inverse[segment.span] = square.add_(group["eps"]).rsqrt_()
+        return Metric(inverse.mul_(settings.metric.diagonal) if settings.metric else inverse)
+
+
+def update_moments(u: Tensor, slots: list[Tensor], k: int, group: Group) -> tuple[Tensor, Tensor]:
+    """Advance Adam's two running means, and return them with their bias corrected."""
+    mean, square = slots
+    beta1, beta2 = group["betas"]
+    mean.lerp_(u, 1 - beta1)
+    square.mul_(beta2).addcmul_(u, u, value=1 - beta2)
+    return mean / (1 - beta1**k), square / (1 - beta2**k)
+
+
+def adam_direction(u: Tensor, slots: list[Tensor], k: int, group: Group) -> Tensor:
+    """That of `torch.optim.Adam`."""
+    mean, square = update_moments(u, slots, k, group)
+    return mean.div_(square.sqrt_().add_(group["eps"]))

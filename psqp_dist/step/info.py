@@ -1,0 +1,129 @@
+"""What the last step saw."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from psqp_dist.linalg.projector import Optimality
+from psqp_dist.step.linearization import Linearization, largest
+
+
+class Figures(NamedTuple):
+    """Each is computed only when it is called, since most steps are never looked at."""
+
+    violations: Callable[[], dict[str, float]]  # by the name of the part
+    stationarity: Callable[[], float]
+    multipliers: Callable[[], Tensor]
+    rank: Callable[[], int]
+    condition: Callable[[], float]
+
+
+class Aim(NamedTuple):
+    """The J·Δx that a step aimed at, and the numbers of its rows in c. `--debug` checks it."""
+
+    change: Callable[[], Tensor]
+    rows: Callable[[], Tensor]
+
+
+class StepInfo:
+    """Measured at the weights from which the step started. Reading it needs no other rank.
+
+    Attributes:
+        route: How each part's J was found, and why not faster: a line for each.
+        stalled: Whether `SQPGaussNewton` found no descent, and left the weights alone.
+    """
+
+    def __init__(self, route: str, stalled: bool, figures: Figures, aim: Aim | None) -> None:
+        self.route = route
+        self.stalled = stalled
+        self._figures = figures
+        self._aim = aim
+
+    @property
+    def violation(self) -> float:
+        """max |c|, or the greatest distance outside a bound."""
+        return max(self._violations().values(), default=0.0)
+
+    def _violations(self) -> dict[str, float]:
+        """The same for each part."""
+        return self._figures.violations()
+
+    @property
+    def stationarity(self) -> float:
+        """‖P·g‖."""
+        return self._figures.stationarity()
+
+    @property
+    def multipliers(self) -> Tensor:
+        """The y of the SQP system, one for each row of c. At a solution g + Jᵀ·y ≈ 0.
+
+        It is positive at an upper bound, negative at a lower one, and 0 away from both.
+        """
+        return self._figures.multipliers()
+
+    @property
+    def rank(self) -> int:
+        """The numerical rank of J."""
+        return self._figures.rank()
+
+    @property
+    def condition(self) -> float:
+        """The condition number of J with its rows scaled to length 1, over that rank."""
+        return self._figures.condition()
+
+    def __repr__(self) -> str:
+        return (
+            f"StepInfo(violation={self.violation:.3g}, stationarity={self.stationarity:.3g}, "
+            f"rank={self.rank}, condition={self.condition:.3g}, stalled={self.stalled}, "
+            f"route={self.route!r})"
+        )
+
+    def __getstate__(self) -> tuple[object, ...]:
+        # Plain numbers, which outlast any change to the classes that computed them.
+        return self.route, self.stalled, *(figure() for figure in self._figures)
+
+    def __setstate__(
+        self, state: tuple[str, bool, dict[str, float], float, Tensor, int, float]
+    ) -> None:
+        self.route, self.stalled, violations, stationarity, multipliers, rank, condition = state
+        self._figures = Figures(
+            violations.copy,
+            lambda: stationarity,
+            multipliers.clone,
+            lambda: rank,
+            lambda: condition,
+        )
+        self._aim = None
+
+
+def report(
+    model: Linearization, optimality: Optimality, change: Tensor, route: str, stalled: bool = False
+) -> StepInfo:
+    """That of a step which began at `model`, and aimed at `change`. It does not keep J alive."""
+    names = model.names
+    violation = model.violation
+    factors = model.projector.euclidean
+    dtype = model.layout.dtype
+    device = model.layout.device
+
+    def violations() -> dict[str, float]:
+        found: dict[str, float] = {}
+        for name, own in zip(names.names, violation.split_with_sizes(names.heights), strict=True):
+            found[name] = max(largest(own), found.get(name, 0.0))
+        return found
+
+    def multipliers() -> Tensor:
+        y = violation.new_zeros(sum(names.totals))
+        y[names.positions()] = optimality.multipliers()
+        return y.to(device, dtype)
+
+    figures = Figures(
+        violations,
+        optimality.stationarity,
+        multipliers,
+        lambda: factors.rank,
+        lambda: factors.condition,
+    )
+    aim = Aim(lambda: factors.in_range(change.cpu()), names.positions)
+    return StepInfo(route, stalled, figures, aim)

@@ -1,0 +1,190 @@
+"""The constraints as a step sees them: c, its limits, and a projector for J."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from psqp_dist.constraints.conditions import RowIndex
+from psqp_dist.jacobian.coordinates import Coordinates
+from psqp_dist.linalg.limits import Limits, Room
+from psqp_dist.linalg.operator import Metric, Operator
+from psqp_dist.linalg.projector import Projector
+from psqp_dist.linalg.solvers import Solver
+from psqp_dist.parallel.layout import Layout
+from psqp_dist.parallel.mesh import FusedSums
+from psqp_dist.step.constraints import ConstraintRows
+
+UNTOUCHED = "; the weights and the optimizer's state are unchanged"
+
+_HEADROOM = 1e-3  # of ‖g‖² below the largest number, for the sums of squares in a rule
+
+
+class BadGradient(FloatingPointError):
+    """The loss's gradient is not finite."""
+
+
+class Slopes(NamedTuple):
+    """What a step needs of the gradient g, summed over the shards."""
+
+    squared: float  # ‖g‖²
+    euclidean: Tensor  # J·g
+    weighted: Tensor  # J·D·g
+
+
+@dataclass
+class Linearization:
+    """The linear model c + J·d, the same on all ranks. Moves d are in `coordinates`."""
+
+    rows: ConstraintRows
+    names: RowIndex
+    c: Tensor
+    c_on_host: Tensor
+    limits: Limits
+    projector: Projector
+    coordinates: Coordinates
+
+    @property
+    def layout(self) -> Layout:
+        """That of the moves."""
+        return self.rows.layout
+
+    @cached_property
+    def violation(self) -> Tensor:
+        """Of each row, with its sign, on the host."""
+        return self.limits.violation(self.c_on_host)
+
+    @cached_property
+    def largest_violation(self) -> float:
+        """max |c|, or the greatest distance outside a bound."""
+        return largest(self.violation)
+
+    @cached_property
+    def room(self) -> Room:
+        """The changes that take c within its limits."""
+        return self.limits.room(self.c)
+
+    @cached_property
+    def _newton(self) -> Tensor:
+        return self.projector.newton_change(self.room)
+
+    def newton(self, share: float) -> Tensor:
+        """The change of the shortest move that removes that share of the violation."""
+        return self._newton if share == 1 else share * self._newton
+
+    def unmet(self) -> Tensor:
+        """The violation that the whole Newton step leaves, to first order, on the host."""
+        return self.projector.unmet(self.violation, self.room, self._newton)
+
+    def in_weights(self, d: Tensor) -> Tensor:
+        """A move in the coordinates and the dtype of the weights."""
+        return self.coordinates.leave(d).to(self.layout.dtype)
+
+    def normal_step(self, change: Tensor) -> Tensor:
+        """The shortest move with that change, for the weights."""
+        return self.in_weights(self.projector.least_norm(change))
+
+    def active(self) -> set[int]:
+        """The rows of c that had to be acted on, if working sets must know."""
+        if not self.names.are_partial:
+            return set()
+        return set(self.names.positions()[self.projector.active()].tolist())
+
+    def distance(self, c: Tensor) -> float:
+        """The violation at other values, with each row in units of distance."""
+        return self.length(self.limits.violation(c))
+
+    def length(self, change: Tensor) -> float:
+        """The norm of a change, with each row in units of distance."""
+        return float(torch.linalg.vector_norm(self.projector.euclidean.scale * change.cpu()))
+
+    @cached_property
+    def rounding(self) -> Tensor:
+        """Collective, when first read. For each row, the change in c if the weights are rounded.
+
+        It forms J, and needs all the weights on each rank.
+        """
+        layout = self.layout
+        terms = self.rows.jacobian.dense().double() * (1 + layout.read().double().abs())
+        return layout.eps * layout.ranks.first(terms.norm(dim=1))
+
+    def holds(self, c: Tensor, roundings: float) -> bool:
+        """Whether the violation at those values is within so many roundings."""
+        return bool((self.limits.violation(c).abs() <= roundings * self.rounding).all())
+
+    def room_from(self, c: Tensor, share: float = 1.0) -> Room:
+        """The changes from other values c that go `share` of the way from this c to the limits.
+
+        Inequalities give way by their rounding, so that rounding alone contradicts none.
+        """
+        low, high, _ = self.room.scaled(share)
+        drift = c - self.c
+        slack = self.limits.of_inequalities(self.rounding / 2)
+        return Room(low - drift - slack, high - drift + slack)
+
+
+def largest(vector: Tensor) -> float:
+    """The largest magnitude among its entries, or 0 if it has none."""
+    return float(torch.linalg.vector_norm(vector, math.inf)) if len(vector) else 0.0
+
+
+def factorize(
+    rows: ConstraintRows, solver: Solver, metric: Metric | None, coordinates: Coordinates
+) -> Linearization:
+    """Collective. Sum the ranks' rows and factor them. It changes no state.
+
+    Raises:
+        Rerouted: If some rows failed a test for being pointwise.
+        FloatingPointError: If c or J is not finite.
+    """
+    jacobian = coordinates.enter_rows(rows.jacobian).compacted()
+    model = _factored(rows, jacobian, solver, metric, coordinates, FusedSums(rows.layout.mesh))
+    _require_finite(model, 0.0)
+    return model
+
+
+def factorize_with_gradient(
+    rows: ConstraintRows, solver: Solver, metric: Metric | None, coordinates: Coordinates, g: Tensor
+) -> tuple[Linearization, Slopes]:
+    """The same, and in the same collective the sums for a gradient in those coordinates."""
+    jacobian = coordinates.enter_rows(rows.jacobian).compacted()
+    sums = FusedSums(rows.layout.mesh)
+    squared = sums.over_shards(g.dot(g))
+    euclidean = sums.over_shards(jacobian.times(g))
+    weighted = sums.over_shards(jacobian.times(metric.diagonal * g)) if metric else euclidean
+    model = _factored(rows, jacobian, solver, metric, coordinates, sums)
+    slopes = Slopes(float(squared.on_host), euclidean.on_device, weighted.on_device)
+    if not slopes.squared < _HEADROOM * torch.finfo(g.dtype).max:
+        raise BadGradient(f"the gradient holds NaN or infinity, or is too large{UNTOUCHED}")
+    _require_finite(model, euclidean.on_host)
+    return model, slopes
+
+
+def _factored(
+    rows: ConstraintRows,
+    jacobian: Operator,
+    solver: Solver,
+    metric: Metric | None,
+    coordinates: Coordinates,
+    sums: FusedSums,
+) -> Linearization:
+    doubts = sums.over_ranks(rows.doubts())
+    c = sums.over_ranks(rows.term())
+    limits = rows.limits()
+    projector = solver.factor(jacobian, metric, limits, rows.layout, sums)
+    rows.verify(doubts.on_host)
+    return Linearization(rows, rows.names(), c.on_device, c.on_host, limits, projector, coordinates)
+
+
+def _require_finite(model: Linearization, slopes: Tensor | float) -> None:
+    projector = model.projector
+    with_j = projector.euclidean.norms + projector.factors.norms + slopes
+    if math.isfinite((with_j + model.c_on_host).sum()):
+        return
+    for what, values in [("values c hold", model.c_on_host), ("Jacobian J holds", with_j)]:
+        if not values.isfinite().all():
+            where = model.names.describe(~values.isfinite())
+            raise FloatingPointError(f"the constraint {what} NaN or infinity in {where}{UNTOUCHED}")

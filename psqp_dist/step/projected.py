@@ -1,0 +1,128 @@
+"""The step of every first-order optimizer."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from psqp_dist.jacobian.coordinates import Coordinates
+from psqp_dist.linalg.operator import Metric
+from psqp_dist.linalg.solvers import Solver
+from psqp_dist.parallel.mesh import FusedSums
+from psqp_dist.step.constraints import ConstraintStack
+from psqp_dist.step.diagnostics import Diagnostics
+from psqp_dist.step.estimates import Estimates
+from psqp_dist.step.info import StepInfo, report
+from psqp_dist.step.linearization import factorize_with_gradient
+from psqp_dist.step.state import ProjectedState
+from psqp_dist.step.trust_region import trusted_change
+
+Group = dict[str, Any]  # a parameter group, as torch has it
+
+# The share of the normal step that counts toward the next reach: enough for its curvature, but
+# not so much that the reach feeds on itself.
+_NORMAL_REACH = 0.1
+
+
+class Settings(NamedTuple):
+    """What the user and the schedulers have set for one step.
+
+    Attributes:
+        full: Whether the normal step is taken whole, and not times α.
+        metric: The one that groups with different rates call for.
+        gradient_factor: For this rank's gradient, under a GradScaler.
+    """
+
+    alpha: float
+    rho: float
+    full: bool
+    metric: Metric | None
+    groups: Sequence[Group]
+    gradient_factor: Tensor | None
+
+
+class Rule:
+    """Turns gradients into moves, between the two projections. It holds the moments.
+
+    Attributes:
+        coordinates: Those of its gradients, moves and metric.
+        takes_projected_gradient: If false, `move` gets the gradient as it is.
+    """
+
+    coordinates = Coordinates()
+    takes_projected_gradient = True
+
+    def metric(self, g: Tensor, m: int, settings: Settings, state: ProjectedState) -> Metric | None:
+        """The metric of both projections, for m constraints. It changes nothing."""
+        return settings.metric
+
+    def move(self, g: Tensor, settings: Settings) -> Tensor:
+        """Advance the moments by g, and return the move, lr included. It may overwrite g."""
+        raise NotImplementedError
+
+    def finish(self, squared: float, settings: Settings, state: ProjectedState) -> ProjectedState:
+        """Upkeep after the weights have moved, given ‖g‖². It returns the next step's state."""
+        return state
+
+
+def projected_step(
+    constraints: ConstraintStack,
+    rule: Rule,
+    solver: Solver,
+    settings: Settings,
+    state: ProjectedState,
+    diagnostics: Diagnostics,
+) -> tuple[ProjectedState, StepInfo]:
+    """Collective. Move the weights by x ← x + v + P·rule(P·g).
+
+    The user's code runs, and every check is made, before the moments or the weights change.
+    """
+    layout = constraints.layout
+    rho = settings.rho
+    share = rho if settings.full else settings.alpha * rho
+
+    # 1. Linearize. The gradient comes second, when the constraints' graph has been freed.
+    rows = constraints.linearize(state.active, moves=settings.full)
+    g = rule.coordinates.enter(layout.gradient(settings.gradient_factor))
+
+    # 2. Factor J in the rule's metric.
+    metric = rule.metric(g, rows.jacobian.m, settings, state)
+    measured, slopes = factorize_with_gradient(rows, solver, metric, rule.coordinates, g)
+    diagnostics.watch(measured)
+    estimates = Estimates(measured, state.estimates, rho)
+    model = estimates.model
+    projector = model.projector
+
+    # 3. The normal step, as its change J·v.
+    if settings.full:
+        normal, radius = trusted_change(model, rho, state.radius, state.squared_move)
+    else:
+        normal, radius = model.newton(share), state.radius
+
+    # 4. Project the gradient. From here on one vector serves for each result in turn.
+    own = g if rule.takes_projected_gradient else g.clone()
+    projection = projector.project(own, slopes.weighted, model.room, state.reach)
+    sums = FusedSums(layout.mesh)
+    weight = settings.groups[0]["h"] * rho
+    optimality = projector.optimality(projection, slopes.euclidean, model.c, weight, sums)
+
+    # 5. Let the rule turn it into a move.
+    tangential = rule.move(g, settings)
+    squared_move = sums.over_shards(tangential.dot(tangential)) if settings.full else None
+
+    # 6. Project that, add the normal step, and move.
+    room = model.room.scaled(share)
+    move = projector.nearest(tangential, normal, room, projection.multipliers, sums)
+    layout.move(model.in_weights(move.vector))
+
+    state = replace(
+        state,
+        active=tuple(sorted(model.active())),
+        radius=radius,
+        squared_move=squared_move.on_device if squared_move else state.squared_move,
+        reach=max(move.asked, _NORMAL_REACH * move.added),
+        estimates=estimates.after(move),
+    )
+    info = report(measured, optimality, move.change, rows.route())
+    return rule.finish(slopes.squared, settings, state), info

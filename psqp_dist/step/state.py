@@ -1,0 +1,101 @@
+"""What one step hands to the next, the same on all ranks. A step returns it, and changes none."""
+
+import math
+from dataclasses import MISSING, dataclass, field, fields, replace
+from typing import Any, Self
+
+from torch import Tensor
+
+# The two tables in which a state dict has it.
+Scalars = dict[str, float]
+BoundsState = dict[str, float | list[float]]
+
+
+def _stored(default: object, key: str, table: str = "scalars") -> Any:
+    """A field, with its place in a state dict. The keys are part of the format."""
+    return field(default=default, metadata={"table": table, "key": key})
+
+
+@dataclass(frozen=True)
+class StepState:
+    """What every optimizer keeps.
+
+    Attributes:
+        active: The rows of c that the last step acted on, for the next working sets.
+    """
+
+    active: tuple[int, ...] = _stored((), "active", "bounds")
+
+    def stored(self) -> tuple[Scalars, BoundsState]:
+        """As plain numbers and lists. A field that has its default is left out."""
+        tables: dict[str, Any] = {"scalars": {}, "bounds": {}}
+        for own in fields(self):
+            value = getattr(self, own.name)
+            if isinstance(value, Tensor) or value != own.default:
+                plain = list(value) if isinstance(value, tuple) else float(value)
+                tables[own.metadata["table"]][own.metadata["key"]] = plain
+        return tables["scalars"], tables["bounds"]
+
+    @classmethod
+    def from_stored(cls, scalars: Scalars, bounds: BoundsState) -> Self:
+        """From what `stored` gave, in any release."""
+        tables: dict[str, Any] = {"scalars": scalars, "bounds": bounds}
+        values = {}
+        for own in fields(cls):
+            value = tables[own.metadata["table"]].get(own.metadata["key"], MISSING)
+            if value is not MISSING:
+                kind: Any = float if own.default is None else type(own.default)
+                values[own.name] = kind(value)
+        return cls(**values)
+
+    def after_restoration(self) -> Self:
+        """Without what no longer holds once the weights have moved outside a step."""
+        return self
+
+
+@dataclass(frozen=True)
+class ProjectedState(StepState):
+    """That of the projected step.
+
+    Attributes:
+        radius: Of the normal step's trust region.
+        squared_move: The squared length of the last tangential move. It stays on the device.
+        reach: How far the next move is expected to go. Bounds within that hold the gradient back.
+        estimates: The running means of bounded values, flattened.
+        typical_square: Of an entry of the gradient, for a rule that needs its scale.
+    """
+
+    radius: float = _stored(math.inf, "radius")
+    squared_move: Tensor | float = _stored(0.0, "squared_move")  # noqa: RUF009
+    reach: float = _stored(0.0, "reach", "bounds")
+    estimates: tuple[float, ...] = _stored((), "estimates", "bounds")
+    typical_square: float = _stored(0.0, "typical_square")
+
+    def after_restoration(self) -> Self:
+        """Without the running means."""
+        return replace(self, estimates=())
+
+
+@dataclass(frozen=True)
+class GaussNewtonState(StepState):
+    """That of the Gauss–Newton step. None stands for what the first step sets.
+
+    Attributes:
+        damping: λ.
+        penalty: μ, the weight of the violation in the penalty phase.
+        was_feasible: The constraints have held at some time.
+        infeasible_steps: Since they last did.
+        f_before: f where the last step began.
+        f_after: f on the same batch where it ended, or 0 if it failed or was under the penalty.
+        fall: A running sum of the falls in log f, each on its own batch.
+        lasting_fall: The same, each measured on the next batch.
+    """
+
+    damping: float | None = _stored(None, "damping")
+    penalty: float | None = _stored(None, "mu")
+    was_feasible: bool = _stored(False, "reached")
+    infeasible_steps: int = _stored(0, "short")
+    f_before: float = _stored(0.0, "began")
+    f_after: float = _stored(0.0, "ended")
+    fall: float = _stored(0.0, "seen")
+    lasting_fall: float = _stored(0.0, "kept")

@@ -1,0 +1,215 @@
+"""The rows of a `Bounded` that a step linearizes. All ranks choose the same."""
+
+import math
+import zlib
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from psqp_dist.constraints.bounds import Bounded, Shape, limits_of
+from psqp_dist.constraints.points import (
+    PointConstraints,
+    PointFunction,
+    Residual,
+    restricted,
+    sample_of,
+    shaped_values,
+)
+from psqp_dist.constraints.samples import Points, Sample, require_same_points
+from psqp_dist.constraints.values import as_values
+from psqp_dist.jacobian.chunks import in_chunks, probe_of
+from psqp_dist.jacobian.pointwise import PROBED_POINTS, Subsets
+from psqp_dist.jacobian.route import Route
+from psqp_dist.parallel.layout import Layout
+from psqp_dist.runtime import internals
+from psqp_dist.runtime.deployment import Deployment
+from psqp_dist.runtime.randomness import Draws, scrambled
+from psqp_dist.step.selection import Index, Locator, select
+
+_ALL_UP_TO = 256  # rows, for which choosing would cost more than it saves
+# Whole points are taken if each has at most so many values, as each value costs a backward pass.
+_WIDEST_POINT = 32
+_FRESH_ROWS = 64
+_FRESH_WIDE_ROWS = 256  # more, since a wide output has many directions in which to cross
+_COORDINATES = 8  # in which regions are found
+_LOCATED_AT_ONCE = 2**14  # points
+
+
+class WorkingSet:
+    """Some rows of a bound, and a function for them alone.
+
+    Args:
+        active: The rows that have had to be acted on.
+
+    Attributes:
+        function: For a plain callable, its first call is what chooses the rows.
+        rows: Their numbers among the `total` rows of c.
+        lower: Their bounds, with `upper`.
+        expected: If `function` has only some of the points, their values among all the others.
+    """
+
+    rows: Index
+    total: int
+
+    def __init__(
+        self, bounded: Bounded, active: Index, route: Route, layout: Layout, deployment: Deployment
+    ) -> None:
+        self._bounded = bounded
+        self._active = active
+        self._layout = layout
+        self._is_chosen = False
+        self.function: Callable[[], Tensor] = self._indexed
+        self.expected: Tensor | None = None
+        source = bounded.constraints
+        if isinstance(source, PointFunction):
+            subsets = Subsets(source, sample_of(source), deployment)
+            self._require_same_points(subsets.sample)
+            if not route.couples and not self._choose_points(subsets):
+                route.couple()
+
+    @property
+    def remark(self) -> str:
+        """For the words of the route."""
+        if len(self.rows) == self.total:
+            return ""
+        return f"; its working set has {len(self.rows)} rows of {self.total:,}"
+
+    @property
+    def may_be_estimated(self) -> bool:
+        """Whether these are all the rows of a plain callable, which may use a mini-batch."""
+        is_plain = not isinstance(self._bounded.constraints, PointFunction)
+        return is_plain and len(self.rows) == self.total
+
+    @property
+    def checksum(self) -> int:
+        """Of the bounds."""
+        return zlib.crc32(self.lower.tobytes() + self.upper.tobytes())
+
+    def _take(self, rows: Index, shape: Shape) -> None:
+        self.rows = rows
+        self.total = math.prod(shape)
+        self.lower, self.upper = (bound[rows] for bound in limits_of(self._bounded, shape))
+        self._is_chosen = True
+
+    def _choose(
+        self, values: Tensor, shape: Shape, width: int, fresh: int, locate: Locator
+    ) -> Index:
+        """Take candidates of `width` rows each, and return their numbers."""
+        lower, upper = limits_of(self._bounded, shape)
+        own = select(values.cpu().numpy(), lower, upper, self._active, width, fresh, locate)
+        chosen: Index = self._layout.ranks.first(torch.from_numpy(own)).numpy()
+        self._take((chosen[:, None] * width + np.arange(width)).ravel(), shape)
+        return chosen
+
+    def _indexed(self) -> Tensor:
+        """Evaluate all of c, and pick the working set from it."""
+        shaped = shaped_values(self._bounded.constraints)
+        values = shaped.reshape(-1)
+        if not self._is_chosen and len(values) <= _ALL_UP_TO:
+            self._take(np.arange(len(values)), shaped.shape)
+        elif not self._is_chosen:
+            ranks = self._layout.ranks
+            with internals.unwatched():
+                mean = ranks.sum(values.detach().to(torch.float64, copy=True)) / ranks.size
+                self._choose(mean, shaped.shape, 1, _FRESH_ROWS, lambda rows: rows[:, None])
+        if len(values) != self.total:
+            raise length_error(self.total, len(values))
+        return values if len(self.rows) == self.total else values[_index(self.rows, values.device)]
+
+    def _require_same_points(self, sample: Sample) -> None:
+        ranks = self._layout.ranks
+        if ranks.size > 1:
+            mark = sample.fingerprint()
+            counts, marks = ranks.compare(torch.stack([mark.new_full((), sample.count), mark])).T
+            require_same_points(counts.long().tolist(), marks.tolist(), self._layout.eps)
+
+    def _choose_points(self, subsets: Subsets) -> bool:
+        """Have a function of only the points that matter. False if they must all stay together."""
+        source, sample, _ = subsets
+        shape, is_divisible = _shape_of(subsets)
+        if math.prod(shape) <= _ALL_UP_TO:
+            self.function = source
+            self._take(np.arange(math.prod(shape)), shape)
+            return True
+        width = math.prod(shape[1:])
+        values = self._scan(subsets, width) if is_divisible else None
+        if values is None:
+            return False
+
+        if width <= _WIDEST_POINT:
+            points = self._choose(
+                values, shape, width, _FRESH_ROWS, partial(_locate_points, sample)
+            )
+            self.function = restricted(source, sample, _index(points, sample.device))
+        else:
+            locate = partial(_locate_rows, sample, width)
+            rows = _index(self._choose(values, shape, 1, _FRESH_WIDE_ROWS, locate), sample.device)
+            repeated = restricted(source, sample, rows // width).points
+            residual = partial(_one_column, source.residual)
+            self.function = PointConstraints(source.model, residual, (repeated, rows % width))
+            width = 1
+        self.expected = values[_index(self.rows, sample.device)].view(-1, width)
+        return True
+
+    def _scan(self, subsets: Subsets, width: int) -> Tensor | None:
+        """All the values, of which each rank finds its share. None if some points fail alone."""
+        sample = subsets.sample
+        ranks = self._layout.ranks
+        own = ranks.share(sample.count)
+        chunks = in_chunks(subsets, own, width)
+        message = torch.zeros(sample.count * width + 1, dtype=torch.float64, device=sample.device)
+        for points, _, values in chunks or ():
+            message[points.start * width : points.stop * width] = values.reshape(-1)
+        if chunks is None:
+            message[-1] = 1
+        message = ranks.sum(message)
+        return None if message[-1] else message[:-1]
+
+
+def length_error(before: int, now: int) -> ValueError:
+    """For a function that is not the same from one evaluation to the next."""
+    return ValueError(f"the values changed their length from {before} to {now} within one step")
+
+
+def _shape_of(subsets: Subsets) -> tuple[Shape, bool]:
+    """The shape of c, and whether it has a row for each point that can be evaluated apart."""
+    count = subsets.sample.count
+    probe = probe_of(subsets)
+    if probe:
+        return (count, *probe.values.shape[1:]), True
+    shape = subsets.shaped(slice(None), Draws(consumes=False)).shape
+    if count == 1 and shape[:1] != (1,):
+        return (1, *shape), True
+    return shape, count <= PROBED_POINTS and shape[:1] == (count,)
+
+
+def _index(numbers: Index, device: torch.device) -> Tensor:
+    return torch.from_numpy(numbers).to(device, non_blocking=True)
+
+
+def _one_column(residual: Residual, net: nn.Module, pair: tuple[Points, Tensor]) -> Tensor:
+    points, columns = pair
+    return as_values(residual(net, points)).reshape(len(columns), -1).gather(1, columns[:, None])
+
+
+def _locate_points(sample: Sample, points: Index) -> NDArray[np.floating]:
+    """A few coordinates for each point, in which distances are roughly its own."""
+    found = []
+    for some in _index(points, sample.device).split(_LOCATED_AT_ONCE):
+        parts = [as_values(t[some] * 1.0).detach().reshape(len(some), -1) for t in sample.tensors]
+        x = torch.cat(parts, 1).float()
+        if x.shape[1] > _COORDINATES:
+            x = x @ scrambled(x.shape[1] * _COORDINATES, x.device).view(-1, _COORDINATES)
+        found.append(x)
+    return torch.cat(found).cpu().numpy()
+
+
+def _locate_rows(sample: Sample, width: int, rows: Index) -> NDArray[np.floating]:
+    """Those of each row's point, and its column."""
+    points, places = np.unique(rows // width, return_inverse=True)
+    columns = (rows % width).astype(np.float32)
+    return np.column_stack([_locate_points(sample, points)[places], columns])
