@@ -1,6 +1,6 @@
 import os
 import sys
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from unittest import mock
 
 import pytest
@@ -28,7 +28,7 @@ def _own_environment():
         yield
 
 
-SLOW = ("distributed", "loops", "test_ray.py")  # these start several processes
+SLOW = ("parallel", "loops", "test_ray.py")  # these start several processes
 # A long file that began last would keep one core busy and the others idle.
 LONGEST = ("test_ray.py", "test_gpu.py", "test_docs.py", "test_step.py", "test_trainer.py")
 LONGEST += ("test_failures.py", "test_bounds.py", "test_examples.py", "test_gauss_newton.py")
@@ -41,6 +41,15 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.name in SLOW or item.path.parent.name in SLOW:
             item.add_marker("slow")
+
+
+@pytest.fixture
+def set_sizes():
+    """Call it to have other values in `sizes` for the rest of the test."""
+    from tests.support import with_sizes
+
+    with ExitStack() as stack:
+        yield lambda **values: stack.enter_context(with_sizes(**values))
 
 
 @pytest.fixture

@@ -9,7 +9,11 @@ import torch
 from torch import nn
 
 import psqp_dist as psqp
+from psqp_dist.parallel.layout import Layout
+from psqp_dist.parallel.mesh import Mesh
+from psqp_dist.parallel.ranks import Ranks
 from psqp_dist.runtime import sizes
+from psqp_dist.step.constraints import ConstraintStack
 from tests.reference import Reference, flat
 
 PUBLISHED = {
@@ -86,10 +90,16 @@ def obstacles():
         yield met
 
 
+def layout_of(params):
+    """That of a first-order optimizer, on whatever ranks there are."""
+    trained = [param for param in params if param.requires_grad]
+    return Layout(trained, Mesh.sharded(Ranks(trained[0].device)))
+
+
 def linearized(constraints, params):
-    """The optimizers' own c and J, on one process."""
+    """The optimizers' own rows of the constraints, at the first attempt."""
     with torch.no_grad():
-        return psqp.SQP(params, constraints)._linearizer.linearize(False)
+        return ConstraintStack(constraints, layout_of(params)).linearize((), moves=False)
 
 
 def take_steps(model, optimizer, count, x=None):

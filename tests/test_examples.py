@@ -9,7 +9,7 @@ from unittest import mock
 import pytest
 import torch
 
-from tests.constraints.test_layers import tiny_gpt
+from tests.jacobian.test_layers import tiny_gpt
 from tests.launching import ROOT, python, reference_data
 
 

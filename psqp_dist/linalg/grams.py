@@ -19,7 +19,7 @@ def add_rows(gram: Tensor, rows: Tensor, diagonal: Tensor | None = None) -> None
         some = slice(start, start + width)
         matrix = (rows if columns <= width else rows[:, some]).double()
         if diagonal is not None:
-            matrix = matrix * diagonal[some].double().sqrt_()
+            matrix = matrix * diagonal[some].double().sqrt()
         blas.add_lower(gram, matrix)
 
 

@@ -89,7 +89,8 @@ class Deployment(HigherOrderMode):
                 self.caveats[caveat] = None
                 self.random_operations += 1
         elif _may_draw(func):
-            self.random_operations += 1
+            if not kwargs or kwargs.get("generator") in (None, torch.default_generator):
+                self.random_operations += 1
         elif func in _RECURRENT:  # cuDNN's have no backward pass in evaluation mode
             self._undo.enter_context(without_cudnn())
         result = super().__torch_function__(func, types, args, kwargs)

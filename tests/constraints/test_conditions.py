@@ -10,9 +10,8 @@ import torch
 from torch import nn
 
 import psqp_dist as psqp
-from psqp_dist.constraints import jacobian
 from psqp_dist.runtime import memory
-from tests.constraints.cases import CASES
+from tests.jacobian.cases import CASES
 from tests.reference import flat, linearize
 from tests.support import (
     OPTIMIZERS,
@@ -63,8 +62,8 @@ def assert_parts_follow_reference(name):
 
 @pytest.mark.parametrize("small", [2**18, 0])
 @pytest.mark.parametrize("name", ["sqp-adam", "adam-con"])
-def test_parts_take_the_step_of_their_concatenation(name, small, monkeypatch):
-    monkeypatch.setitem(jacobian._SMALL, True, small)
+def test_parts_take_the_step_of_their_concatenation(name, small, set_sizes):
+    set_sizes(DENSE_JACOBIAN=small)
     routes = dict(
         line.split(": ") for line in assert_parts_follow_reference(name).info.route.splitlines()
     )
@@ -74,9 +73,9 @@ def test_parts_take_the_step_of_their_concatenation(name, small, monkeypatch):
 
 @pytest.mark.parametrize("exact_up_to", [0, 100])
 @pytest.mark.parametrize("name", OPTIMIZERS)
-def test_every_optimizer_takes_parts_with_groups(name, exact_up_to, monkeypatch):
-    monkeypatch.setitem(jacobian._SMALL, True, 0)
-    monkeypatch.setattr("psqp_dist.optimizers.soap._EXACT_UP_TO", exact_up_to)
+def test_every_optimizer_takes_parts_with_groups(name, exact_up_to, set_sizes):
+    set_sizes(DENSE_JACOBIAN=0)
+    set_sizes(EXACT_METRIC_ROWS=exact_up_to)
     nets = Pair(), Pair()
     for net, form in zip(nets, (conditions, concatenated), strict=True):
         groups = [
@@ -207,7 +206,7 @@ def test_errors_name_the_part(part, message):
         ("weight norm", "^layer factors$"),
         ("checkpointed", "^layer factors$"),
         ("complex", "^layer factors; vmap for z, whose operations have no factors$"),
-        ("neighbours", "^a backward pass for each row, because its rows are not independent"),
+        ("neighbours", "^a backward pass for each row, because its rows are not pointwise"),
     ],
 )
 def test_the_route_says_how_and_why(name, words):

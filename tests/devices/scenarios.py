@@ -18,15 +18,15 @@ from torch import nn
 
 import psqp_dist as psqp
 from psqp_dist.cli import main
-from psqp_dist.constraints import jacobian
 from psqp_dist.training.config.loading import load_config
 from psqp_dist.training.learning.learner import Learner
 from psqp_dist.training.processes import accelerator, choose_device
 from tests.calculus.test_any_model import RULED, composed
-from tests.constraints import test_conditions, test_layers
-from tests.constraints.cases import CASES
-from tests.distributed import test_bounds, test_gauss_newton
+from tests.constraints import test_conditions
+from tests.jacobian import test_layers
+from tests.jacobian.cases import CASES
 from tests.launching import RECIPES, assert_same_run, train
+from tests.parallel import test_bounds, test_gauss_newton
 from tests.reference import Reference, flat, gradient
 from tests.support import (
     OPTIMIZERS,
@@ -38,6 +38,7 @@ from tests.support import (
     points,
     take_steps,
     value_residual,
+    with_sizes,
 )
 from tests.training.own import every_feature
 
@@ -73,7 +74,7 @@ def joined(conditions, net):
 
 
 def route(case, small):
-    with mock.patch.dict(jacobian._SMALL, {False: small}):
+    with with_sizes(DENSE_JACOBIAN=small):
         info = follows_reference(
             case.model(), lambda net: psqp.PointConstraints(net, case.residual, points(case.count))
         ).info
@@ -98,10 +99,10 @@ def rule(name, full):
     moved = OPTIMIZERS[name](models[0].parameters(), constraints(models[0]), 3e-3, normal_step=step)
     alone = {"normal_step": step, "process_group": dist.new_subgroups(1, backend="gloo")[0]}
     stayed = OPTIMIZERS[name](models[1].parameters(), constraints(models[1]), 3e-3, **alone)
-    early, steps = 2 * (dist.get_world_size() == 1), 12 if "soap" in name else 4  # past a renewal
+    early = 2 * (dist.get_world_size() == 1)
     take_steps(models[0], moved, early, BATCH)
-    take_steps(models[0].to(GPU), moved, steps - early, own_batch())
-    take_steps(models[1], stayed, steps, BATCH)
+    take_steps(models[0].to(GPU), moved, 12 - early, own_batch())
+    take_steps(models[1], stayed, 12, BATCH)
     assert_same_weights(*models, 1e-8)
     assert moved.info.stationarity == pytest.approx(stayed.info.stationarity)
     torch.testing.assert_close(moved.info.multipliers.cpu(), stayed.info.multipliers)
@@ -117,7 +118,7 @@ def parts_with_dense_rows():
             psqp.PointConstraints(net, jet_residual, points(4, seed=3)),
         ]
 
-    with mock.patch.dict(jacobian._SMALL, {False: 0}):
+    with with_sizes(DENSE_JACOBIAN=0):
         follows_reference(
             test_conditions.Pair(), conditions, "adam-con", partial(joined, conditions)
         )
@@ -139,7 +140,8 @@ def many_rows_are_factored_on_the_device():
     with torch.no_grad():
         model[0].weight *= 3
     with (
-        mock.patch("numpy.linalg.eigh", side_effect=AssertionError),
+        mock.patch("scipy.linalg.lapack.dpstrf", side_effect=AssertionError),
+        mock.patch("scipy.linalg.lapack.dpotrf", side_effect=AssertionError),
         mock.patch("torch.linalg.cholesky_ex", side_effect=AssertionError),
     ):
         constraints = partial(psqp.PointConstraints, residual=value_residual, points=x)
@@ -209,8 +211,8 @@ def kernels_and_waits():
 def trainer(config):
     root, words = Path(os.environ["RUNS"]) / f"{config}-{dist.get_world_size()}", ["dtype=float64"]
     words.append("schedule.decay=0")
-    train(config, root, *words, "steps=3")
-    train(config, root, *words, "steps=6", "--resume")
+    train(config, root, *words, "steps=6")
+    train(config, root, *words, "steps=12", "--resume")
     assert_same_run(root, Path(os.environ["RUNS"]) / config, 1e-6 if "precise" in config else 1e-8)
 
 
@@ -249,11 +251,7 @@ SCENARIOS = {
         f"bounds, {name}": partial(test_bounds.like_one_process, name, "full", GPU)
         for name in ("sqp-soap", "sqp-adam")[: 1 + ALONE]
     },
-    **{
-        f"bounds, Gauss–Newton, {n}": partial(test_bounds.gauss_newton, n, GPU)
-        for n in (30, 300)
-        if ALONE or n == 30
-    },
+    **{f"bounds, Gauss–Newton, {n}": partial(test_bounds.gauss_newton, n, GPU) for n in (30, 300)},
     **{
         f.__name__: f for f in (parts_with_dense_rows, many_rows_are_factored_on_the_device, doctor)
     },

@@ -11,13 +11,14 @@ from torch import nn
 
 import psqp_dist as psqp
 from psqp_dist.cli import main
-from psqp_dist.constraints import routes
 from psqp_dist.errors import UserError
-from psqp_dist.optimizers.sharded import _check_parameters
+from psqp_dist.jacobian import rows
+from psqp_dist.linalg.projector import Projection, Projector
+from psqp_dist.parallel.placement import require_supported
 from psqp_dist.parallel.ranks import Ranks
 from psqp_dist.training import processes
 from psqp_dist.training.learning.engines import DeepSpeedEngine
-from tests.constraints.cases import CASES
+from tests.jacobian.cases import CASES
 from tests.launching import python
 from tests.support import mlp, points, value_residual
 
@@ -57,7 +58,7 @@ def test_mps_is_passed_over_or_refused_by_name(machine):
     with pytest.raises(UserError, match="no float64"):
         processes.choose_device("mps")
     with pytest.raises(TypeError, match="no float64"):
-        _check_parameters([SimpleNamespace(device=torch.device("mps"))])
+        require_supported([SimpleNamespace(device=torch.device("mps"))])
 
 
 def test_a_model_still_on_the_cpu_sends_from_the_gpu_whatever_the_backends_name():
@@ -99,7 +100,7 @@ def test_running_out_of_memory_once_costs_no_speed(case, stage):
         model.parameters(), psqp.PointConstraints(model, value_residual, points(3))
     )
     with (
-        mock.patch.object(routes, stage, side_effect=torch.OutOfMemoryError),
+        mock.patch.object(rows, stage, side_effect=torch.OutOfMemoryError),
         pytest.raises(torch.OutOfMemoryError),
     ):
         optimizer.step()
@@ -131,7 +132,7 @@ def test_the_doctor_on_two_ranks(tmp_path):
 
 
 def test_the_doctor_finds_a_wrong_step(tmp_path, capsys):
-    with mock.patch("psqp_dist.optimizers.geometry.Geometry.project", lambda self, g: 1.1 * g):
+    with mock.patch.object(Projector, "project", lambda self, g, *_: Projection(g.mul_(1.1), g)):
         assert main(["doctor", "--out", str(tmp_path)]) == 1
     assert "FAILED: three steps end" in capsys.readouterr().out
 

@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from psqp_dist.training.processes import accelerator
-from tests.distributed.on_ranks import run_scenarios
 from tests.launching import RECIPES, train
+from tests.parallel.on_ranks import run_scenarios
 from tests.training.own import every_feature
 
 
@@ -15,7 +15,7 @@ def test_on_a_gpu(ranks, tmp_path):
         pytest.skip(f"needs {ranks} GPUs")
     for config in RECIPES:
         train(
-            config, tmp_path / config, "dtype=float64", "schedule.decay=0", "steps=6", "device=cpu"
+            config, tmp_path / config, "dtype=float64", "schedule.decay=0", "steps=12", "device=cpu"
         )
     every_feature(tmp_path, "torch")
     outcomes = run_scenarios("tests.devices.scenarios", ranks, tmp_path)

@@ -8,7 +8,7 @@ import torch.distributed as dist
 from torch import nn
 
 import psqp_dist as psqp
-from tests.distributed.on_ranks import scenario_test
+from tests.parallel.on_ranks import scenario_test
 from tests.reference import Reference, flat, linearize
 from tests.support import (
     assert_same_weights,

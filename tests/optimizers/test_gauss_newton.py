@@ -1,409 +1,98 @@
-"""`SQPGaussNewton`: its linear algebra against a dense KKT solve, and whole runs against scipy."""
+"""The parameter groups of `SQPGaussNewton`."""
 
-import copy
 import math
-import pickle
-import re
 import warnings
-from unittest import mock
 
-import numpy as np
 import pytest
 import torch
-from scipy import optimize
-from torch import nn
 
 import psqp_dist as psqp
-from psqp_dist.constraints import chunks, jacobian
-from psqp_dist.optimizers.gauss_newton import search, squares, systems
-from tests.constraints.cases import CASES
-from tests.reference import assign, flat, kkt, linearize
-from tests.support import (
-    assert_same_weights,
-    jet_residual,
-    mlp,
-    points,
-    tutorial_residual,
-    value_residual,
-)
+from tests.reference import flat, kkt, linearize
+from tests.step.test_gauss_newton import first_move
+from tests.support import jet_residual, mlp, points, value_residual, with_sizes
+
+CONSTRAINTS = {
+    "none": lambda net: None,
+    "equalities": lambda net: psqp.PointConstraints(net, value_residual, points(3) / 2),
+    "bounds": lambda net: psqp.Bounded(
+        psqp.PointConstraints(net, lambda n, x: n(x), points(300)), 0.3
+    ),
+}
 
 
-class Vector(nn.Module):
-    def __init__(self, *values):
-        super().__init__()
-        self.x = nn.Parameter(torch.tensor(values, dtype=torch.float64))
+def grouped(net, constraints, **first):
+    groups = [{"params": net[0].parameters(), **first}, {"params": net[1:].parameters()}]
+    return psqp.SQPGaussNewton(groups, constraints)
 
 
-def whole(model, function):
-    """The sum of the squares of `function(x)`."""
-    count = len(function(model.x))
-    return psqp.Residuals(model, lambda net, _: function(net.x)[None], torch.zeros(1), count)
-
-
-def two_terms(model, count, own=slice(None)):
-    return [
-        psqp.Residuals(model, jet_residual, points(count, seed=3)[own], 0.7),
-        psqp.Residuals(model, lambda net, x: net(x) - x, points(5, seed=4)[own], 3.0),
+@pytest.mark.parametrize("count", [20, 150])
+@pytest.mark.parametrize("kind", CONSTRAINTS)
+def test_a_group_with_no_rate_is_as_good_as_frozen(kind, count):
+    net, twin = mlp(2, 8, 7, 1), mlp(2, 8, 7, 1)
+    twin[0].requires_grad_(False)
+    optimizers = [
+        grouped(net, CONSTRAINTS[kind](net), lr=0.0),
+        grouped(twin, CONSTRAINTS[kind](twin)),
     ]
+    for model, optimizer in zip((net, twin), optimizers, strict=True):
+        with with_sizes(KEPT_FACTOR_BYTES=-(10**9)):
+            for _ in range(3):
+                optimizer.step(psqp.Residuals(model, jet_residual, points(count) / 2))
+        optimizer.restore(1e-10)
+    assert torch.equal(flat(net[0].parameters()), flat(twin[0].parameters()))
+    torch.testing.assert_close(flat(net.parameters()), flat(twin.parameters()), rtol=0, atol=1e-6)
 
 
-def first_move(optimizer, terms):
-    """The damping, the penalty and d of a step's first trial, before it is bent."""
-    seen = []
-
-    def note(self, d, *_):
-        seen.append((self._system._damping, self._mu, d))
-
-    with (
-        mock.patch.object(search.Search, "_bend", note),
-        mock.patch.object(search.Search, "restore", return_value=False),
-    ):
-        f = optimizer.step(terms)
-    return f, *seen[0]
-
-
-def assert_solves_kkt(model, constraints, terms, hard=True, twin=None):
-    """`twin` is the same on the CPU, with all the ranks' points."""
-    optimizer = psqp.SQPGaussNewton(model.parameters(), constraints)
-    if hard:
-        assert optimizer.restore(1e-14) < 1e-13
-    plain, plain_constraints, plain_terms = twin or (model, constraints, terms)
-    assign(plain.parameters(), flat(model.parameters()).cpu())
-    params = [param for param in plain.parameters() if param.requires_grad]
-    c, j = linearize(plain_constraints or (lambda: torch.zeros(0)), params)
-    blocks = [(term.weight, *linearize(term, params)) for term in plain_terms]
-    r, a = (torch.cat([math.sqrt(b[0] / len(b[1])) * b[k] for b in blocks]) for k in (1, 2))
-    f, damping, mu, d = first_move(optimizer, terms)
-    hessian, g = a.T @ a + damping * torch.eye(a.shape[1]).double(), a.T @ r
-    assert (mu == math.inf) == hard
-    if not hard:
-        weighted = mu * j.T / j.square().sum(1)
-        hessian, g, j, c = hessian + weighted @ j, g + weighted @ c, j[:0], c[:0]
-    torch.testing.assert_close(d.cpu(), kkt(hessian, j, g, c)[0], rtol=0, atol=1e-9 * d.norm())
-    assert float(f) == pytest.approx(float(r @ r), rel=1e-12)
-    if hard:
-        y = -torch.linalg.lstsq(j.T, 2 * g[:, None]).solution[:, 0]
-        torch.testing.assert_close(optimizer.info.multipliers.cpu(), y)
-        assert optimizer.info.stationarity == pytest.approx(float((2 * g + y @ j).norm()))
-    return optimizer
-
-
-@pytest.mark.parametrize("hard", [True, False])
-@pytest.mark.parametrize("count", [30, 150, 250])
-@pytest.mark.parametrize("small", [0, 2**18])
-def test_a_step_solves_the_kkt_system(count, hard, small):
-    model = mlp()
-    constraints = psqp.PointConstraints(model, value_residual, points(6) / 2)
-    with (
-        mock.patch.dict(jacobian._SMALL, {True: small}),
-        mock.patch.dict(chunks._CHUNK_ROWS, {True: 64}),
-        mock.patch.dict(systems._DENSE_ROWS, {True: 40}),
-    ):
-        info = assert_solves_kkt(model, constraints, two_terms(model, count), hard).info
-    assert info.route.count("layer factors") == 3
-
-
-@pytest.mark.parametrize("name", CASES)
-def test_every_kind_of_model_and_residual(name):
-    case = CASES[name]
-    model = case.model()
-    terms = [psqp.Residuals(model, case.residual, points(case.count)), two_terms(model, 1)[1]]
-    with mock.patch.dict(jacobian._SMALL, {True: 0}):
-        assert_solves_kkt(model, [], terms[: 1 + (model(points(2)).shape == (2, 1))])
-
-
-@pytest.mark.parametrize("kind", ["mean of values", "mean of points", "targets", "first targets"])
-def test_a_residual_that_needs_all_its_points_is_not_divided(kind):
-    model, x, y = mlp(2, 5, 1), points(90), points(90, 1, seed=5)
-    residual = {
-        "mean of values": lambda net, x: net(x) - 0.5 * net(x).mean() - 1,
-        "mean of points": lambda net, x: net(x) - x[:, :1].mean(),
-        "targets": lambda net, x: net(x) - y,
-        "first targets": lambda net, x: net(x) - y[: len(x)],
-    }[kind]
-    with mock.patch.dict(chunks._CHUNK_ROWS, {True: 32}):
-        assert_solves_kkt(model, [], [psqp.Residuals(model, residual, x)])
-
-
-def trained(count, steps=6, residual=jet_residual, dtype=torch.float64):
-    model = mlp(2, 8, 7, 1, dtype=dtype)
-    optimizer = psqp.SQPGaussNewton(
-        model.parameters(), psqp.PointConstraints(model, value_residual, points(3) / 2)
+@pytest.mark.parametrize("count", [20, 150])
+@pytest.mark.parametrize("top", [1.0, 0.5])
+def test_a_slower_group_is_damped_by_the_square_of_its_rate(count, top):
+    net = mlp(2, 8, 7, 1)
+    constraints, term = (
+        CONSTRAINTS["equalities"](net),
+        psqp.Residuals(net, jet_residual, points(count)),
     )
-    return model, optimizer, advance(model, optimizer, count, range(steps), residual)
+    optimizer = grouped(net, constraints, lr=0.1 * top)
+    optimizer.param_groups[1]["lr"] = top
+    assert optimizer.restore(1e-15) < 1e-14
+    (c, j), (r, a) = (linearize(rows, list(net.parameters())) for rows in (constraints, term))
+    _, damping, _, d = first_move(optimizer, term)
+    dampings = torch.full_like(d, damping)
+    dampings[:24] *= 100
+    expected = top * kkt(a.T @ a / count + dampings.diag(), j, a.T @ r / count, c)[0]
+    torch.testing.assert_close(d, expected, rtol=0, atol=1e-9 * d.norm())
 
 
-def advance(model, optimizer, count, seeds, residual=jet_residual):
-    batches = (psqp.Residuals(model, residual, points(count, seed=s) / 2) for s in seeds)
-    return [float(optimizer.step(batch)) for batch in batches]
+def test_the_rate_acts_in_the_penalty_phase():
+    moves = []
+    for rate in (1.0, 0.25, 0.0):
+        net = mlp(2, 8, 7, 1)
+        optimizer = psqp.SQPGaussNewton(net.parameters(), CONSTRAINTS["equalities"](net))
+        optimizer.param_groups[0]["lr"] = rate
+        term, before = psqp.Residuals(net, jet_residual, points(30)), flat(net.parameters())
+        if rate:
+            moves.append(first_move(optimizer, term)[3])
+        else:
+            optimizer.step(term)
+            assert torch.equal(flat(net.parameters()), before)
+    torch.testing.assert_close(moves[1], moves[0] / 4)
 
 
-def test_rows_that_are_not_kept_give_the_same_steps():
-    kept = trained(200)[0]
-    with (
-        mock.patch.dict(chunks._CHUNK_ROWS, {True: 50}),
-        mock.patch.object(systems, "_KEPT_BYTES", -20_000),
-        mock.patch.object(
-            squares.Squares, "pulled_back", autospec=True, side_effect=squares.Squares.pulled_back
-        ) as spy,
-    ):
-        assert_same_weights(trained(200)[0], kept, 1e-7)
-    assert spy.called
+@pytest.mark.parametrize("rate", [-0.1, 2.0, math.nan])
+def test_a_bad_rate_is_refused(rate):
+    with pytest.raises(ValueError, match="lr must be"):
+        grouped(mlp(), None, lr=rate)
 
 
-def test_both_gram_matrices_give_the_same_bent_steps():
-    wide = trained(60)[0]
-    with mock.patch.object(systems, "Wide", systems.Tall):
-        assert_same_weights(trained(60)[0], wide, 1e-7)
-    assert_same_weights(trained(60, residual=tutorial_residual)[0], wide, 1e-7)
-
-
-def hs(residuals, constraints, start):
-    stack = lambda function: lambda x: torch.stack(function(*x))
-    return stack(residuals), constraints and stack(constraints), start
-
-
-T = torch.linspace(0, 2, 12).double()
-CLASSICAL = {  # the numbers are those of Hock and Schittkowski's collection
-    "rosenbrock": hs(lambda a, b: [10 * (b - a * a), 1 - a], None, [-1.2, 1]),
-    "6": hs(lambda a, b: [1 - a], lambda a, b: [10 * (b - a * a)], [-1.2, 1]),
-    "27": hs(
-        lambda a, b, c: [0.1 * (a - 1), b - a * a], lambda a, b, c: [a + c * c + 1], [2, 2, 2]
-    ),
-    "42": hs(
-        lambda a, b, c, d: [a - 1, b - 2, c - 3, d - 4],
-        lambda a, b, c, d: [a - 2, c * c + d * d - 2],
-        [1, 1, 1, 1],
-    ),
-    "52": hs(
-        lambda a, b, c, d, e: [4 * a - b, b + c - 2, d - 1, e - 1],
-        lambda a, b, c, d, e: [a + 3 * b, c + d - 2 * e, b - e],
-        [2, 2, 2, 2, 2],
-    ),
-    "77": hs(
-        lambda a, b, c, d, e: [a - 1, a - b, c - 1, (d - 1) ** 2, (e - 1) ** 3],
-        lambda a, b, c, d, e: [a * a * d + (d - e).sin() - 8**0.5, b + c**4 * d * d - 8 - 2**0.5],
-        [2, 2, 2, 2, 2],
-    ),
-    "79": hs(
-        lambda a, b, c, d, e: [a - 1, a - b, b - c, (c - d) ** 2, (d - e) ** 2],
-        lambda a, b, c, d, e: [
-            a + b * b + c**3 - 2 - 18**0.5,
-            b - c * c + d + 2 - 8**0.5,
-            a * e - 2,
-        ],
-        [2, 2, 2, 2, 2],
-    ),
-    "a decay": hs(
-        lambda a, b: list(a * (b * T).exp() - 3 * (-T).exp() - 0.1 * (9 * T).sin()), None, [1, 1]
-    ),
-}
-
-
-def by_scipy(objective, start, equal=None, below=None):
-    """SLSQP's optimum, for functions of a tensor."""
-
-    def both(function, sign=1):
-        return {
-            "fun": lambda x: sign * function(torch.tensor(x)).numpy(),
-            "jac": lambda x: sign * torch.func.jacrev(function)(torch.tensor(x)).numpy(),
-        }
-
-    rows = [("eq", equal, 1), ("ineq", below, -1)]
-    found = optimize.minimize(
-        x0=np.array(start, float),
-        method="SLSQP",
-        constraints=[{"type": kind} | both(f, sign) for kind, f, sign in rows if f],
-        options={"ftol": 1e-15, "maxiter": 500},
-        **both(objective),
-    )
-    return torch.tensor(found.x)
-
-
-@pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
-@pytest.mark.parametrize("name", CLASSICAL)
-def test_it_finds_scipys_optimum(name, scale):
-    residuals, equal, start = CLASSICAL[name]
-    model = Vector(*start)
-    optimizer = psqp.SQPGaussNewton(model.parameters(), equal and (lambda: equal(model.x)))
-    violations = []
-    for _ in range(80):
-        optimizer.step(whole(model, lambda x: scale * residuals(x)))
-        violations.append(float(equal(model.x.detach()).abs().max()) if equal else 0.0)
-        if optimizer.info.stalled and violations[-1] < 1e-12:
-            break
-    expected = by_scipy(lambda x: residuals(x).square().sum(), start, equal)
-    torch.testing.assert_close(model.x.detach(), expected, rtol=0, atol=1e-5)
-    assert sorted(held := [v < 1e-12 for v in violations]) == held
-    assert held[-1]
-
-
-def poisson(dtype, steps, m=2):
-    """u″ = −π²·sin(πx), from fresh weights. The error, and max |c| after each step."""
-    model, x = mlp(1, 12, 12, 1, dtype=dtype), torch.linspace(-1, 1, 101, dtype=dtype)[:, None]
-    error = lambda net, x: net(x) - (math.pi * x).sin()
-    constraints = psqp.PointConstraints(
-        model, error, torch.linspace(-1, 1, m, dtype=dtype)[:, None]
-    )
-    optimizer, violations = psqp.SQPGaussNewton(model.parameters(), constraints), []
-    pde = lambda net, x: psqp.derivatives(net, x, [(0, 0)])[1] + math.pi**2 * (math.pi * x).sin()
-    for _ in range(steps):
-        optimizer.step(psqp.Residuals(model, pde, 2 * torch.rand(120, 1) - 1))
-        violations.append(float(constraints().detach().abs().max()))
-    return float(error(model, x).detach().abs().max()), violations
-
-
-@pytest.mark.parametrize("m", [2, 12])
-def test_from_fresh_weights_the_constraints_are_reached_and_then_hold(m):
-    error, violations = poisson(torch.float64, 50, m)
-    assert error < 1e-6
-    assert sorted(held := [v < 1e-11 for v in violations]) == held
-    assert held[-1]
-
-
-@pytest.mark.parametrize("m", [32, 60])
-def test_a_zero_boundary_does_not_trap_it_at_the_zero_network(m):
-    model, s = mlp(2, 20, 20, 1), torch.arange(m // 4).double() / (m // 4)
-    sides = [(s, 0 * s), (1 + 0 * s, s), (1 - s, 1 + 0 * s), (0 * s, 1 - s)]
-    edge = psqp.PointConstraints(
-        model, lambda net, x: net(x), torch.cat([torch.stack(p, 1) for p in sides])
-    )
-    true = lambda x: (2 * math.pi * x).sin().prod(1, True)
-    pde = lambda net, x: (
-        sum(psqp.derivatives(net, x, [(0, 0), (1, 1)])[1:]) + 8 * math.pi**2 * true(x)
-    )
-    optimizer = psqp.SQPGaussNewton(model.parameters(), edge)
-    for _ in range(36):
-        optimizer.step(psqp.Residuals(model, pde, x := torch.rand(400, 2, dtype=torch.float64)))
-    assert (model(x) - true(x)).abs().max() < 0.02
-    assert m > 32 or edge().abs().max() < 1e-12
-
-
-def test_float32_goes_as_far_as_it_can_and_says_so_once():
-    with pytest.warns(RuntimeWarning, match="float64") as caught:
-        error, violations = poisson(torch.float32, 40)
-    assert (len(caught), error < 1e-4, violations[-1] < 5e-6) == (1, True, True)
-
-
-def test_a_step_that_finds_no_descent_leaves_the_weights_alone():
-    model = Vector(1.0, 0.0)
-    optimizer = psqp.SQPGaussNewton(model.parameters(), lambda: model.x.square().sum() - 1)
-    for _ in range(3):
-        assert optimizer.step(whole(model, lambda x: x - torch.tensor([3, 0]))) == 4
-        assert (model.x.tolist(), optimizer.info.stalled) == ([1, 0], True)
-    optimizer.step(whole(model, lambda x: x - torch.tensor([3, 1])))
-    assert not optimizer.info.stalled
-
-
-def test_a_trial_outside_the_residuals_domain_is_only_a_failed_trial():
-    model = Vector(30.0)
-    optimizer = psqp.SQPGaussNewton(model.parameters(), [])
-    for _ in range(30):
-        optimizer.step(whole(model, lambda x: 1e3 * (x.log() + 3)))
-    assert model.x.item() == pytest.approx(math.exp(-3))
-
-
-def test_new_constraint_points_hold_after_the_next_step():
-    model, optimizer, _ = trained(60, 25)
-    constraints = optimizer._constraints
-    for seed in range(3):
-        constraints.points = constraints.points + 0.01
-        advance(model, optimizer, 60, [seed])
-        assert constraints().abs().max() < 1e-12
-
-
-def test_contradictory_constraints_get_the_least_violation_and_one_warning():
-    model = Vector(5.0, 5.0)
-    optimizer = psqp.SQPGaussNewton(model.parameters(), lambda: model.x[:1] - torch.tensor([1, 2]))
-    with pytest.warns(RuntimeWarning, match="contradict") as caught:
-        [optimizer.step(whole(model, lambda x: x + 1)) for _ in range(40)]
-    assert model.x.tolist() == pytest.approx([1.5, -1], abs=1e-4)
+def test_settings_that_do_not_act_are_named_once():
+    net = mlp(2, 4, 1)
+    term = psqp.Residuals(net, value_residual, points(9))
+    with pytest.warns(UserWarning, match="ignores a group's betas, weight_decay"):
+        optimizer = grouped(net, None, weight_decay=0.1, betas=(0.9, 0.99))
+    optimizer.param_groups[1]["rho"] = 0.5
+    with pytest.warns(UserWarning, match="ignores a group's rho") as caught:
+        [optimizer.step(term) for _ in range(2)]
     assert len(caught) == 1
-
-
-def test_a_random_residual_keeps_its_draws_within_a_step():
-    model = Vector(0.0)
-    optimizer = psqp.SQPGaussNewton(model.parameters(), [])
-    term = psqp.Residuals(model, lambda net, x: net.x - 2 + 0.1 * torch.randn(len(x)), points(50))
-    for _ in range(10):
+    with warnings.catch_warnings(action="error"):
+        optimizer = grouped(net, None, weight_decay=0.0, name="first")
+        torch.optim.lr_scheduler.OneCycleLR(optimizer, 1.0, 10, cycle_momentum=False)
         optimizer.step(term)
-        assert not optimizer.info.stalled
-    assert model.x.item() == pytest.approx(2, abs=0.05)
-
-
-@pytest.mark.parametrize("stop", [1, 8])
-def test_its_state_resumes(stop):
-    straight = trained(60, 12)[0]
-    model, optimizer, _ = trained(60, stop)
-    twin, resumed, _ = trained(60, 0)
-    twin.load_state_dict(model.state_dict())
-    resumed.load_state_dict(optimizer.state_dict())
-    for net, own in [(twin, resumed), pickle.loads(pickle.dumps((model, optimizer)))]:
-        advance(net, own, 60, range(stop, 12))
-        assert_same_weights(net, straight, 0)
-
-
-def failing_at(call):
-    calls = iter(range(10**6))
-    return lambda net, x: jet_residual(net, x) if next(calls) != call else 1 / 0
-
-
-BAD = {
-    "a loss": (lambda net: net(points(3)).sum(), TypeError, "no sum of squares"),
-    "a closure": (lambda net: lambda: 0, TypeError, "takes Residuals"),
-    "nothing": (lambda net: [], ValueError, "have points"),
-    "no points": (lambda net: psqp.Residuals(net, jet_residual, points(0)), ValueError, "points"),
-    "nan": (
-        lambda net: {"edge": psqp.Residuals(net, lambda n, x: n(x) * math.nan, points(4))},
-        FloatingPointError,
-        "edge hold NaN",
-    ),
-    "an infinite slope": (
-        lambda net: psqp.Residuals(net, lambda n, x: (n(x) - n(x).detach()).sqrt(), points(4)),
-        FloatingPointError,
-        "Jacobian holds NaN",
-    ),
-    "a mean": (
-        lambda net: psqp.Residuals(net, lambda n, x: n(x).mean(), points(9)),
-        ValueError,
-        "one row for each",
-    ),
-    "an error in a trial": (
-        lambda net: psqp.Residuals(net, failing_at(4), points(9)),
-        ZeroDivisionError,
-        "residuals",
-    ),
-}
-
-
-@pytest.mark.parametrize("name", BAD)
-def test_bad_residuals_are_named_and_cost_nothing(name):
-    (make, kind, words), (model, optimizer, _) = BAD[name], trained(60, 2)
-    weights, state = copy.deepcopy(model), optimizer.state_dict()
-    with pytest.raises(kind, match=words):
-        optimizer.step(make(model))
-    assert_same_weights(model, weights, 0)
-    assert optimizer.state_dict() == state
-
-
-@pytest.mark.parametrize("weight", [-1, math.nan, math.inf, torch.ones(3), "1"])
-def test_a_bad_weight_is_refused(weight):
-    with pytest.raises((TypeError, ValueError), match="weight must be"):
-        psqp.Residuals(mlp(), jet_residual, points(3), weight)
-
-
-def test_a_batch_that_cannot_fit_is_refused_and_the_one_it_names_fits():
-    model = mlp(2, 150, 150, 2)
-    optimizer = psqp.SQPGaussNewton(model.parameters(), [])
-    with (
-        mock.patch("psqp_dist.runtime.memory.ALWAYS_FITS", 0),
-        mock.patch.object(systems, "ALWAYS_FITS", 0),
-        mock.patch("psqp_dist.runtime.memory.free_memory", return_value=10**7),
-        mock.patch.object(systems, "free_memory", return_value=10**7),
-        warnings.catch_warnings(action="error"),
-    ):
-        with pytest.raises(MemoryError, match="has 5,000 points") as refusal:
-            optimizer.step(psqp.Residuals(model, value_residual, points(5000)))
-        count = int(re.search(r"one of (\d+) points", str(refusal.value))[1])
-        optimizer.step(psqp.Residuals(model, value_residual, points(count)))
-    assert count > 100

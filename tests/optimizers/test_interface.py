@@ -11,7 +11,6 @@ import torch
 from torch import nn
 
 import psqp_dist as psqp
-from psqp_dist.constraints import jacobian as jacobian_module
 from tests.reference import Reference, flat, linearize
 from tests.support import (
     OPTIMIZERS,
@@ -29,10 +28,13 @@ from tests.support import (
 every_optimizer = pytest.mark.parametrize("name", OPTIMIZERS)
 
 
-def make(name, model, params=None, **options):
+def constraints_of(model):
     x = points(3, dtype=next(model.parameters()).dtype)
-    constraints = psqp.PointConstraints(model, jet_residual, x)
-    return OPTIMIZERS[name](params or model.parameters(), constraints, 3e-3, **options)
+    return psqp.PointConstraints(model, jet_residual, x)
+
+
+def make(name, model, params=None, **options):
+    return OPTIMIZERS[name](params or model.parameters(), constraints_of(model), 3e-3, **options)
 
 
 @every_optimizer
@@ -109,7 +111,7 @@ def test_closures_and_schedulers(name):
 def test_with_no_gradient_yet_the_step_is_the_normal_step(name):
     model = mlp()
     params, optimizer = list(model.parameters()), make(name, model)
-    (c, jacobian), before = linearize(optimizer._constraints, params), flat(params)
+    (c, jacobian), before = linearize(constraints_of(model), params), flat(params)
     optimizer.step()
     torch.testing.assert_close(flat(params) - before, -3e-3 * jacobian.pinverse() @ c)
     assert all(param.grad is None for param in params)
@@ -186,7 +188,7 @@ def test_parameters_that_join_later_start_fresh_and_the_rest_keep_their_state(na
     model[4].requires_grad_(True)
     if how == "added":
         optimizer.add_param_group({"params": late, "lr": 1e-3})
-    (c, jacobian), before = linearize(optimizer._constraints, early + late), flat(early + late)
+    (c, jacobian), before = linearize(constraints_of(model), early + late), flat(early + late)
     take_steps(model, optimizer, 1)
     moved = flat(early + late) - before
     torch.testing.assert_close(jacobian @ moved, -3e-3 * c)
@@ -266,7 +268,7 @@ def test_weight_decay_is_decoupled_and_projected(name):
     take_steps(model, optimizer, 11)
     twin, other = copy.deepcopy((model, optimizer))
     other.param_groups[1]["weight_decay"] = 2.0
-    _, jacobian = linearize(optimizer._constraints, params)
+    _, jacobian = linearize(constraints_of(model), params)
     decay = -2 * 3e-3 * flat([0 * param for param in params[:2]] + params[2:])
     take_steps(model, optimizer, 1)
     take_steps(twin, other, 1)
@@ -312,8 +314,8 @@ def test_a_groups_setting_that_would_be_ignored_is_named():
 
 @pytest.mark.parametrize("name", ["adam-con", "sqp-soap"])
 @pytest.mark.parametrize("m", [3, 130])
-def test_info_is_euclidean_under_any_metric(name, m, monkeypatch):
-    monkeypatch.setitem(jacobian_module._SMALL, True, 0)
+def test_info_is_euclidean_under_any_metric(name, m, set_sizes):
+    set_sizes(DENSE_JACOBIAN=0)
     model = mlp(20, 30, 30, 1)
     params, x = list(model.parameters()), points(9, 20)
     constraints = psqp.PointConstraints(model, jet_residual, points(m, 20, 4))
@@ -337,3 +339,14 @@ def test_steps_drop_no_references_to_none():
         gc.collect()
         counts.append(sys.getrefcount(None))
     assert counts[1] > counts[0] - 100
+
+
+@pytest.mark.parametrize("betas", [(0.95, 0.95), (0.99, 0.9), (0.0, 0.0)])
+@pytest.mark.parametrize("name", ["sqp-soap", "adam-con"])
+def test_only_algorithm_3_needs_its_betas_in_order(name, betas):
+    model = mlp()
+    params, optimizer = list(model.parameters()), make(name, model, betas=betas)
+    take_steps(model, optimizer, 11)
+    (c, jacobian), before = linearize(constraints_of(model), params), flat(params)
+    take_steps(model, optimizer, 1)
+    torch.testing.assert_close(jacobian @ (flat(params) - before), -3e-3 * c)

@@ -7,7 +7,6 @@ import torch
 from torch import nn
 
 import psqp_dist as psqp
-from psqp_dist.constraints.jacobian import _SMALL
 from psqp_dist.optimizers.baselines import Adam
 from tests.reference import Reference, flat, gradient, kkt, linearize
 from tests.support import (
@@ -52,8 +51,8 @@ def test_the_baseline_is_torch_adam():
 
 @seeds
 @pytest.mark.parametrize("fused", [True, False])
-def test_sqp_solves_the_kkt_system_with_a_rate_for_each_group(seed, fused, monkeypatch):
-    monkeypatch.setitem(_SMALL, True, 2**18 * fused)
+def test_sqp_solves_the_kkt_system_with_a_rate_for_each_group(seed, fused, set_sizes):
+    set_sizes(DENSE_JACOBIAN=2**18 * fused)
     model = mlp(seed=seed)
     params = list(model.parameters())
     groups = [{"params": params[:2], "lr": 0.02, "h": 3.0}, {"params": params[2:]}]

@@ -1,4 +1,4 @@
-"""Every optimizer takes the seeded steps that the release took, and goes on from what that stored."""
+"""Every optimizer takes the release's seeded steps, and goes on from what that stored."""
 
 import io
 import pickle

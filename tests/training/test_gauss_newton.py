@@ -6,7 +6,7 @@ import torch
 
 import psqp_dist as psqp
 from psqp_dist.errors import UserError
-from psqp_dist.optimizers.gauss_newton.squares import Squares
+from psqp_dist.jacobian.operators import BlockOperator
 from psqp_dist.parallel.ranks import Ranks
 from psqp_dist.problems import spring
 from psqp_dist.training.config.loading import load_config
@@ -54,8 +54,8 @@ def test_debug_mode_passes_right_steps_and_finds_wrong_rows(
 ):
     train("precise/shock", tmp_path / "right", *SMALL, "steps=20", debug_mode)
     assert summary(tmp_path / "right")["constraint_max"] < 1e-12
-    right = Squares.jacobians
-    monkeypatch.setattr(Squares, "jacobians", lambda self: (j.scaled(1.01) for j in right(self)))
+    right = BlockOperator.scaled
+    monkeypatch.setattr(BlockOperator, "scaled", lambda self, factor: right(self, 1.01 * factor))
     words = "train", "precise/shock", *SMALL, "steps=2", "--out", tmp_path / "wrong", debug_mode
     assert "another gradient" in refused(capsys, *words)
 

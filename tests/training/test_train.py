@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import psqp_dist as psqp
-from psqp_dist.constraints.jacobian import Jacobian
+from psqp_dist.linalg.operator import MatrixOperator
 from psqp_dist.problems import spring
 from psqp_dist.training.config.loading import load_config
 from psqp_dist.training.config.schema import Method
@@ -87,8 +87,10 @@ def test_debug_mode_finds_a_wrong_jacobian(tmp_path, debug_mode, capsys, monkeyp
 
 
 def test_debug_mode_finds_a_wrong_step(tmp_path, debug_mode, capsys, monkeypatch):
-    right = Jacobian.transposed_times
-    monkeypatch.setattr(Jacobian, "transposed_times", lambda j, y, *out: right(j, 0.99 * y, *out))
+    right = MatrixOperator.transposed_times
+    monkeypatch.setattr(
+        MatrixOperator, "transposed_times", lambda j, y, *out: right(j, 0.99 * y, *out)
+    )
     message = refused(capsys, "train", "paper/spring", "steps=3", debug_mode, "--out", tmp_path)
     assert "step 1 breaks" in message
 

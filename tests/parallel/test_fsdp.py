@@ -15,15 +15,15 @@ from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard, register_f
 from torch.distributed.tensor import Shard, distribute_tensor
 
 import psqp_dist as psqp
-from psqp_dist.parallel.gather_on_use import Lender
-from tests.constraints import test_layers
-from tests.constraints.cases import CASES, Net, scale
-from tests.distributed.on_ranks import run_scenarios
-from tests.distributed.test_step import BATCH, is_last, own
-from tests.distributed.test_trainer import copied
+from psqp_dist.parallel.gather_on_use import Gatherer
+from tests.jacobian import test_layers
+from tests.jacobian.cases import CASES, Net, scale
 from tests.launching import assert_same_run, refused, train
-from tests.optimizers.test_bounds import capped
+from tests.parallel.on_ranks import run_scenarios
+from tests.parallel.test_step import BATCH, is_last, own
+from tests.parallel.test_trainer import copied
 from tests.reference import flat
+from tests.step.test_bounds import capped
 from tests.support import (
     OPTIMIZERS,
     PUBLISHED,
@@ -165,14 +165,14 @@ def mixed_precision():
 
 
 def few_weights_are_whole_at_once():
-    held, fetch = [], Lender._fetch
+    held, fetch = [], Gatherer.fetch
 
     def counted(self, *args):
         fetch(self, *args)
         sizes = [w.stand_in.untyped_storage().nbytes() / 8 for w in self.weights]
         held.append(sum(sizes) / sum(w.param.numel() for w in self.weights))
 
-    with mock.patch.object(Lender, "_fetch", counted):
+    with mock.patch.object(Gatherer, "fetch", counted):
         make = partial(mlp, 2, *[24] * 6, 1)
         model, optimizer = like_unsharded(make, mixed, loss=pde_loss, steps=1)
     assert 0 < max(held) < 0.25

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+import torch
 
-from psqp_dist.projection import GramSolver
+from psqp_dist.linalg.factorization import Factorization
 
 
 def jacobian(singular_values, m=120, n=200):
@@ -18,27 +19,28 @@ def jacobian(singular_values, m=120, n=200):
 def test_any_rank_gives_the_least_norm_solution(rank, dtype):
     exact = jacobian(np.logspace(0, -2, rank))
     rows = exact.astype(dtype).astype(np.float64)
-    solver = GramSolver(rows @ rows.T, np.finfo(dtype).eps)
+    solver = Factorization(torch.from_numpy(rows @ rows.T), float(np.finfo(dtype).eps))
     b = np.random.default_rng(1).standard_normal(len(rows))
     expected = np.linalg.lstsq(exact, b, rcond=1e-8)[0]
     assert solver.rank == rank
-    error = np.linalg.norm(rows.T @ solver.solve(b) - expected) / np.linalg.norm(expected)
+    error = np.linalg.norm(
+        rows.T @ solver.solve(torch.from_numpy(b)).numpy() - expected
+    ) / np.linalg.norm(expected)
     assert error < (1e-4 if dtype is np.float32 else 1e-10)
 
 
 def test_a_spectrum_with_no_gap_is_cut_where_the_whole_one_is():
     rows = jacobian(np.logspace(0, -20, 120))
     eps = float(np.finfo(np.float32).eps)
-    solver = GramSolver(rows @ rows.T, eps)
+    solver = Factorization(torch.from_numpy(rows @ rows.T), eps)
     _, values, right = np.linalg.svd(rows)
     kept = right[: np.count_nonzero(values > 8 * eps * values[0])]
-    assert solver._thin_range() is not None
     assert solver.rank == len(kept)
-    basis = solver.root.T @ rows
+    basis = solver.root.numpy().T @ rows
     np.testing.assert_allclose(basis.T @ basis, kept.T @ kept, rtol=0, atol=1e-4)
 
 
 def test_zero_rows_alone_have_rank_zero():
-    solver = GramSolver(np.zeros((60, 60)), 1e-7)
+    solver = Factorization(torch.zeros(60, 60).double(), 1e-7)
     assert solver.rank == 0
-    assert not solver.solve(np.ones(60)).any()
+    assert not solver.solve(torch.ones(60).double()).any()

@@ -10,8 +10,8 @@ import pytest
 import torch.distributed as dist
 
 from psqp_dist.training.config.loading import load_config, parse_overrides
-from tests.distributed.on_ranks import run_scenarios
 from tests.launching import assert_same_run, summary, train
+from tests.parallel.on_ranks import run_scenarios
 from tests.training.own import INVERSE, written
 from tests.training.test_checkpoints import WORDS
 

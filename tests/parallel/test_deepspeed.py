@@ -13,9 +13,9 @@ from torch import nn
 
 import psqp_dist as psqp
 from psqp_dist.deepspeed import initialize
-from tests.distributed.on_ranks import run_scenarios
-from tests.distributed.test_trainer import copied
 from tests.launching import assert_same_run, train
+from tests.parallel.on_ranks import run_scenarios
+from tests.parallel.test_trainer import copied
 from tests.reference import Reference
 from tests.support import assert_same_weights, mlp, points, tutorial_residual
 from tests.training.own import every_feature

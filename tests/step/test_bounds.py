@@ -12,9 +12,9 @@ import torch
 from scipy import optimize
 
 import psqp_dist as psqp
-from tests.optimizers.classical import PROGRAMS, solved
-from tests.optimizers.test_gauss_newton import Vector, by_scipy, first_move, hs, whole
 from tests.reference import flat, linearize
+from tests.step.classical import PROGRAMS, solved
+from tests.step.test_gauss_newton import Vector, by_scipy, first_move, hs, whole
 from tests.support import (
     OPTIMIZERS,
     assert_same_weights,
@@ -175,7 +175,7 @@ def test_a_mild_violation_is_not_crowded_out_by_a_large_one():
     optimizer = psqp.SQP([x], bounded, normal_step="full")
     optimizer.step()
     assert bounded.constraints().max() < 1 + 1e-12
-    assert "working rows of 50,000" in optimizer.info.route
+    assert "working set has 64 rows of 50,000" in optimizer.info.route
     calls.clear()
     optimizer.step()
     assert 50_000 < sum(calls) < 51_000
@@ -195,7 +195,7 @@ def test_many_rows_in_other_forms(kind, caplog):
     optimizer = psqp.SQPAdam(model.parameters(), psqp.Bounded(inner, upper=upper))
     assert optimizer.restore(1e-12) <= 1e-12
     assert (inner().flatten() - upper).max().item() < 1e-12
-    assert caplog.text.count("for some points alone") == (kind in ("targets", "mean"))
+    assert caplog.text.count("not pointwise") == (kind in ("targets", "mean"))
 
 
 def test_the_multipliers_of_many_rows_balance_the_gradient():
@@ -363,13 +363,13 @@ def test_gauss_newton_fits_under_a_cap_at_many_points(count):
     assert f < 1.1 * (target(x) - 0.1).relu().square().mean()
 
 
-def test_gauss_newtons_working_rows_do_not_pile_up_on_the_way_to_a_far_floor():
+def test_gauss_newtons_working_set_does_not_pile_up_on_the_way_to_a_far_floor():
     model, x, rows = mlp(), points(3000, seed=7), []
     floor = lambda net, x: net(x) - 1 - (3 * x[:, :1]).sin()
     above = psqp.Bounded(psqp.PointConstraints(model, floor, x), lower=0)
     optimizer = psqp.SQPGaussNewton(model.parameters(), above)
     while floor(model, x).min() < -1e-12 and len(rows) < 60:
         optimizer.step(psqp.Residuals(model, output, x[:300]))
-        rows.append(int(re.search(r"(\d+) working rows", optimizer.info.route)[1]))
+        rows.append(int(re.search(r"working set has (\d+) rows", optimizer.info.route)[1]))
     assert 4 < len(rows) < 60
     assert max(rows) <= 2 * rows[0]

@@ -18,7 +18,7 @@ from psqp_dist.training.config.loading import load_config
 from psqp_dist.training.disk import claims, tensor_trees
 from psqp_dist.training.loop import Run
 from psqp_dist.training.records import checkpoints
-from tests.distributed.on_ranks import scenario_test
+from tests.parallel.on_ranks import scenario_test
 from tests.support import OPTIMIZERS, jet_residual, mlp, points, take_steps
 
 PACKAGE = str(Path(psqp.__file__).parent)

@@ -145,17 +145,22 @@ CASES = {
         ).double(),
         tutorial_residual,
     ),
+    "joined jets": Case(
+        mlp, lambda net, x: jet_residual(net, x.repeat(3, 1).sin()).view(3, -1).sum(0)
+    ),
+    "vjp": Case(mlp, lambda net, x: torch.func.vjp(net, x)[1](torch.ones_like(x[:, :1]))[0][:, 0]),
     "mean over the points": Case(mlp, lambda net, x: net(x) - 0.5 * net(x).mean(), False),
     "mean inside the model": Case(
         mlp, lambda net, x: net[2:](net[:2](x) + net[:2](x).mean(0)), False
     ),
     "jets of neighbours": Case(mlp, lambda net, x: elementwise(net, x).cumsum(0), False),
-    "neighbours": Case(mlp, lambda net, x: net(x) - 0.5 * net(x).roll(1, 0), False),
-    "stacked calls": Case(
-        mlp, lambda net, x: torch.sub(*net(torch.cat([x, x + 1])).chunk(2)), False
-    ),
-    # These are independent of other points' gradients, but not of how the points are divided.
+    "neighbours": Case(mlp, lambda net, x: (u := net(x)) - 0.5 * u.roll(1, 0), False),
+    "fewer rows than points": Case(mlp, lambda net, x: net(x).diff(dim=0) - 0.1, False),
+    "one row for all points": Case(mlp, lambda net, x: net(x).mean() - 1, False),
+    "stacked calls": Case(mlp, lambda net, x: torch.sub(*net(torch.cat([x, x + 1])).chunk(2))),
+    # No gradient passes between these points, but it matters how they are divided.
     "mean of the inputs": Case(mlp, lambda net, x: net(x - x.detach().mean(0)) - 1, None),
+    "neighbours by another call": Case(mlp, lambda net, x: net(x) - 0.5 * net(x).roll(1, 0), None),
     "reversed": Case(mlp, lambda net, x: jet_residual(net, x.flip(0)), None),
     "targets held outside": Case(mlp, lambda net, x: net(x) - points(5, 1, seed=7), None),
 }

@@ -4,7 +4,6 @@ import copy
 import os
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
 import pytest
 import torch
@@ -13,13 +12,13 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 import psqp_dist as psqp
-from psqp_dist.constraints import jacobian, rows
-from tests.constraints import test_conditions, test_layers
-from tests.constraints.cases import CASES, Net, check
-from tests.distributed.on_ranks import scenario_test
-from tests.optimizers.test_bad_constraints import FAULTS
+from tests.constraints import test_conditions
+from tests.jacobian import test_layers
+from tests.jacobian.cases import CASES, Net, check
 from tests.optimizers.test_interface import Mixed
+from tests.parallel.on_ranks import scenario_test
 from tests.reference import flat
+from tests.step.test_bad_constraints import FAULTS
 from tests.support import (
     OPTIMIZERS,
     PUBLISHED,
@@ -28,12 +27,14 @@ from tests.support import (
     assert_unchanged,
     fit_loss,
     jet_residual,
+    linearized,
     mlp,
     points,
     snapshot,
     take_steps,
     tutorial_residual,
     value_residual,
+    with_sizes,
 )
 
 BATCH = points(12, seed=2)
@@ -55,16 +56,17 @@ def alone():
 
 
 def route(case, fused):
-    with (
-        mock.patch.dict(jacobian._SMALL, {True: 2**18 * fused}),
-        mock.patch.multiple("psqp_dist.parallel.ranks", _ROOM=2**16 * fused, _LEAST_ROOM=8),
-        mock.patch("psqp_dist.runtime.sizes.KERNEL_WEIGHT", 2**18 * fused),
+    with with_sizes(
+        DENSE_JACOBIAN=2**18 * fused,
+        KERNEL_WEIGHT=2**18 * fused,
+        STATUS_BYTES=2**16 * fused,
+        STATUS_BYTES_PER_RANK=8,
     ):
         assert case.fast in (check(case), None)
 
 
 def callable_constraints(name):
-    with mock.patch.object(rows, "_CHUNK_BYTES", 4000):
+    with with_sizes(EXCHANGED_BYTES=4000):
         assert_follows_reference(Mixed(), lambda net: lambda: value_residual(net, points(5)), name)
         assert_follows_reference(mlp(), lambda net: lambda: value_residual(net, points(5)), name)
 
@@ -172,9 +174,8 @@ def state_and_jacobian_are_divided():
             held[kind, group is None] = sum(tensor.numel() for tensor in tensors)
     assert abs(held[psqp.SQPAdam, True] - 2 * n / size) <= 2
     assert held[psqp.SQPSoap, True] < 1.25 * held[psqp.SQPSoap, False] / size
-    with mock.patch.object(rows, "Jacobian", wraps=jacobian.Jacobian) as made:
-        psqp.SQP(model.parameters(), lambda: model(points(4))).step()
-    assert abs(sum(block.columns for block in made.call_args.args[0]) - n / size) <= 1
+    jacobian = linearized(lambda: model(points(4)), model.parameters()).jacobian
+    assert abs(jacobian.n - n / size) <= 1
 
 
 def collectives_depend_on_neither_m_nor_depth():
@@ -238,7 +239,7 @@ def fault_on_one_rank(fault, pointwise, steps):
 
 
 def parts(name, small):
-    with mock.patch.dict(jacobian._SMALL, {True: small}):
+    with with_sizes(DENSE_JACOBIAN=small):
         test_conditions.assert_parts_follow_reference(name)
 
 

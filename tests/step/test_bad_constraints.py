@@ -124,13 +124,6 @@ def test_constraints_computed_only_once_are_refused():
         optimizer.step()
 
 
-def test_a_residual_without_a_row_for_each_point_is_refused():
-    model = mlp()
-    constraints = psqp.PointConstraints(model, lambda net, x: net(x).mean(), points(4))
-    with pytest.raises(ValueError, match="one row for each of the 4 points"):
-        psqp.SQP(model.parameters(), constraints).step()
-
-
 def boundary(waves):
     """Fifty values along three sides of a square."""
     line = torch.linspace(-1, 1, 26)[:, None]
@@ -165,8 +158,7 @@ def test_a_contradiction_among_them_is_named_at_once():
 
 
 @pytest.mark.parametrize("by", ["restore", "steps"])
-def test_rows_that_stay_out_of_reach_are_named(by, monkeypatch):
-    monkeypatch.setattr("psqp_dist.optimizers.defects._PATIENCE", 5)
+def test_rows_that_stay_out_of_reach_are_named(by):
     x, matrix = (
         nn.Parameter(torch.zeros(30).double()),
         torch.vander(torch.linspace(0, 1, 30).double()),
@@ -175,4 +167,4 @@ def test_rows_that_stay_out_of_reach_are_named(by, monkeypatch):
     with warnings.catch_warnings(action="error"):
         optimizer.step()
     with pytest.warns(RuntimeWarning, match="not all constraints can be met"):
-        optimizer.restore(1e-6) if by == "restore" else [optimizer.step() for _ in range(9)]
+        optimizer.restore(1e-6) if by == "restore" else [optimizer.step() for _ in range(502)]

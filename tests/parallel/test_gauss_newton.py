@@ -3,17 +3,14 @@
 import copy
 import math
 from functools import partial
-from unittest import mock
 
 import pytest
 import torch.distributed as dist
 
 import psqp_dist as psqp
-from psqp_dist.constraints import jacobian
-from psqp_dist.optimizers.gauss_newton import systems
-from tests.distributed.on_ranks import scenario_test
-from tests.distributed.test_step import is_last
-from tests.optimizers.test_gauss_newton import (
+from tests.parallel.on_ranks import scenario_test
+from tests.parallel.test_step import is_last
+from tests.step.test_gauss_newton import (
     Vector,
     assert_solves_kkt,
     failing_at,
@@ -27,6 +24,7 @@ from tests.support import (
     points,
     tutorial_residual,
     value_residual,
+    with_sizes,
 )
 
 
@@ -46,8 +44,8 @@ def solves_kkt(count, hard, uneven, device="cpu"):
     if dist.get_rank():  # the ranks' rows then differ in form
         terms[0].residual = tutorial_residual
     with (
-        mock.patch.dict(jacobian._SMALL, {True: 0, False: 0}),
-        mock.patch.dict(systems._DENSE_ROWS, {True: 40}),
+        with_sizes(DENSE_JACOBIAN=0),
+        with_sizes(DENSE_ROWS=40),
     ):
         plain = twin, edge(twin), two_terms(twin, count)
         assert_solves_kkt(model, edge(model), terms, hard, plain)

@@ -12,7 +12,7 @@ from torch import nn
 from torch.nn import functional
 
 import psqp_dist as psqp
-from psqp_dist.constraints import blocks, grams, jacobian
+from psqp_dist.jacobian import pointwise
 from tests.reference import linearize
 from tests.support import (
     assert_follows_reference,
@@ -171,11 +171,8 @@ def built(name):
 
 @contextmanager
 def as_if_large():
-    with (
-        mock.patch.dict(jacobian._SMALL, {True: 0, False: 0}),
-        mock.patch.dict(grams._CHUNK, {True: 64}),
-        mock.patch.object(blocks, "_PRUNED_FROM", (2, 0)),
-        with_sizes(WHOLE_SIGNAL=0),
+    with with_sizes(
+        DENSE_JACOBIAN=0, TEMPORARY=64, WHOLE_SIGNAL=0, PRUNED_TERMS=2, PRUNED_OPERATIONS=0
     ):
         yield
 
@@ -204,8 +201,8 @@ def test_with_second_derivatives_in_the_residual(name):
     model, x = built(name).eval(), points(6)
     expected = linearize(lambda: tutorial_residual(model, x.clone()), list(model.parameters()))
     found = linearized(psqp.PointConstraints(model, tutorial_residual, x), model.parameters())
-    assert (found.route, found.doubts.any()) == ("layer factors", False)
-    torch.testing.assert_close((found.c, found.jacobian.dense()), expected)
+    assert (found.route(), found.doubts().any()) == ("layer factors", False)
+    torch.testing.assert_close((found.term(), found.jacobian.dense()), expected)
 
 
 @pytest.mark.parametrize("name", ["embedding", "tied embedding", "conv2d, few places"])
@@ -237,9 +234,12 @@ def test_a_mean_over_the_points_inside_a_large_layer_is_caught():
         middle = lambda net, h: (h := net.layer(h)) + 1e-6 * h.mean(0)
         return Around((2, 5, 5), middle, layer=nn.Conv2d(2, 3, 3)).double()
 
-    with as_if_large(), mock.patch("psqp_dist.constraints.audit.differs", return_value=False):
+    with (
+        as_if_large(),
+        mock.patch.object(pointwise, "gradient_differs", return_value=torch.tensor(False)),
+    ):
         constraints = lambda net: psqp.PointConstraints(net, value_residual, points(6))
-        assert "not independent" in assert_follows_reference(make(), constraints).info.route
+        assert "not pointwise" in assert_follows_reference(make(), constraints).info.route
 
 
 def test_relative_positions_are_not_taken_for_points():
@@ -271,8 +271,8 @@ def test_a_language_model(count):
     c, expected = linearize(lambda: answer(model, ids), list(model.parameters()))
     with as_if_large():
         found = linearized(psqp.PointConstraints(model, answer, ids), model.parameters())
-        assert (found.route, found.doubts.any()) == ("layer factors", False)
-        torch.testing.assert_close((found.c, found.jacobian.dense()), (c, expected))
+        assert (found.route(), found.doubts().any()) == ("layer factors", False)
+        torch.testing.assert_close((found.term(), found.jacobian.dense()), (c, expected))
         torch.testing.assert_close(found.jacobian.gram(), expected @ expected.T)
     assert found.jacobian.nbytes < expected.nbytes / 4
 
@@ -299,8 +299,7 @@ def test_low_rank_weights_on_a_half_precision_base_take_the_fast_route(dtype):
         model, lambda net, p: answer(net, p[0]) - p[1], (ids, c[:, None] + 0.1)
     )
     optimizer = psqp.SQPAdam(model.parameters(), constraints, normal_step="full")
-    with pytest.warns(RuntimeWarning, match=f"computes in {dtype}"):
-        rows = linearized(constraints, model.parameters()).jacobian.dense()
+    rows = linearized(constraints, model.parameters()).jacobian.dense()
     assert (rows - expected).norm() < 4 * eps * expected.norm()
     with pytest.warns(RuntimeWarning, match=f"computes in {dtype}"):
         assert optimizer.restore(eps / 4) < eps

@@ -6,9 +6,8 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import psqp_dist as psqp
-from psqp_dist.constraints import grams, jacobian
-from psqp_dist.runtime import memory, sizes
-from tests.constraints.cases import CASES, Net, NumpySine, check, scale
+from psqp_dist.runtime import memory
+from tests.jacobian.cases import CASES, Net, NumpySine, check, scale
 from tests.reference import Reference, flat, linearize
 from tests.support import (
     assert_follows_reference,
@@ -25,21 +24,21 @@ from tests.support import (
 
 @pytest.mark.parametrize("size", ["small", "large", "wide"])
 @pytest.mark.parametrize("name", CASES)
-def test_every_route_gives_the_reference_step(name, size, monkeypatch):
+def test_every_route_gives_the_reference_step(name, size, set_sizes):
     if size == "wide":  # the jets are torch operations, as on a GPU
-        monkeypatch.setattr(sizes, "KERNEL_WEIGHT", 0)
+        set_sizes(KERNEL_WEIGHT=0)
     if size in ("large", "wide"):  # factors stay factors, and products go in chunks
-        monkeypatch.setitem(jacobian._SMALL, True, 0)
-        monkeypatch.setitem(grams._CHUNK, True, 64)
+        set_sizes(DENSE_JACOBIAN=0)
+        set_sizes(TEMPORARY=64)
     fast = check(CASES[name])
     assert CASES[name].fast in (fast, None)
 
 
 @pytest.mark.parametrize("name", ["sqp-adam", "adam-con"])
 @pytest.mark.parametrize("residual", [jet_residual, tutorial_residual])
-def test_many_rows_from_factors(name, residual, monkeypatch):
-    monkeypatch.setitem(jacobian._SMALL, True, 0)
-    monkeypatch.setitem(grams._CHUNK, True, 64)
+def test_many_rows_from_factors(name, residual, set_sizes):
+    set_sizes(DENSE_JACOBIAN=0)
+    set_sizes(TEMPORARY=64)
     model, x = mlp(2, 40, 40, 1), points(60)
     with torch.no_grad():
         model[0].weight *= 4

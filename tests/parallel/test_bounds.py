@@ -9,9 +9,9 @@ import torch
 import torch.distributed as dist
 
 import psqp_dist as psqp
-from tests.distributed.on_ranks import scenario_test
-from tests.distributed.test_step import BATCH, is_last, own
-from tests.optimizers.test_bounds import capped, output, violation_of
+from tests.parallel.on_ranks import scenario_test
+from tests.parallel.test_step import BATCH, is_last, own
+from tests.step.test_bounds import capped, output, violation_of
 from tests.support import OPTIMIZERS, assert_same_weights, mlp, points, take_steps
 
 

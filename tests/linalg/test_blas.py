@@ -1,0 +1,68 @@
+"""The dense kernels against plain products, by SciPy and by torch, and SciPy's threads."""
+
+import pytest
+import scipy.linalg
+import torch
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from psqp_dist.linalg import blas, grams
+from tests.support import points, with_sizes
+
+
+@pytest.fixture(params=["SciPy", "torch"])
+def library(request):
+    with with_sizes(BLAS_SERIAL=0 if request.param == "SciPy" else 2**60):
+        yield
+
+
+@pytest.mark.parametrize("layout", ["rows", "columns", "strided"])
+@pytest.mark.parametrize(("m", "n"), [(1, 1), (1, 9), (9, 1), (7, 0), (97, 40), (200, 300)])
+def test_a_symmetric_product(m, n, layout, library):
+    rows = {"rows": points(m, n), "columns": points(n, m).T, "strided": points(m, 2 * n)[:, ::2]}
+    rows, gram = rows[layout], torch.ones(m, m, dtype=torch.float64)
+    blas.add_lower(gram, rows)
+    blas.mirror(gram)
+    torch.testing.assert_close(gram, 1 + rows @ rows.T, rtol=1e-13, atol=1e-11)
+
+
+@pytest.mark.parametrize("m", [1, 15, 16, 17, 41, 200])
+@pytest.mark.parametrize(("k", "outputs", "inputs"), [(1, 7, 5), (3, 33, 18), (5, 40, 41)])
+def test_a_gram_matrix_from_factors(m, k, outputs, inputs, library):
+    left, right = (points(m * k, size, seed=size).view(m, k, size) for size in (outputs, inputs))
+    rows, gram = (left.mT @ right).flatten(1), torch.ones(m, m, dtype=torch.float64)
+    with with_sizes(TEMPORARY=64):
+        grams.add_factors(gram, left, right)
+    blas.mirror(gram)
+    torch.testing.assert_close(gram, 1 + rows @ rows.T, rtol=1e-12, atol=1e-10)
+
+
+def test_cholesky_factors_or_says_that_it_cannot(library):
+    rows = points(50, 80)
+    lower, failed = blas.cholesky(rows @ rows.T)
+    assert not failed
+    torch.testing.assert_close(lower.tril() @ lower.tril().T, rows @ rows.T)
+    assert blas.cholesky(rows @ rows.T - 100 * torch.eye(50))[1]
+
+
+def scipys_threads():
+    return {pool["num_threads"] for pool in threadpool_info() if "scipy.libs" in pool["filepath"]}
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_scipy_has_torchs_threads_and_then_its_own_again(threads, monkeypatch, request):
+    if not scipys_threads():
+        pytest.skip("SciPy has no BLAS of its own here")
+    seen = []
+
+    def failing(*args, **kwargs):
+        seen.append(scipys_threads())
+        raise LookupError
+
+    monkeypatch.setattr(scipy.linalg.blas, "dsyrk", failing)
+    torch.set_num_threads(threads)
+    request.addfinalizer(lambda: torch.set_num_threads(1))
+    with threadpool_limits(3, "blas"), with_sizes(BLAS_SERIAL=0, BLAS_THREADED=0):
+        expected = torch.get_num_threads()
+        with pytest.raises(LookupError):
+            blas.add_lower(torch.zeros(4, 4).double(), points(4))
+        assert (seen, scipys_threads()) == ([{expected}], {3})
