@@ -1,6 +1,9 @@
-"""A step with a bound at many points, beside one forward pass over them. Needs Linux."""
+"""A step with a bound at many points, and the running mean of a noisy bound. Needs Linux."""
 
+import re
+from contextlib import nullcontext
 from pathlib import Path
+from unittest import mock
 
 import torch
 
@@ -9,7 +12,8 @@ from benchmarks.peer_methods import descent
 from benchmarks.processes import ranks
 from benchmarks.scaling import megabytes
 from benchmarks.timing import ratios, row, spread, time_steps
-from examples import obstacle
+from examples import fairness_bands, obstacle
+from psqp_dist.step.constraints import ConstraintRows
 
 
 def measure(count, seconds):
@@ -30,12 +34,42 @@ def measure(count, seconds):
         step()
     steps, passes = time_steps([step, forward], seconds, rounds=5)
     added = round(megabytes("VmHWM") - before)
-    working = len(optimizer.info._limits.rows)
+    working = re.search(r"(\d+) rows of", optimizer.info.route)[1]
     return f"{count:,}", working, spread(steps), spread(ratios(steps, passes)), added
 
 
+def noisy_bands(seed, averages, steps=3000):
+    """The fairness example's error rate, and the slack that its four binding bands leave unused."""
+    torch.manual_seed(seed)
+    model, data = fairness_bands.network(), fairness_bands.draw(200_000)
+    band = fairness_bands.BAND
+    fair = psqp.Bounded(lambda: fairness_bands.gaps(model(features), member), -band, band)
+    optimizer = psqp.SQPAdam(model.parameters(), fair, lr=1e-2, rho=0.02, normal_step="full")
+    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, steps)
+    with (
+        nullcontext()
+        if averages
+        else mock.patch.object(ConstraintRows, "estimated", lambda _: None)
+    ):
+        for _ in range(steps):
+            features, labels, member = fairness_bands.batch_of(data)
+            optimizer.zero_grad()
+            torch.nn.functional.binary_cross_entropy_with_logits(model(features), labels).backward()
+            optimizer.step()
+            schedule.step()
+    features, labels, member = fairness_bands.draw(400_000)
+    gaps = fairness_bands.gaps(model(features), member).abs().topk(4).values
+    errors = 1 - fairness_bands.accuracy(model(features), labels)
+    return 100 * errors.item(), (band - gaps).abs().mean().item()
+
+
 def main(seconds):
-    row("points", "working rows", "ms", "over a forward pass", "MB that the steps add")
+    row("points", "working set", "ms", "over a forward pass", "MB that the steps add")
     for count in (10**4, 10**5, 10**6):
         with ranks(1) as call:
             row(*call(measure, count, seconds)[0])
+    print()
+    row("bands from mini-batches", "errors, %", "distance from the bands")
+    for name, averages in [("with the running mean", True), ("without", False)]:
+        errors, distances = zip(*(noisy_bands(seed, averages) for seed in range(3)), strict=True)
+        row(name, spread(errors), spread(distances))

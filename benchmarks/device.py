@@ -5,7 +5,7 @@ from benchmarks.timing import row
 from psqp_dist.training.config.loading import load_config
 from psqp_dist.training.learning.learner import Learner
 
-# With so small a ρ the safeguard takes every normal step on trust.
+# With so small a ρ the trust region takes every normal step on trust.
 FULL = {"optimizer.normal_step": "full", "optimizer.rho": 1e-4, "problem.constraints": 2}
 CASES = {
     "the paper's": {},

@@ -12,8 +12,9 @@ import torch.distributed as dist
 from benchmarks.processes import ranks
 from benchmarks.scaling import LARGE
 from benchmarks.timing import ratios, row, spread
-from psqp_dist.constraints import blocks, rows
+from psqp_dist.jacobian import blocks
 from psqp_dist.parallel.layout import even_partition
+from psqp_dist.step import constraints
 from psqp_dist.training.config.loading import load_config
 from psqp_dist.training.learning.learner import Learner
 
@@ -50,14 +51,15 @@ def count_step():
     learner.update()
     learner.backward()
     with (
-        mock.patch.object(rows, "Jacobian", wraps=rows.Jacobian) as jacobian,
+        mock.patch.object(constraints, "stacked", wraps=constraints.stacked) as stacked,
         mock.patch.object(dist, "all_to_all_single", wraps=dist.all_to_all_single) as exchanges,
         mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as sums,
     ):
         learner.update()
     received = [call.args[0] for call in exchanges.call_args_list + 2 * sums.call_args_list]
     states = learner.optimizer.state.values()
-    held = jacobian.call_args.args[0]
+    (jacobian,) = stacked.call_args.args[0]
+    held = jacobian.blocks
     return (
         _size(value for state in states for value in state.values() if torch.is_tensor(value)),
         _size(tensor for block in held for tensor in block),
