@@ -11,7 +11,7 @@ from torch import Tensor
 
 from psqp_dist.calculus.algebra import Matrix
 from psqp_dist.calculus.eager import as_matrix, as_weight
-from psqp_dist.calculus.programs import Program, uniform
+from psqp_dist.calculus.passes import Program, uniform
 from psqp_dist.native.access import Unfit, address, kernels_for
 from psqp_dist.runtime import sizes
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from psqp_dist.calculus import curves
 from psqp_dist.calculus.algebra import ONE, Matrix, Node, Pairs, Term
-from psqp_dist.calculus.programs import Program
+from psqp_dist.calculus.passes import Program
 from psqp_dist.runtime.constants import constant
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from psqp_dist.calculus.jets import by_rules
 from psqp_dist.calculus.nested import by_autograd, by_transforms
-from psqp_dist.calculus.programs import Order
+from psqp_dist.calculus.passes import Order
 from psqp_dist.calculus.recording import Recording
 from psqp_dist.calculus.symbols import NoRule
 from psqp_dist.jacobian.capture.collector import active_collector

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from psqp_dist.calculus import compiled, eager
 from psqp_dist.calculus.algebra import Matrix
-from psqp_dist.calculus.programs import Order, Plan, plan_for
+from psqp_dist.calculus.passes import Order, Plan, plan_for
 from psqp_dist.calculus.recording import About, Call, Recording
 from psqp_dist.calculus.symbols import NoRule
 from psqp_dist.calculus.translation import translate

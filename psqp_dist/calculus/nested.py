@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from psqp_dist.calculus.programs import Order
+from psqp_dist.calculus.passes import Order
 from psqp_dist.runtime.autograd_graph import nodes_behind
 from psqp_dist.runtime.higher_order import mend_norms
 
