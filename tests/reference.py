@@ -4,9 +4,11 @@ It imports nothing from the package.
 """
 
 import math
+from contextlib import contextmanager
 from unittest import mock
 
 import torch
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 
 def flat(tensors):
@@ -38,8 +40,25 @@ def _instance_norm(x, mean, variance, weight, bias, own_statistics, momentum, ep
     return torch.nn.functional.batch_norm(x, mean, variance, weight, bias, eps=eps)
 
 
-# torch's own have wrong third derivatives.
-@mock.patch.multiple(torch.nn.functional, layer_norm=_layer_norm, instance_norm=_instance_norm)
+def _batch_norm(x, mean, variance, weight=None, bias=None, training=False, momentum=0.1, eps=1e-5):
+    if not training:
+        return torch.batch_norm(x, weight, bias, mean, variance, False, momentum, eps, False)
+    shape = (-1, *[1] * (x.ndim - 2))
+    variance, mean = torch.var_mean(x, [0, *range(2, x.ndim)], correction=0, keepdim=True)
+    x = (x - mean) / (variance + eps).sqrt()
+    x = x if weight is None else x * weight.view(shape)
+    return x if bias is None else x + bias.view(shape)
+
+
+@contextmanager
+def written_out():
+    """torch's own norms have wrong third derivatives, and its fused attention has no second."""
+    norms = {"layer_norm": _layer_norm, "instance_norm": _instance_norm, "batch_norm": _batch_norm}
+    with mock.patch.multiple(torch.nn.functional, **norms), sdpa_kernel(SDPBackend.MATH):
+        yield
+
+
+@written_out()
 def linearize(constraints, params):
     c = constraints()
     c = (torch.view_as_real(c) if c.is_complex() else c).reshape(-1)
@@ -89,6 +108,7 @@ class Reference:
         assign(self.params, flat(self.params) + self.lr * d)
 
 
+@written_out()
 def nested_derivative(net, x, order):
     value = net(x)
     for column in order:

@@ -1,6 +1,7 @@
 """Small models, and the assertions that many tests share."""
 
 import copy
+import logging
 from contextlib import contextmanager
 from itertools import pairwise
 from unittest import mock
@@ -82,8 +83,17 @@ def with_sizes(**values):
 def obstacles():
     """Collects the reasons for which `derivatives` took nested autograd."""
     met = []
-    with mock.patch("psqp_dist.calculus.inputs._warn", met.append):
+    logger = logging.getLogger("psqp_dist.obstacles")
+    handler = logging.Handler()
+    handler.emit = lambda record: met.append(record.getMessage())
+    level = logger.level
+    logger.setLevel(logging.DEBUG)
+    logger.addHandler(handler)
+    try:
         yield met
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def linearized(constraints, params):

@@ -6,77 +6,101 @@ go back as one, and u, u_x, u_t and u_xx cost three products a layer and not fou
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 
-from psqp_dist.calculus.algebra import ONE, Graph, Matrix, Term, each_factor
+from psqp_dist.calculus.algebra import FormulaGraph
+from psqp_dist.calculus.formulas import (
+    ONE,
+    Formula,
+    Given,
+    Matrix,
+    MatrixProduct,
+    Monomial,
+    Move,
+    OuterSum,
+    Polynomial,
+    each_factor,
+)
+
+_Sums = dict[int, list[Monomial]]  # sums of monomials, by a factor that each sum has in common
 
 
 def pull_back(
-    graph: Graph, seeds: Iterable[tuple[int, int]], slots: Collection[int]
+    graph: FormulaGraph, seeds: Iterable[tuple[int, int]], slots: Collection[int]
 ) -> dict[int, int]:
-    """From nodes with the nodes of their gradients, to the gradients by the tensors in `slots`.
+    """From formulas with their gradients, to the gradients by the tensors in `slots`.
 
     Returns:
-        For each "given" node its gradient, and each Matrix's "outer" node for itself.
+        For each `Given` its gradient, and each matrix's `OuterSum` for itself.
     """
-    terms: dict[int, dict[int, list[Term]]] = defaultdict(lambda: defaultdict(list))  # by share
+    arrived: dict[int, _Sums] = defaultdict(lambda: defaultdict(list))  # cores, by share
     for number, seed in seeds:
         share, core = (seed, ONE) if graph.width(seed) == 1 else (ONE, seed)
-        terms[number][share].append((1.0, (core,)))
-    order = sorted(graph.ancestors(list(terms), lambda number: False))
+        arrived[number][share].append((1.0, (core,)))
+    order = sorted(graph.ancestors(list(arrived), lambda number: False))
     active: set[int] = set()
     for number in order:
-        op, _, args, detail = graph.nodes[number]
-        if (op in ("given", "product") and detail[0] in slots) or not active.isdisjoint(args):
+        formula = graph.formulas[number]
+        if _reads(formula, slots) or not active.isdisjoint(formula.args):
             active.add(number)
 
     found: dict[int, int] = {}
-    inputs: dict[Matrix, dict[int, list[Term]]] = defaultdict(lambda: defaultdict(list))  # by core
+    inputs: dict[Matrix, _Sums] = defaultdict(lambda: defaultdict(list))  # by core
     for number in reversed(order):
-        if number not in active or number not in terms:
+        if number not in active or number not in arrived:
             continue
-        op, width, args, detail = graph.nodes[number]
-        cores = {share: graph.poly(own, width) for share, own in terms.pop(number).items()}
-        if len(cores) > 1 or op == "given" or (op == "product" and detail.is_row):
-            cores = {ONE: graph.poly([(1.0, pair) for pair in cores.items()], width)}
-        ((share, core),) = cores.items()
-        if op == "given":
+        formula = graph.formulas[number]
+        share, core = _gradient(graph, formula, arrived.pop(number))
+        if isinstance(formula, Given):
             found[number] = core
-        elif op == "product" and detail.slot in slots:
-            inputs[detail][core].append((1.0, (share, args[0])))
-        for arg, term in _through(graph, number, core, active):
-            terms[arg][share].append(term)
+        elif isinstance(formula, MatrixProduct) and formula.matrix.slot in slots:
+            inputs[formula.matrix][core].append((1.0, (share, formula.args[0])))
+        for position, arg in enumerate(formula.args):
+            if arg in active:
+                arrived[arg][share] += _through(graph, number, position, core)
 
     for matrix, by_core in inputs.items():
-        pairs = [
-            (graph.poly(own, graph.width(core) // matrix.columns * matrix.rows), core)
-            for core, own in by_core.items()
-        ]
-        outer = graph.add("outer", 0, sum(pairs, ()), matrix)
+        args: list[int] = []
+        for core, monomials in by_core.items():
+            width = graph.width(core) // matrix.columns * matrix.rows
+            args += graph.polynomial(monomials, width), core
+        outer = graph.add(OuterSum(0, tuple(args), matrix))
         found[outer] = outer
     return found
 
 
-def _through(graph: Graph, number: int, core: int, active: set[int]) -> Iterable[tuple[int, Term]]:
-    """What the gradient `core` of a node adds to those of its active arguments."""
-    op, width, args, detail = graph.nodes[number]
-    for position, arg in enumerate(args):
-        if arg not in active:
-            continue
-        if op == "curve":
-            yield arg, (1.0, (core, graph.slope(number)))
-        elif op == "product":
-            yield arg, (1.0, (graph.product(core, transposed(detail)),))
-        elif op == "move":
-            pairs = tuple((source, target) for target, source in detail[position])
-            yield arg, (1.0, (graph.move([(core, pairs)], graph.width(arg)),))
-        else:
-            own = [(scale, (*rest, core)) for scale, f, rest in each_factor(detail) if f == arg]
-            if graph.width(arg) < width:
-                pairs = tuple((0, column) for column in range(width))
-                own = [(1.0, (graph.move([(graph.poly(own, width), pairs)], 1),))]
-            yield from ((arg, term) for term in own)
+def _reads(formula: Formula, slots: Collection[int]) -> bool:
+    if isinstance(formula, MatrixProduct):
+        return formula.matrix.slot in slots
+    return isinstance(formula, Given) and formula.slot in slots
 
 
-def transposed(matrix: Matrix) -> Matrix:
-    return matrix._replace(rows=matrix.columns, columns=matrix.rows, flipped=not matrix.flipped)
+def _gradient(graph: FormulaGraph, formula: Formula, arrived: _Sums) -> tuple[int, int]:
+    """The share and the core of all that has arrived at a formula."""
+    width = formula.width
+    pairs = [(share, graph.polynomial(cores, width)) for share, cores in arrived.items()]
+    is_bias = isinstance(formula, MatrixProduct) and formula.matrix.is_row
+    if len(pairs) > 1 or is_bias or isinstance(formula, Given):
+        return ONE, graph.polynomial([(1.0, pair) for pair in pairs], width)
+    return pairs[0]
+
+
+def _through(graph: FormulaGraph, number: int, position: int, core: int) -> Iterator[Monomial]:
+    """What the gradient `core` of a formula adds to that of its argument at `position`."""
+    formula = graph.formulas[number]
+    arg = formula.args[position]
+    if isinstance(formula, MatrixProduct):
+        yield 1.0, (graph.product(core, formula.matrix.transposed()),)
+    elif isinstance(formula, Move):
+        pairs = tuple((source, target) for target, source in formula.pairs[position])
+        yield 1.0, (graph.move([(core, pairs)], graph.width(arg)),)
+    elif isinstance(formula, Polynomial):
+        factors = each_factor(formula.monomials)
+        monomials = [(scale, (*rest, core)) for scale, factor, rest in factors if factor == arg]
+        if graph.width(arg) == formula.width:
+            yield from monomials
+        else:  # it was broadcast
+            pairs = tuple((0, column) for column in range(formula.width))
+            yield 1.0, (graph.move([(graph.polynomial(monomials, formula.width), pairs)], 1),)
+    else:
+        yield 1.0, (core, graph.slope(number))

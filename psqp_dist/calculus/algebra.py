@@ -1,196 +1,208 @@
-"""Formulas for what happens at one point, and their derivatives by the point's coordinates.
-
-A formula is a node of a graph, named by its number. Its value is a row of `width` numbers for each
-point. Equal formulas get the same number, so nothing is computed twice.
-"""
+"""A graph of formulas, and their derivatives by the point's coordinates."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
 
 from psqp_dist.calculus.curves import SLOPES
-
-Term = tuple[float, tuple[int, ...]]  # a number times some nodes, each of full width or of width 1
-Pairs = tuple[tuple[int, int], ...]  # (target column, source column)
-ONE = 0
-MOST_FACTORS = 4
-
-
-class Matrix(NamedTuple):
-    """The tensor in `slot`, with its dimensions in `order`, as a matrix."""
-
-    slot: int
-    order: tuple[int, ...]  # empty if they stay as they are
-    rows: int
-    columns: int
-    flipped: bool = False  # and then transposed
-    is_row: bool = False  # it only ever multiplies ONE, as a bias does
-
-
-class Slope(NamedTuple):
-    """Derivative number `depth` of the tensor in slot `y` by that in `z`, which autograd finds."""
-
-    y: int
-    z: int
-    depth: int
-    straight: bool  # the function is piecewise linear
+from psqp_dist.calculus.formulas import (
+    MOST_FACTORS,
+    ONE,
+    AutogradCurve,
+    ColumnPairs,
+    Curve,
+    Formula,
+    Given,
+    Matrix,
+    MatrixProduct,
+    Monomial,
+    Move,
+    Origin,
+    Polynomial,
+    Seed,
+    Slope,
+    each_factor,
+    polynomial_of,
+)
 
 
-class Node(NamedTuple):
-    """What `op` does, and its `detail`:
+class FormulaGraph:
+    """Formulas by number. Equal ones get the same number, so nothing is computed twice.
 
-    given    comes from outside                      its slot and axis
-    poly     a sum of products                       its terms
-    curve    an elementwise function                 a name, and constants
-    product  each `rows` columns times a matrix      the Matrix
-    move     adds up columns of its arguments        Pairs for each
-    outer    Σ args[0] ⊗ args[1] + … over points     the Matrix whose gradient it is
+    Attributes:
+        formulas: Each comes after its arguments.
+        known: The origin of each formula whose value the model has computed.
     """
 
-    op: str
-    width: int
-    args: tuple[int, ...]
-    detail: Any
-
-
-class Graph:
-    """`known` has, for the nodes that the model computed, their slot and their axis of points."""
-
-    def __init__(self, nodes: Iterable[Node] = (), known: Iterable[Any] = ()) -> None:
-        self.dtype: Any = None  # for rules whose defaults depend on it
-        self.nodes = list(nodes) or [Node("poly", 1, (), ((1.0, ()),))]
-        self.known: dict[int, tuple[int | Slope, int]] = dict(known)
-        self._numbers = {node: number for number, node in enumerate(self.nodes)}
+    def __init__(
+        self, formulas: Iterable[Formula] = (), known: Iterable[tuple[int, Origin]] = ()
+    ) -> None:
+        self.formulas = list(formulas) or [polynomial_of([(1.0, ())], 1)]
+        self.known = dict(known)
+        self._numbers = {formula: number for number, formula in enumerate(self.formulas)}
         self._derivatives: dict[tuple[int, int], int] = {}
 
-    def add(self, op: str, width: int, args: tuple[int, ...], detail: Any) -> int:
-        node = Node(op, width, args, detail)
-        number = self._numbers.setdefault(node, len(self.nodes))
-        if number == len(self.nodes):
-            self.nodes.append(node)
+    def add(self, formula: Formula) -> int:
+        """The number of a formula, which is new unless the graph has an equal one."""
+        number = self._numbers.setdefault(formula, len(self.formulas))
+        if number == len(self.formulas):
+            self.formulas.append(formula)
         return number
 
     def width(self, number: int) -> int:
-        return self.nodes[number].width
+        """How many numbers the formula gives for each point."""
+        return self.formulas[number].width
+
+    def zero(self, width: int) -> int:
+        """The constant 0."""
+        return self.add(polynomial_of([], width))
 
     def is_zero(self, number: int) -> bool:
-        return not self.nodes[number].detail and self.nodes[number].op == "poly"
+        """Whether the formula is the constant 0."""
+        formula = self.formulas[number]
+        return isinstance(formula, Polynomial) and not formula.monomials
+
+    def is_known(self, number: int) -> bool:
+        """Whether the model has computed this formula's value."""
+        return number in self.known
 
     def is_fed(self, number: int) -> bool:
-        """Whether a pass gets this node's value from outside."""
-        return number in self.known or self.nodes[number].op in ("given", "curve")
+        """Whether a forward or backward pass gets this formula's value from outside."""
+        return number in self.known or isinstance(self.formulas[number], Seed | Curve)
 
     def given(self, slot: int, axis: int, width: int) -> int:
-        number = self.add("given", width, (), (slot, axis))
-        self.known[number] = slot, axis
+        """The tensor in `slot`, whose dimension `axis` runs over the points."""
+        number = self.add(Given(width, (), slot, axis))
+        self.known[number] = Origin(slot, axis)
         return number
 
-    def poly(self, terms: Iterable[Term], width: int) -> int:
-        merged: dict[tuple[int, ...], float] = {}
-        for scale, factors in terms:
-            if any(map(self.is_zero, factors)):  # even if its scale is infinite
+    def polynomial(self, monomials: Iterable[Monomial], width: int) -> int:
+        """The sum of the monomials, with like ones collected."""
+        collected: dict[tuple[int, ...], float] = {}
+        for monomial in monomials:
+            if any(map(self.is_zero, monomial[1])):  # even if its scale is infinite
                 continue
-            kept: list[int] = []
-            for factor in factors:
-                op, _, args, detail = self.nodes[factor]
-                if op == "poly" and len(detail) == 1 and factor not in self.known:
-                    inner_scale, inner = detail[0]
-                    if len(inner) < 2:  # a multiple of one node needs no pass of its own
-                        scale, kept = scale * inner_scale, [*kept, *inner]
-                        continue
-                kept.append(factor)
-            while len(kept) > MOST_FACTORS:
-                kept[:2] = [self.poly([(1.0, tuple(kept[:2]))], width)]
-            key = tuple(sorted(kept))
-            merged[key] = merged.get(key, 0.0) + scale
-        detail = tuple((float(scale), factors) for factors, scale in merged.items() if scale)
-        args = tuple(dict.fromkeys(factor for _, factors in detail for factor in factors))
-        if len(args) == 1 and detail == ((1.0, args),) and self.width(args[0]) == width:
-            return args[0]
-        return self.add("poly", width, args, detail)
+            scale, factors = self._simplified(monomial, width)
+            collected[factors] = collected.get(factors, 0.0) + scale
+        kept = [(scale, factors) for factors, scale in collected.items() if scale]
+        if len(kept) == 1:
+            scale, factors = kept[0]
+            if scale == 1 and len(factors) == 1 and self.width(factors[0]) == width:
+                return factors[0]
+        return self.add(polynomial_of(kept, width))
+
+    def _simplified(self, monomial: Monomial, width: int) -> Monomial:
+        """With at most `MOST_FACTORS`, none of which is a mere multiple of another formula."""
+        scale, factors = monomial
+        kept: list[int] = []
+        for factor in factors:
+            inner_scale, inner_factors = self._as_multiple(factor)
+            scale *= inner_scale
+            kept += inner_factors
+        while len(kept) > MOST_FACTORS:
+            kept[:2] = [self.polynomial([(1.0, tuple(kept[:2]))], width)]
+        return scale, tuple(sorted(kept))
+
+    def _as_multiple(self, number: int) -> Monomial:
+        formula = self.formulas[number]
+        if isinstance(formula, Polynomial) and number not in self.known:
+            monomials = formula.monomials
+            if len(monomials) == 1 and len(monomials[0][1]) <= 1:
+                return monomials[0]
+        return 1.0, (number,)
 
     def curve(self, z: int, name: str, *constants: float) -> int:
-        return self.add("curve", self.width(z), (z,), (name, *constants))
+        """An elementwise function from `curves.py`."""
+        return self.add(Curve(self.width(z), (z,), name, constants))
 
-    def handed_over(self, z: int, slope: Slope, axis: int) -> int:
-        """An elementwise function that has no rule here."""
-        number = self.add("curve", self.width(z), (z,), ("autograd", slope, axis))
-        self.known[number] = slope, axis
+    def autograd_curve(self, z: int, slope: Slope, axis: int) -> int:
+        """An elementwise function whose slopes are left to autograd."""
+        number = self.add(AutogradCurve(self.width(z), (z,), slope, axis))
+        self.known[number] = Origin(slope, axis)
         return number
 
     def product(self, source: int, matrix: Matrix) -> int:
+        """Each `matrix.rows` columns of `source`, times the matrix."""
         width = self.width(source) // matrix.rows * matrix.columns
         if self.is_zero(source):
-            return self.poly([], width)
-        return self.add("product", width, (source,), matrix)
+            return self.zero(width)
+        return self.add(MatrixProduct(width, (source,), matrix))
 
-    def move(self, parts: Iterable[tuple[int, Pairs]], width: int) -> int:
-        kept = []
-        for source, pairs in parts:
-            op, _, args, detail = self.nodes[source]
-            if op == "move" and args == (ONE,):  # so a slice without the coordinate is seen to be 0
-                ones = [target for target, _ in detail[0]]
-                source, pairs = ONE, tuple((t, 0) for t, s in pairs for one in ones if one == s)
+    def move(self, sources: Iterable[tuple[int, ColumnPairs]], width: int) -> int:
+        """The sum of some columns of each source, each in its target column."""
+        args: list[int] = []
+        all_pairs: list[ColumnPairs] = []
+        for source, pairs in sources:
+            formula = self.formulas[source]
+            # A move of a unit vector is one again, so a slice without the coordinate is seen as 0.
+            if isinstance(formula, Move) and formula.args == (ONE,):
+                ones = [target for target, _ in formula.pairs[0]]
+                source = ONE
+                pairs = tuple((target, 0) for target, read in pairs for one in ones if one == read)
             if pairs and not self.is_zero(source):
-                kept.append((source, pairs))
-        if not kept:
-            return self.poly([], width)
-        args, detail = zip(*kept, strict=True)
-        if detail == (tuple((i, i) for i in range(width)),) and self.width(args[0]) == width:
+                args.append(source)
+                all_pairs.append(pairs)
+        if not args:
+            return self.zero(width)
+        identity = tuple((column, column) for column in range(width))
+        if all_pairs == [identity] and self.width(args[0]) == width:
             return args[0]
-        return self.add("move", width, args, detail)
+        return self.add(Move(width, tuple(args), tuple(all_pairs)))
 
-    def slope(self, curve: int) -> int:
-        _, width, (z,), (name, *constants) = self.nodes[curve]
-        if name == "autograd":
-            last, axis = constants
-            if last.straight and last.depth:
-                return self.poly([], width)
-            return self.handed_over(z, last._replace(depth=last.depth + 1), axis)
+    def slope(self, number: int) -> int:
+        """The derivative of a curve by its argument."""
+        curve = self.formulas[number]
+        (z,) = curve.args
+        if isinstance(curve, AutogradCurve):
+            if curve.slope.piecewise_linear and curve.slope.depth > 0:
+                return self.zero(curve.width)
+            deeper = curve.slope._replace(depth=curve.slope.depth + 1)
+            return self.autograd_curve(z, deeper, curve.axis)
+        assert isinstance(curve, Curve)
 
-        def factor(word: str) -> int:
-            return curve if word == "y" else z if word == "z" else self.curve(z, word, *constants)
+        def factor(words: str) -> int:
+            name, _, variable = words.rpartition(" ")
+            argument = number if variable == "y" else z
+            return self.curve(argument, name, *curve.constants) if name else argument
 
-        return self.poly([(s, tuple(map(factor, words))) for s, *words in SLOPES[name]], width)
+        monomials = [(scale, tuple(map(factor, words))) for scale, words in SLOPES[curve.name]]
+        return self.polynomial(monomials, curve.width)
 
-    def ancestors(self, roots: Sequence[int], ends: Callable[[int], bool]) -> list[int]:
-        """What `roots` are made from, up to the `ends`, each as late as its first use allows."""
+    def ancestors(self, roots: Sequence[int], is_end: Callable[[int], bool]) -> list[int]:
+        """What `roots` are made from, up to the ends, each as late as its first use allows."""
         found: dict[int, None] = {}
         waiting = [(root, False) for root in reversed(roots)]
         while waiting:
             number, ready = waiting.pop()
-            if ready or ends(number):
+            if ready or is_end(number):
                 found.setdefault(number)
             elif number not in found:
                 waiting.append((number, True))
-                waiting += [(arg, False) for arg in reversed(self.nodes[number].args)]
+                waiting += [(arg, False) for arg in reversed(self.formulas[number].args)]
         return list(found)
 
     def derivative(self, root: int, column: int) -> int:
-        """By one column of the points, which are in slot 0."""
+        """The derivative of a formula by one column of the points."""
         done = self._derivatives
         for number in self.ancestors([root], lambda number: (number, column) in done):
             if (number, column) not in done:
-                by = {arg: done[arg, column] for arg in self.nodes[number].args}
-                done[number, column] = self._chain_rule(number, by, column)
+                inner = {arg: done[arg, column] for arg in self.formulas[number].args}
+                done[number, column] = self._chain_rule(number, inner, column)
         return done[root, column]
 
-    def _chain_rule(self, number: int, by: dict[int, int], column: int) -> int:
-        op, width, args, detail = self.nodes[number]
-        if op == "given" and detail[0] == 0:
+    def _chain_rule(self, number: int, inner: dict[int, int], column: int) -> int:
+        """`inner` has the derivative of each argument."""
+        formula = self.formulas[number]
+        width = formula.width
+        if isinstance(formula, Given) and formula.slot == 0:
             return self.move([(ONE, ((column, 0),))], width)
-        if all(map(self.is_zero, by.values())):
-            return self.poly([], width)
-        if op == "curve":
-            return self.poly([(1.0, (self.slope(number), by[args[0]]))], width)
-        if op == "product":
-            return self.product(by[args[0]], detail)
-        if op == "move":
-            return self.move(zip([by[arg] for arg in args], detail, strict=True), width)
-        return self.poly([(s, (*rest, by[f])) for s, f, rest in each_factor(detail)], width)
-
-
-def each_factor(terms: Iterable[Term]) -> Iterable[tuple[float, int, tuple[int, ...]]]:
-    """For the product rule: each factor of each term, with the term's scale and other factors."""
-    for scale, factors in terms:
-        for i, factor in enumerate(factors):
-            yield scale, factor, factors[:i] + factors[i + 1 :]
+        if all(map(self.is_zero, inner.values())):
+            return self.zero(width)
+        derivatives = [inner[arg] for arg in formula.args]
+        if isinstance(formula, MatrixProduct):
+            return self.product(derivatives[0], formula.matrix)
+        if isinstance(formula, Move):
+            return self.move(zip(derivatives, formula.pairs, strict=True), width)
+        if isinstance(formula, Polynomial):
+            factors = each_factor(formula.monomials)
+            monomials = [(scale, (*rest, inner[factor])) for scale, factor, rest in factors]
+            return self.polynomial(monomials, width)
+        return self.polynomial([(1.0, (self.slope(number), derivatives[0]))], width)

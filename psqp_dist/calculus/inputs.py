@@ -4,15 +4,17 @@ import functools
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from itertools import cycle
+from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from psqp_dist.calculus.coupling import warn_if_coupled
 from psqp_dist.calculus.jets import by_rules
 from psqp_dist.calculus.nested import by_autograd, by_transforms
 from psqp_dist.calculus.passes import Order
+from psqp_dist.calculus.ranges import OutOfRange
 from psqp_dist.calculus.recording import Recording
 from psqp_dist.calculus.symbols import NoRule
 from psqp_dist.jacobian.capture.collector import active_collector
@@ -23,6 +25,8 @@ from psqp_dist.runtime.modes import dressed_as, thawed
 from psqp_dist.runtime.settings import uncompiled, unoptimized, without_autocast
 
 logger = logging.getLogger("psqp_dist")
+# At the level DEBUG it names the obstacle of every call that takes nested autograd.
+obstacle_logger = logging.getLogger("psqp_dist.obstacles")
 
 
 def derivatives(
@@ -42,6 +46,8 @@ def derivatives(
 
     Args:
         net: A model whose output row i depends on point i alone. It may return a tuple or a dict.
+            If a row depends on other points too, the results are the derivatives of the sum of the
+            rows, as with autograd, and a logged warning says so.
         points: Shape (N, inputs). A tuple (x, t) is for a model called as `net(x, t)`; its
             columns are numbered from end to end.
         orders: For each derivative, a column, or a tuple of the columns to differentiate by.
@@ -55,88 +61,123 @@ def derivatives(
     if isinstance(points, tuple | list) and points and all(map(torch.is_tensor, points)):
         points, call = _joined(net, points)
     with internals.unwatched():
-        if not isinstance(points, Tensor) or points.ndim != 2 or not points.is_floating_point():
-            got: Any = type(points)
-            if isinstance(points, Tensor):
-                got = f"{points.dtype} {tuple(points.shape)}"
-            raise ValueError(f"points must be a floating-point tensor (N, inputs); got {got}")
+        points = _checked(points)
         count, columns = points.shape
-    wanted = _normalize(tuple(tuple(o) if isinstance(o, list) else o for o in orders), columns)
-    forms = []  # the tree of the outputs, and which are complex
-
-    def outputs_at(x: Tensor) -> list[Tensor]:
-        result = call(x)
-        outputs, tree = ([result], None) if type(result) is Tensor else internals.flatten(result)
-        with internals.unwatched():
-            for output in outputs:
-                if not isinstance(output, Tensor) or output.shape[:1] != (count,):
-                    got = tuple(output.shape) if isinstance(output, Tensor) else type(output)
-                    raise ValueError(f"net returned {got} for {count} points")
-            forms.append((tree, [output.is_complex() and bool(wanted) for output in outputs]))
-            pairs = zip(outputs, forms[0][1], strict=True)
-            return [torch.view_as_real(t.resolve_conj()) if split else t for t, split in pairs]
+    wanted = tuple([_sorted_columns(order, columns) for order in orders])
+    model = _FlatModel(net, call, count, splits_complex=bool(wanted))
 
     if not wanted:
-        flat = outputs_at(points)
+        flat = model(points)
     elif internals.transforms_active() or internals.forward_mode_active():
         with unoptimized(), HigherOrderMode():
-            found = by_transforms(outputs_at, points, wanted, max(map(len, wanted)))
+            found = by_transforms(model, points, wanted, max(map(len, wanted)))
         flat = [output for order in ((), *wanted) for output in found[order]]
     else:
-        flat = with_weights(lambda x: _recorded(outputs_at, x, wanted), net, points)
-    (tree, splits), size = forms[0], len(flat) // (1 + len(wanted))
-    flat = [torch.complex(*t.unbind(-1)) if split else t for t, split in zip(flat, cycle(splits))]
-    if tree is None:
-        return tuple(flat)
-    return tuple(internals.unflatten(flat[i : i + size], tree) for i in range(0, len(flat), size))
+        flat = with_weights(lambda x: _recorded(model, x, wanted), net, points)
+    size = len(flat) // (1 + len(wanted))
+    return tuple([model.packed(flat[i : i + size]) for i in range(0, len(flat), size)])
 
 
-def _joined(net: Callable[..., Any], parts: Sequence[Tensor]) -> tuple[Tensor, Callable[..., Any]]:
+class _FlatModel:
+    """A model as a function from one tensor to a list of real ones, each with `count` rows."""
+
+    def __init__(
+        self, net: object, call: Callable[[Tensor], object], count: int, splits_complex: bool
+    ) -> None:
+        self.net = net
+        self._call = call
+        self._count = count
+        self._splits_complex = splits_complex
+        self._tree: internals.Tree | None = None
+        self._split: set[int] = set()  # the positions of the outputs that were complex
+
+    def __call__(self, x: Tensor) -> list[Tensor]:
+        result = self._call(x)
+        if type(result) is Tensor:
+            outputs = [result]
+        else:
+            outputs, self._tree = internals.flatten(result)
+        with internals.unwatched():
+            for position, output in enumerate(outputs):
+                if not isinstance(output, Tensor) or output.shape[:1] != (self._count,):
+                    got = tuple(output.shape) if isinstance(output, Tensor) else type(output)
+                    raise ValueError(f"net returned {got} for {self._count} points")
+                if self._splits_complex and output.is_complex():
+                    self._split.add(position)
+                    outputs[position] = torch.view_as_real(output.resolve_conj())
+        return outputs
+
+    def packed(self, tensors: list[Tensor]) -> object:
+        """Such a list, in the form in which the model gave its result."""
+        for position in self._split:
+            tensors[position] = torch.complex(*tensors[position].unbind(-1))
+        return tensors[0] if self._tree is None else internals.unflatten(tensors, self._tree)
+
+
+def _checked(points: object) -> Tensor:
+    if isinstance(points, Tensor) and points.ndim == 2 and points.is_floating_point():
+        return points
+    got = f"{points.dtype} {tuple(points.shape)}" if isinstance(points, Tensor) else type(points)
+    raise ValueError(f"points must be a floating-point tensor (N, inputs); got {got}")
+
+
+def _joined(
+    net: Callable[..., object], tensors: Sequence[Tensor]
+) -> tuple[Tensor, Callable[..., object]]:
     """A model's several arguments as one, and the model as a function of that."""
-    if any(part.ndim not in (1, 2) or len(part) != len(parts[0]) for part in parts):
-        shapes = [tuple(part.shape) for part in parts]
+    if any(t.ndim not in (1, 2) or len(t) != len(tensors[0]) for t in tensors):
+        shapes = [tuple(tensor.shape) for tensor in tensors]
         raise ValueError(f"each of the points' tensors must be (N,) or (N, inputs); got {shapes}")
     columns: list[int | slice] = []
     start = 0
-    for part in parts:
-        width = part.shape[1] if part.ndim == 2 else 1
-        columns.append(slice(start, start + width) if part.ndim == 2 else start)
+    for tensor in tensors:
+        width = tensor.shape[1] if tensor.ndim == 2 else 1
+        columns.append(slice(start, start + width) if tensor.ndim == 2 else start)
         start += width
-    return torch.column_stack(list(parts)), lambda x: net(*(x[:, own] for own in columns))
+    return torch.column_stack(list(tensors)), lambda x: net(*(x[:, own] for own in columns))
 
 
-@functools.lru_cache(maxsize=256)
-def _normalize(orders: tuple[Any, ...], inputs: int) -> tuple[Order, ...]:
-    wanted = [order if isinstance(order, tuple) else (order,) for order in orders]
-    for order in wanted:
-        if not order or not all(isinstance(i, int) and -inputs <= i < inputs for i in order):
-            raise ValueError(f"{order} does not name columns of points with {inputs} columns")
-    return tuple(tuple(sorted(i % inputs for i in order)) for order in wanted)
+def _sorted_columns(order: object, inputs: int) -> Order:
+    """One of the user's orders, with its columns counted from 0."""
+    given = tuple(order) if isinstance(order, tuple | list) else (order,)
+    columns = []
+    for column in given:
+        is_whole = isinstance(column, int | Integral) and not isinstance(column, bool)
+        if is_whole and -inputs <= column < inputs:
+            columns.append(int(column) % inputs)
+    if not given or len(columns) < len(given):
+        raise ValueError(f"{given} does not name columns of points with {inputs} columns")
+    return tuple(sorted(columns))
 
 
-def _recorded(
-    function: Callable[[Tensor], list[Tensor]], points: Tensor, orders: tuple[Order, ...]
-) -> list[Tensor]:
-    frozen = torch.is_inference_mode_enabled()
-    differentiable = torch.is_grad_enabled() and not frozen
+def _recorded(model: _FlatModel, points: Tensor, orders: tuple[Order, ...]) -> list[Tensor]:
+    """The outputs, and then their derivatives order by order, from one run of the model."""
+    in_inference = torch.is_inference_mode_enabled()
+    differentiable = torch.is_grad_enabled() and not in_inference
     with nullcontext() if differentiable else _with_autograd(), uncompiled():
         with internals.unwatched():
             plain = thawed(points if type(points) is Tensor else points.as_subclass(Tensor))
-            source = plain if plain.requires_grad else plain.detach().requires_grad_()
-            x = source.clone()  # the model may write to it
-            recording = Recording(x, frozen)
+            # A tensor of our own: the user's points are a constant if the model closes over them.
+            source = plain.view_as(plain) if plain.requires_grad else plain.detach()
+            x = source.requires_grad_().clone()  # the model may write to it
+            recording = Recording(x, in_inference)
+            is_empty = len(x) == 0
         with recording:
-            outputs = function(dressed_as(points, x))
-        try:
-            with internals.unwatched(), without_autocast(plain.device):
-                return by_rules(recording, plain, outputs, orders, differentiable)
-        except NoRule as error:
-            if collector := active_collector.get():
-                collector.remarks[f"derivatives take nested autograd, for {error}"] = None
-            if len(points):
-                _warn(str(error))
-        found = by_autograd(source, outputs, orders)
-    flat = [output for order in ((), *orders) for output in found[order]]
+            outputs = model(dressed_as(points, x))
+
+        if is_empty:
+            # There is nothing to compute, but every weight gets its gradient of 0, as on any rank.
+            flat = [output.clone() for _ in ((), *orders) for output in outputs]
+        else:
+            try:
+                with internals.unwatched(), without_autocast(plain.device):
+                    return by_rules(recording, plain, outputs, orders, differentiable)
+            except NoRule as error:
+                _report(str(error))
+                if not isinstance(error, OutOfRange):
+                    warn_if_coupled(model.net, recording, str(error), source, outputs)
+            found = by_autograd(source, outputs, orders)
+            flat = [output for order in ((), *orders) for output in found[order]]
     return flat if differentiable else [output.detach() for output in flat]
 
 
@@ -146,6 +187,14 @@ def _with_autograd() -> Iterator[None]:
         yield
 
 
+def _report(obstacle: str) -> None:
+    collector = active_collector.get()
+    if collector:
+        collector.remarks[f"derivatives take nested autograd, for {obstacle}"] = None
+    obstacle_logger.debug("%s", obstacle)
+    _warn_once(obstacle)
+
+
 @functools.cache
-def _warn(obstacle: str) -> None:
+def _warn_once(obstacle: str) -> None:
     logger.warning("derivatives takes the slower, nested autograd: no rule for %s", obstacle)

@@ -8,22 +8,35 @@ import torch
 from torch import Tensor
 
 from psqp_dist.calculus import compiled, eager
-from psqp_dist.calculus.algebra import Matrix
-from psqp_dist.calculus.passes import Order, Plan, plan_for
-from psqp_dist.calculus.recording import About, Call, Recording
+from psqp_dist.calculus.calls import Call, TensorFacts
+from psqp_dist.calculus.formulas import Matrix, Seed
+from psqp_dist.calculus.passes import Order, PassPlan
+from psqp_dist.calculus.ranges import RangeCheck
+from psqp_dist.calculus.recording import Recording
 from psqp_dist.calculus.symbols import NoRule
-from psqp_dist.calculus.translation import translate
+from psqp_dist.calculus.translation import Translation, translate
 from psqp_dist.jacobian.capture.collector import Collector, active_collector
 from psqp_dist.native.access import Unfit
 from psqp_dist.runtime import internals, sizes
 from psqp_dist.runtime.settings import without_autocast
 
+# The fewest points in a chunk, however wide the model. Below it a pass is mostly overhead.
 _LEAST_ROWS = 256
 
 
-class _Pass(NamedTuple):
-    plan: Plan
-    keep: bool
+class _Prepared(NamedTuple):
+    """All that is cached for one model and one set of orders."""
+
+    plan: PassPlan
+    check: RangeCheck
+    constants: tuple[int, ...]  # as in `Translation`
+
+
+class _Request(NamedTuple):
+    """What one application of `_Jet` is to do."""
+
+    plan: PassPlan
+    keeps: bool  # whether the forward pass leaves values for the backward one
     collector: Collector | None
 
 
@@ -36,65 +49,94 @@ def by_rules(
 ) -> list[Tensor]:
     """The outputs, and then their derivatives order by order. It may raise `NoRule`."""
     slots = tuple(map(recording.slot, outputs))
-    plan, count = _plan(tuple(recording.calls), tuple(recording.about), slots, orders), len(points)
-    if isinstance(plan, str):
-        raise NoRule(plan)
-    weights = [recording.value(slot) for slot in plan.weights]
-    fed = {
-        n: _rows(recording.value(slot), axis, points) for n, (slot, axis) in plan.sources.items()
-    }
-    if plan.tables.results:
-        by_slot = dict(zip(plan.weights, weights, strict=True))
-        tables, _ = eager.run(plan.tables, fed, by_slot, points)
-        fed |= {number: table for (number,), table in zip(plan.tables.results, tables, strict=True)}
-    # Autograd goes backward, so for it an infinite slope need not spoil the other columns.
-    if plan.risky and not torch.stack([fed[n].detach().sum() for n in plan.risky]).sum().isfinite():
-        raise NoRule("a slope that is not finite")
-    inputs = [
-        _rows(recording.value(slot), axis, points) if slot else points
-        for slot, axis in plan.inputs.values()
-    ]
-    values = [fed[number] for number in plan.fed]
-    collector = active_collector.get()
-    collector = collector if collector and collector.divides(count) else None
-    if not values:
+    prepared = _prepare(tuple(recording.calls), tuple(recording.facts), slots, orders)
+    if isinstance(prepared, str):
+        raise NoRule(prepared)
+    plan = prepared.plan
+    if not plan.fed:
         raise NoRule("a constant")
-    rows = max(sizes.PASS_BYTES.on(points.device) // (plan.widest * points.itemsize), _LEAST_ROWS)
+
+    weights = [recording.value(slot) for slot in plan.weights]
+    fed = _fed_values(plan, recording, weights, points)
+    inputs = [
+        _by_point(recording.value(given.slot), given.axis, points) if given.slot else points
+        for given in plan.inputs.values()
+    ]
     with torch.set_grad_enabled(differentiable):
-        if collector or count <= rows:
-            found = _Jet.apply(_Pass(plan, differentiable, collector), values, *weights, *inputs)
-        else:
-            kept = plan.keeping[points.is_cpu]
-            size = rows * points.itemsize * sum(kept.nodes[number].width for number in kept.kept)
-            chunks = []
-            for i, parts in enumerate(zip(*(t.split(rows) for t in values + inputs), strict=True)):
-                own = parts[: len(values)], *weights, *parts[len(values) :]
-                keep = differentiable and (i + 1) * size <= sizes.PASS_KEPT_BYTES.on(points.device)
-                chunks.append(_Jet.apply(_Pass(plan, keep, None), *own))
-            found = map(torch.cat, zip(*chunks, strict=True))
+        found = _in_chunks(plan, [fed[number] for number in plan.fed], weights, inputs)
+    constants = [recording.value(slot) for slot in prepared.constants]
+    prepared.check.verify(fed, found[len(outputs) :], constants)
     shapes = [output.shape for output in outputs] * (1 + len(orders))
     return [t if t.shape == s else t.view(s) for t, s in zip(found, shapes, strict=True)]
 
 
 @lru_cache(maxsize=64)
-def _plan(
+def _prepare(
     calls: tuple[Call, ...],
-    about: tuple[About, ...],
+    facts: tuple[TensorFacts, ...],
     slots: tuple[int, ...],
     orders: tuple[Order, ...],
-) -> Plan | str:
+) -> _Prepared | str:
     """The plan, or what has no rule. Another number of points only needs a new translation."""
     try:
-        return plan_for(translate(calls, about, slots), orders)
+        translation = translate(calls, facts, slots)
     except NoRule as error:
         return str(error)
+    return _prepare_translated(translation, orders, facts[0].dtype)
 
 
-def _rows(tensor: Tensor, axis: int, like: Tensor) -> Tensor:
+@lru_cache(maxsize=64)
+def _prepare_translated(
+    translation: Translation, orders: tuple[Order, ...], dtype: torch.dtype
+) -> _Prepared:
+    plan = PassPlan(translation, orders)
+    return _Prepared(plan, RangeCheck(plan, max(map(len, orders)), dtype), translation.constants)
+
+
+def _fed_values(
+    plan: PassPlan, recording: Recording, weights: list[Tensor], points: Tensor
+) -> dict[int, Tensor]:
+    """The model's values that the passes read, and the curves that it did not compute."""
+    fed = {
+        number: _by_point(recording.value(origin.source), origin.axis, points)
+        for number, origin in plan.origins.items()
+    }
+    if plan.tables.results:
+        by_slot = dict(zip(plan.weights, weights, strict=True))
+        tables, _ = eager.run(plan.tables, fed, by_slot, points)
+        for (number,), table in zip(plan.tables.results, tables, strict=True):
+            fed[number] = table
+    return fed
+
+
+def _by_point(tensor: Tensor, axis: int, like: Tensor) -> Tensor:
     """`tensor` with a row for each point."""
-    if axis or tensor.ndim != 2:
+    if axis != 0 or tensor.ndim != 2:
         tensor = tensor.movedim(axis, 0).reshape(like.shape[0], -1)
     return tensor if tensor.dtype is like.dtype else tensor.to(like.dtype)
+
+
+def _in_chunks(
+    plan: PassPlan, values: list[Tensor], weights: list[Tensor], inputs: list[Tensor]
+) -> Sequence[Tensor]:
+    """The results of `_Jet`, applied to as many points at a time as stay in cache."""
+    like = values[0]
+    differentiable = torch.is_grad_enabled()
+    collector = active_collector.get()
+    if collector and not collector.divides(len(like)):
+        collector = None
+    rows = max(sizes.PASS_BYTES.on(like.device) // (plan.widest * like.itemsize), _LEAST_ROWS)
+    if collector or len(like) <= rows:
+        return _Jet.apply(_Request(plan, differentiable, collector), values, *weights, *inputs)
+
+    kept_width = sum(map(plan.graph.width, plan.keeping(by_kernel=like.is_cpu).kept))
+    room = sizes.PASS_KEPT_BYTES.on(like.device)
+    chunks = []
+    for chunk in zip(*(tensor.split(rows) for tensor in values + inputs), strict=True):
+        room -= rows * kept_width * like.itemsize
+        request = _Request(plan, differentiable and room >= 0, None)
+        chunks.append(_Jet.apply(request, chunk[: len(values)], *weights, *chunk[len(values) :]))
+    return [torch.cat(result) for result in zip(*chunks, strict=True)]
 
 
 class _Jet(torch.autograd.Function):
@@ -104,98 +146,137 @@ class _Jet(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, call: _Pass, values: Sequence[Tensor], *inputs: Tensor) -> Any:
-        plan = call.plan
+    def forward(
+        ctx: Any, request: _Request, values: Sequence[Tensor], *inputs: Tensor
+    ) -> tuple[Tensor, ...]:
+        """The plan's outputs. `inputs` are its weights, and then its other inputs."""
+        plan = request.plan
         fed = dict(zip(plan.fed, values, strict=True))
         weights = dict(zip(plan.weights, inputs, strict=False))
-
-        def run(runner: Any) -> tuple[list[Tensor], list[Tensor]]:
-            ctx.runner = runner
-            program = plan.keeping[runner is compiled] if call.keep else plan.forward
-            return runner.run(program, fed, weights, values[0])
-
         try:
-            results, kept = run(compiled)
+            ctx.by_kernel = True
+            forward = plan.keeping(by_kernel=True) if request.keeps else plan.forward
+            results, kept = compiled.run(forward, fed, weights, values[0])
         except Unfit:
-            results, kept = run(eager)
+            ctx.by_kernel = False
+            forward = plan.keeping(by_kernel=False) if request.keeps else plan.forward
+            results, kept = eager.run(forward, fed, weights, values[0])
             # The caller may write to them, so they share no memory with what is saved.
             results = [result.clone(memory_format=torch.contiguous_format) for result in results]
-        ctx.call, ctx.device = call, values[0].device
-        if call.collector:
+        ctx.request = request
+        ctx.device = values[0].device
+        if request.collector:
             ctx.inputs = inputs
-            call.collector.nodes.add(ctx)
+            request.collector.nodes.add(ctx)
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*inputs, *values, *kept)
         return tuple(results)
 
     @staticmethod
     def backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
+        """The gradients of the inputs, but for those that a collector takes as factors."""
         with internals.unwatched(), without_autocast(ctx.device):
             return None, None, *_backward(ctx, seeds)
 
 
+class _Saved(NamedTuple):
+    """What the forward pass of a `_Jet` has left."""
+
+    request: _Request
+    by_kernel: bool
+    inputs: Sequence[Tensor]
+    values: Sequence[Tensor]
+    kept: Sequence[Tensor]
+
+
 def _backward(ctx: Any, seeds: Sequence[Tensor | None]) -> list[Tensor | None]:
-    plan, keep, collector = ctx.call
-    saved, needs = ctx.saved_tensors, list(ctx.needs_input_grad[2:])
-    inputs, kept = saved[: len(needs)], saved[len(needs) + len(plan.fed) :]
-    fed = dict(zip(plan.fed, saved[len(needs) :], strict=False))
-    like, keys = saved[len(needs)], [*plan.weights, *(slot for slot, _ in plan.inputs.values())]
+    request: _Request = ctx.request
+    plan = request.plan
+    collector = request.collector if request.collector and request.collector.mode else None
+    input_slots = [*plan.weights, *(given.slot for given in plan.inputs.values())]
+    tensors = ctx.saved_tensors
+    first_value = len(input_slots)
+    first_kept = first_value + len(plan.fed)
+    inputs = tensors[:first_value]
+    saved = _Saved(
+        request, ctx.by_kernel, inputs, tensors[first_value:first_kept], tensors[first_kept:]
+    )
+
+    needs = list(ctx.needs_input_grad[2:])
     captured: dict[int, Tensor] = {}
-    if collector and collector.mode:
+    if collector:
         collector.signal(*(collector.by_point(seed) for seed in seeds if seed is not None))
-        weights = zip(plan.weights, ctx.inputs, strict=False)
-        captured = {slot: weight for slot, weight in weights if collector.takes(weight)}
-        needs = [
-            collector.mode == "record"
-            if i < len(plan.weights) and keys[i] in captured
-            else collector.needs(t)
-            for i, t in enumerate(ctx.inputs)
-        ]
+        for position, tensor in enumerate(ctx.inputs):
+            if position < len(plan.weights) and collector.takes(tensor):
+                captured[plan.weights[position]] = tensor
+                needs[position] = collector.mode == "record"
+            else:
+                needs[position] = collector.needs(tensor)
     grads: list[Tensor | None] = [None] * len(needs)
     if not any(needs):
         return grads
-    slots = tuple(slot for slot, need in zip(keys, needs, strict=True) if need)
-    wanted = tuple(seed is not None for seed in seeds), slots, tuple(captured)
-    by_slot = dict(zip(plan.weights, inputs, strict=False))
 
-    def run(runner: Any) -> tuple[list[Tensor], list[int | Matrix]]:
-        restores = keep and runner is ctx.runner and not torch.is_grad_enabled()
-        program, targets = plan.backward(*wanted, runner is compiled if restores else None)
-        for number in program.fed:
-            if number not in fed:
-                fed[number] = seeds[~program.nodes[number].detail]
-        return runner.run(program, fed, by_slot, like, kept if restores else ())[0], targets
-
-    try:
-        results, targets = run(eager if torch.is_grad_enabled() else ctx.runner)
-    except Unfit:  # as under vmap
-        results, targets = run(eager)
+    slots = tuple(slot for slot, need in zip(input_slots, needs, strict=True) if need)
+    results, targets = _run_backward(saved, seeds, slots, tuple(captured))
     found = iter(results)
     for target in targets:
         if not isinstance(target, Matrix):
             grads[len(plan.weights) + list(plan.inputs).index(target)] = next(found)
-        elif target.slot in captured:
-            _report(collector, captured[target.slot], target, found, len(like))
+        elif collector and target.slot in captured:
+            _report(collector, captured[target.slot], target, found, len(saved.values[0]))
         else:
             position = plan.weights.index(target.slot)
-            grad = next(found)
-            grads[position] = grad if (other := grads[position]) is None else other + grad
-    for i, need in enumerate(needs):
-        if need and grads[i] is None and not (collector and collector.mode):
-            grads[i] = torch.zeros_like(inputs[i])
+            earlier = grads[position]
+            grads[position] = next(found) if earlier is None else earlier + next(found)
+    if not collector:
+        for position, need in enumerate(needs):
+            if need and grads[position] is None:
+                grads[position] = torch.zeros_like(inputs[position])
     return grads
+
+
+def _run_backward(
+    saved: _Saved, seeds: Sequence[Tensor | None], slots: tuple[int, ...], captured: tuple[int, ...]
+) -> tuple[list[Tensor], list[int | Matrix]]:
+    """The results of the backward pass that `PassPlan.backward` gives, and their targets."""
+    plan = saved.request.plan
+    seeded = tuple(seed is not None for seed in seeds)
+    weights = dict(zip(plan.weights, saved.inputs, strict=False))
+    fed = dict(zip(plan.fed, saved.values, strict=True))
+    makes_graph = torch.is_grad_enabled()
+
+    def run(by_kernel: bool) -> tuple[list[Tensor], list[int | Matrix]]:
+        # What was kept has no graph, and lies as the runner that made it wants it.
+        restores = saved.request.keeps and by_kernel == saved.by_kernel and not makes_graph
+        after = plan.keeping(by_kernel) if restores else None
+        backward, targets = plan.backward(seeded, slots, captured, after)
+        for number in backward.fed:
+            formula = backward.formulas[number]
+            if isinstance(formula, Seed):
+                seed = seeds[formula.position]
+                assert seed is not None
+                fed[number] = seed
+        runner = compiled.run if by_kernel else eager.run
+        results, _ = runner(backward, fed, weights, saved.values[0], saved.kept if restores else ())
+        return results, targets
+
+    try:
+        return run(by_kernel=saved.by_kernel and not makes_graph)
+    except Unfit:  # as under vmap
+        return run(by_kernel=False)
 
 
 def _report(
     collector: Collector, weight: Tensor, matrix: Matrix, results: Iterator[Tensor], count: int
 ) -> None:
+    """Hand the next of `results` to the collector, as the factors of each point's gradient."""
     groups = collector.groups(count)
     if matrix.is_row:
         rows = next(results).reshape(groups, -1, matrix.columns)
-        return collector.add(weight, rows[:, 0] if rows.shape[1] == 1 else rows.sum(1))
-    left, right = next(results), next(results)
-    left = left.reshape(groups, -1, matrix.rows)
-    right = right.reshape(groups, -1, matrix.columns)
+        collector.add(weight, rows[:, 0] if rows.shape[1] == 1 else rows.sum(1))
+        return
+    left = next(results).reshape(groups, -1, matrix.rows)
+    right = next(results).reshape(groups, -1, matrix.columns)
     if weight.shape == (matrix.rows, matrix.columns) and not matrix.order:
         collector.add(weight, left, right)
     elif weight.shape == (matrix.columns, matrix.rows) and matrix.order:

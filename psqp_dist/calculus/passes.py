@@ -1,179 +1,231 @@
 """From a model's formulas and the orders wanted, to the passes that compute them."""
 
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache
+from itertools import chain
 
 from psqp_dist.calculus.adjoints import pull_back
-from psqp_dist.calculus.algebra import MOST_FACTORS, Graph, Matrix, Node, Slope, each_factor
-from psqp_dist.calculus.curves import POLES
-from psqp_dist.calculus.translation import Formulas
+from psqp_dist.calculus.algebra import FormulaGraph
+from psqp_dist.calculus.formulas import (
+    MOST_FACTORS,
+    Formula,
+    Given,
+    Matrix,
+    MatrixProduct,
+    Monomial,
+    OuterSum,
+    Polynomial,
+    Seed,
+    each_factor,
+    polynomial_of,
+)
+from psqp_dist.calculus.translation import Translation
 
-Order = tuple[int, ...]
+Order = tuple[int, ...]  # the columns to differentiate by
 
 
 @dataclass(frozen=True, eq=False)
-class Program:
-    """One pass, which `eager.py` and `compiled.py` can both run."""
+class Pass:
+    """A sequence of formulas, which `eager.py` and `compiled.py` can both run."""
 
-    nodes: Sequence[Node]
-    steps: list[int]  # the nodes to get, in order
+    formulas: Sequence[Formula]
+    steps: list[int]  # the formulas to get, in order
     fed: list[int]  # those of them that are handed in
     matrices: list[Matrix]
-    results: Sequence[tuple[int, ...]]  # each an "outer" node, or nodes to put side by side
+    results: Sequence[tuple[int, ...]]  # each an `OuterSum`, or formulas to put side by side
     kept: Sequence[int]  # what the forward pass leaves for the backward pass
 
-
-def _program(
-    graph: Graph,
-    results: Sequence[tuple[int, ...]],
-    tables: bool = True,
-    kept: Sequence[int] = (),
-    lasting: Sequence[int] = (),
-) -> Program:
-    """With `tables` all curves are handed in. So is what was `kept`; `lasting` is to be kept."""
-    is_fed = graph.is_fed if tables else graph.known.__contains__
-    roots = sum(results, ())
-    steps = graph.ancestors(roots, lambda number: number in kept or is_fed(number))
-    fed = [*filter(is_fed, steps)]
-    nodes, steps = _merged(graph.nodes, steps, {*fed, *kept}, [*roots, *lasting])
-    products = [n for n in steps if nodes[n].op == "product" and n not in fed and n not in kept]
-    matrices = dict.fromkeys(nodes[number].detail for number in products)
-    return Program(nodes, steps, fed, [*matrices], results, kept or lasting)
+    def uniform(self) -> set[int]:
+        """The steps whose values are alike at all points."""
+        found: set[int] = set()
+        for number in self.steps:
+            formula = self.formulas[number]
+            if number in self.fed or number in self.kept or isinstance(formula, OuterSum):
+                continue
+            if found.issuperset(formula.args):
+                found.add(number)
+        return found
 
 
-def _merged(
-    nodes: Sequence[Node], steps: list[int], handed: set[int], results: Sequence[int]
-) -> tuple[list[Node], list[int]]:
-    """With the polynomials that are used once written into their users, which saves their pass."""
-    nodes, gone = list(nodes), set()
-    polys = [n for n in steps if nodes[n].op == "poly" and n not in handed]
-    uses = Counter(
-        [*results, *(f for n in polys for _, factors in nodes[n].detail for f in factors)]
-    )
-    uses.update(a for n in set(steps) - handed - set(polys) for a in nodes[n].args)
-    once = {number for number in polys if uses[number] == 1}
-    for number in polys:
-        terms, waiting = [], list(nodes[number].detail)
-        while waiting:
-            scale, factors = waiting.pop()
-            for _, factor, rest in each_factor([(scale, factors)]):
-                inner = nodes[factor].detail if factor in once else []
-                fits = len(inner) == 1 and len(inner[0][1] + rest) <= MOST_FACTORS
-                if inner and (fits or not rest) and nodes[factor].width == nodes[number].width:
-                    waiting += [(scale * own, rest + others) for own, others in inner]
-                    gone.add(factor)
-                    break
-            else:
-                terms.append((scale, factors))
-        args = tuple(dict.fromkeys(factor for _, factors in terms for factor in factors))
-        nodes[number] = nodes[number]._replace(args=args, detail=tuple(terms))
-    return nodes, [step for step in steps if step not in gone]
-
-
-class Plan:
-    """The model's own values are never computed again: the passes are fed with them.
+class PassPlan:
+    """The passes of one model and one set of orders. They are fed with the model's own values.
 
     Attributes:
+        graph: The formulas of the results and of the fullest backward pass.
+        outputs: The formulas of the model's outputs, and then of their derivatives.
+        forward: The pass that computes those, and keeps nothing.
+        widest: The most numbers for each point in any of its steps.
         tables: Computes the curves that the passes need and the model did not, such as cos for sin.
-        fed: The nodes that any pass needs from the model or from `tables`.
-        keeping: The forward pass that leaves values for the backward, for the kernel or for torch.
+        fed: The formulas that any pass needs from the model or from `tables`.
+        origins: Where those of them that come from the model are read.
         weights: The slots that are read as matrices.
-        inputs: The "given" nodes that may get a gradient.
+        inputs: The tensors with a row for each point that may get a gradient, by formula.
     """
 
-    def __init__(self, formulas: Formulas, orders: tuple[Order, ...]) -> None:
-        self._graph = graph = Graph(formulas.nodes, formulas.known)
-        self._outputs = list(formulas.outputs)
+    def __init__(self, translation: Translation, orders: tuple[Order, ...]) -> None:
+        self.graph = FormulaGraph(translation.formulas, translation.known)
+        self.outputs = list(translation.outputs)
         for order in orders:
-            for number in formulas.outputs:
+            for number in translation.outputs:
                 for column in order:
-                    number = graph.derivative(number, column)
-                self._outputs.append(number)
-        results = [(number,) for number in self._outputs]
-        self.forward = _program(graph, results)
-        self.widest = max(graph.width(number) for number in self.forward.steps)
+                    number = self.graph.derivative(number, column)
+                self.outputs.append(number)
+        results = [(number,) for number in self.outputs]
+        self.forward = _schedule(self.graph, results, self.graph.is_fed)
+        self.widest = max(map(self.graph.width, self.forward.steps))
 
         # The fullest backward pass shows what any will need.
-        self._graph, found = self._pulled([True] * len(results), formulas.trained)
-        graph, grads = self._graph, [(number,) for number in found.values()]
-        # The kernel keeps the dear products, and repeats the rest in cache. Torch repeats nothing.
-        made = sorted({*graph.ancestors(self._outputs, graph.is_fed)} - {*self.forward.fed})
-        products = {n for n in made if graph.nodes[n].op == "product"} - uniform(self.forward)
-        self.keeping = {}
-        for fused, offered in [(True, sorted(products)), (False, made)]:
-            needed = set(_program(graph, grads, kept=offered).steps)
+        graph, found = self._pulled_back([True] * len(results), translation.trained)
+        self.graph = graph
+        grads = [(number,) for number in found.values()]
+        self._keeping = self._keeping_passes(results, grads)
+
+        whole = _schedule(graph, results + grads, graph.is_fed)
+        self.fed = [n for n in whole.fed if not isinstance(graph.formulas[n], Seed)]
+        curves = [(number,) for number in self.fed if not graph.is_known(number)]
+        self.tables = _schedule(graph, curves, graph.is_known)
+        self.origins = {n: graph.known[n] for n in self.fed + self.tables.fed if graph.is_known(n)}
+
+        matrices = whole.matrices + self.tables.matrices
+        self.inputs: dict[int, Given] = {}
+        for number in found:
+            formula = graph.formulas[number]
+            if isinstance(formula, OuterSum):
+                matrices.append(formula.matrix)
+            elif isinstance(formula, Given):
+                self.inputs[number] = formula
+        self.weights = sorted({matrix.slot for matrix in matrices})
+        self.backward = cache(self._backward)
+
+    def keeping(self, by_kernel: bool) -> Pass:
+        """The forward pass that leaves values for the backward one, for the kernel or for torch."""
+        return self._keeping[by_kernel]
+
+    def _keeping_passes(
+        self, results: list[tuple[int, ...]], grads: list[tuple[int, ...]]
+    ) -> dict[bool, Pass]:
+        """The kernel keeps the matrix products and repeats the rest in cache. Torch keeps all."""
+        graph = self.graph
+        computed = set(graph.ancestors(self.outputs, graph.is_fed)) - set(self.forward.fed)
+        products = {n for n in computed if isinstance(graph.formulas[n], MatrixProduct)}
+        offers = {True: sorted(products - self.forward.uniform()), False: sorted(computed)}
+        passes = {}
+        for by_kernel, offered in offers.items():
+            needed = set(_schedule(graph, grads, graph.is_fed, restored=offered).steps)
             kept = [number for number in offered if number in needed]
-            self.keeping[fused] = _program(graph, results, lasting=kept)
+            passes[by_kernel] = _schedule(graph, results, graph.is_fed, to_keep=kept)
+        return passes
 
-        whole = _program(graph, results + grads)
-        self.fed = [n for n in whole.fed if n in graph.known or graph.nodes[n].op == "curve"]
-        curves = [(number,) for number in self.fed if number not in graph.known]
-        self.tables = _program(graph, curves, tables=False)
-        self.sources = {n: graph.known[n] for n in self.fed + self.tables.fed if n in graph.known}
-        outers = [graph.nodes[n].detail for n in found if graph.nodes[n].op == "outer"]
-        self.weights = sorted({m.slot for m in whole.matrices + self.tables.matrices + outers})
-        self.inputs = {n: graph.known[n] for n in found if graph.nodes[n].op == "given"}
-        self.risky = [number for number in self.fed if _may_be_infinite(graph.nodes[number])]
-        self.backward = lru_cache(maxsize=None)(self._backward)
-
-    def _pulled(
+    def _pulled_back(
         self, seeded: Sequence[bool], slots: Collection[int]
-    ) -> tuple[Graph, dict[int, int]]:
+    ) -> tuple[FormulaGraph, dict[int, int]]:
         # A copy, so that no pass's order of sums depends on which others were planned before.
-        graph = Graph(self._graph.nodes, self._graph.known.items())
-        seeds = [
-            (number, graph.add("given", graph.width(number), (), ~position))
-            for position, number in enumerate(self._outputs)
-        ]
-        return graph, pull_back(
-            graph, [s for s, on in zip(seeds, seeded, strict=True) if on], slots
-        )
+        graph = FormulaGraph(self.graph.formulas, self.graph.known.items())
+        seeds = []
+        for position, number in enumerate(self.outputs):
+            seed = graph.add(Seed(graph.width(number), (), position))
+            if seeded[position]:
+                seeds.append((number, seed))
+        return graph, pull_back(graph, seeds, slots)
 
     def _backward(
         self,
         seeded: tuple[bool, ...],
         slots: tuple[int, ...],
         captured: tuple[int, ...],
-        fused: bool | None,
-    ) -> tuple[Program, list[int | Matrix]]:
-        """The pass, and for each gradient its "given" node or its Matrix.
+        after: Pass | None,
+    ) -> tuple[Pass, list[int | Matrix]]:
+        """A backward pass, and for each of its gradients the number of its `Given`, or its matrix.
 
-        A matrix in `captured` gets two results in place of one: the factors of each point's gradient.
-        A row gets the second alone.
-        `fused` names the forward pass in `keeping` that ran, if any. The node of the seed of
-        output i has the detail ~i.
+        Args:
+            seeded: For each output, whether it has a gradient.
+            slots: The tensors whose gradients are wanted.
+            captured: The matrices that get two results in place of one: the factors of each
+                point's gradient. A row gets the second alone.
+            after: The forward pass whose kept values are at hand, if any.
         """
-        graph, found = self._pulled(seeded, slots)
+        graph, found = self._pulled_back(seeded, slots)
         results: list[tuple[int, ...]] = []
         targets: list[int | Matrix] = []
-        for target, number in found.items():
-            op, _, args, matrix = graph.nodes[target]
-            targets.append(matrix if op == "outer" else target)
-            factors = op == "outer" and matrix.slot in captured
-            results += [args[::2], args[1::2]][matrix.is_row :] if factors else [(number,)]
-        return _program(
-            graph, results, kept=() if fused is None else self.keeping[fused].kept
-        ), targets
+        for target, gradient in found.items():
+            formula = graph.formulas[target]
+            targets.append(formula.matrix if isinstance(formula, OuterSum) else target)
+            if isinstance(formula, OuterSum) and formula.matrix.slot in captured:
+                if not formula.matrix.is_row:
+                    results.append(formula.args[::2])
+                results.append(formula.args[1::2])
+            else:
+                results.append((gradient,))
+        restored = after.kept if after else ()
+        return _schedule(graph, results, graph.is_fed, restored=restored), targets
 
 
-plan_for = lru_cache(maxsize=64)(Plan)
+def _schedule(
+    graph: FormulaGraph,
+    results: Sequence[tuple[int, ...]],
+    is_fed: Callable[[int], bool],
+    restored: Sequence[int] = (),
+    to_keep: Sequence[int] = (),
+) -> Pass:
+    """The pass to `results`. A backward one has values `restored`, and a forward one `to_keep`."""
+    roots = list(chain.from_iterable(results))
+    steps = graph.ancestors(roots, lambda number: number in restored or is_fed(number))
+    fed = list(filter(is_fed, steps))
+    handed = {*fed, *restored}
+    formulas, steps = _inlined(graph.formulas, steps, handed, [*roots, *to_keep])
+    computed = [formulas[number] for number in steps if number not in handed]
+    matrices = dict.fromkeys(f.matrix for f in computed if isinstance(f, MatrixProduct))
+    return Pass(formulas, steps, fed, list(matrices), results, restored or to_keep)
 
 
-def uniform(program: Program) -> set[int]:
-    """The steps whose values are alike at all points."""
-    found: set[int] = set()
-    for number in program.steps:
-        op, _, args, _ = program.nodes[number]
-        computed = number not in program.fed and number not in program.kept
-        if computed and op != "outer" and found.issuperset(args):
-            found.add(number)
-    return found
+def _inlined(
+    formulas: Sequence[Formula], steps: list[int], handed: set[int], results: Sequence[int]
+) -> tuple[list[Formula], list[int]]:
+    """The formulas and steps, with the polynomials that are used once written into their users."""
+    formulas = list(formulas)
+    computed = [number for number in steps if number not in handed]
+    uses = Counter(results)
+    for number in computed:
+        formula = formulas[number]
+        if isinstance(formula, Polynomial):
+            uses.update(factor for _, factor, _ in each_factor(formula.monomials))
+        else:
+            uses.update(formula.args)
+
+    used_once: dict[int, Polynomial] = {}
+    gone: set[int] = set()
+    for number in computed:
+        formula = formulas[number]
+        if not isinstance(formula, Polynomial):
+            continue
+        monomials = []
+        waiting = list(formula.monomials)
+        while waiting:
+            monomial = waiting.pop()
+            expansion = _expansion(monomial, formula.width, used_once)
+            if expansion is None:
+                monomials.append(monomial)
+            else:
+                gone.add(expansion[0])
+                waiting += expansion[1]
+        inlined = polynomial_of(monomials, formula.width)
+        formulas[number] = inlined
+        if uses[number] == 1:
+            used_once[number] = inlined
+    return formulas, [step for step in steps if step not in gone]
 
 
-def _may_be_infinite(node: Node) -> bool:
-    if node.op != "curve":
-        return False
-    name, *constants = node.detail
-    return name in POLES or any(isinstance(c, Slope) and not c.straight for c in constants)
+def _expansion(
+    monomial: Monomial, width: int, candidates: Mapping[int, Polynomial]
+) -> tuple[int, list[Monomial]] | None:
+    """A factor that can be written out at no further cost, and the monomials that result."""
+    for scale, factor, rest in each_factor([monomial]):
+        inner = candidates.get(factor)
+        if inner is None or inner.width != width or not inner.monomials:
+            continue
+        fits = len(inner.monomials) == 1 and len(inner.monomials[0][1] + rest) <= MOST_FACTORS
+        if fits or not rest:
+            return factor, [(scale * own, rest + others) for own, others in inner.monomials]
+    return None

@@ -4,87 +4,75 @@ A tensor is recognized by its autograd node. So what autograd takes for a consta
 and whatever was made out of sight, by TorchScript or a custom function, is never mistaken.
 """
 
-import functools
 import re
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
+from torch.nn import functional
 
-from psqp_dist.calculus.algebra import Slope
+from psqp_dist.calculus.calls import Call, TensorFacts, freeze
+from psqp_dist.calculus.formulas import Slope
 from psqp_dist.calculus.rules import NAMES
 from psqp_dist.calculus.symbols import NoRule
 from psqp_dist.runtime import internals
 from psqp_dist.runtime.autograd_graph import reaches
-from psqp_dist.runtime.modes import PLAIN, Watcher, thawed
+from psqp_dist.runtime.higher_order import HigherOrderMode
+from psqp_dist.runtime.internals import AutogradNode
+from psqp_dist.runtime.modes import PLAIN, TorchFunction, Watcher, thawed
 
+_Edge = tuple[AutogradNode, int]  # a node, and which of its outputs
+
+# A mode sees a tensor's attributes as their getters and setters.
+_DATA, _GRAD_FN, _REQUIRES_GRAD = (getattr(Tensor, n) for n in ("data", "grad_fn", "requires_grad"))
 # After these, the values or the gradients of a tensor may be other than its formula says.
-_FIELDS: Any = Tensor  # whose attributes a mode sees as their getters and setters
-_MEDDLING = {Tensor.register_hook, Tensor.retain_grad, _FIELDS.grad_fn.__get__}
-_MEDDLING |= {_FIELDS.data.__get__, _FIELDS.data.__set__}
-_SET_REQUIRES_GRAD = _FIELDS.requires_grad.__set__
-_SIMPLE = {int, float, bool, str, type(None), type(...), torch.dtype, torch.memory_format}
+_MEDDLING = {
+    Tensor.register_hook,
+    Tensor.retain_grad,
+    _GRAD_FN.__get__,
+    _DATA.__get__,
+    _DATA.__set__,
+}
+_SET_REQUIRES_GRAD = _REQUIRES_GRAD.__set__
+# The entries of an index up to this length are part of a plan's key.
+_MOST_INDICES = 1024
+# An integer argument up to this size may name a dimension. Larger ones, like sizes, change freely.
+_HIGHEST_DIM = 4
 
 
-class Slot:
-    """Stands for a tensor among a call's arguments."""
+class Recording(HigherOrderMode):
+    """The mode that notes what a model does with x.
 
-    def __init__(self, number: int) -> None:
-        self.number = number
-
-
-class Span(NamedTuple):
-    """A slice that can be hashed."""
-
-    bounds: tuple[Any, ...]
-    marker: type = slice
-
-
-class Call(NamedTuple):
-    function: Any
-    args: tuple[Any, ...]
-    kwargs: tuple[tuple[str, Any], ...]
-    results: tuple[int, ...]  # slots
-
-
-class About(NamedTuple):
-    """All that a rule may know of a tensor."""
-
-    shape: tuple[int, ...]
-    dtype: torch.dtype
-    requires_grad: bool
-    indices: tuple[int, ...] | None  # the entries of a short integer vector
-
-
-_slot = functools.cache(Slot)
-
-
-class Recording(Watcher):
-    """`tensors` and `about` go by slot, and slot 0 is the input."""
+    Attributes:
+        tensors: By slot. Slot 0 is x.
+        facts: About each of them.
+        calls: The operations that have a rule.
+    """
 
     def __init__(self, x: Tensor, thaw: bool) -> None:
         super().__init__()
         self.tensors: list[Tensor] = []
-        self.about: list[About] = []
+        self.facts: list[TensorFacts] = []
         self.calls: list[Call] = []
         self._thaw = thaw
         self._versions: list[int] = []
-        self._keys: list[Any] = []
-        self._slots: dict[Any, int] = {}  # by autograd's edge, or for a constant by its id
-        self._obstacles: dict[Any, str] = {}  # by the node that an unrecorded operation made
-        foreign = not all(
-            isinstance(m, Watcher | internals.DefaultDevice) for m in internals.function_modes()
-        )
-        self._hindrance = "a TorchFunctionMode" * foreign  # to all the rules
-        self._reach: dict[Any, bool] = {}
+        self._keys: list[_Edge | int] = []
+        self._slots: dict[_Edge | int, int] = {}  # by autograd's edge, or for a leaf by its id
+        self._obstacles: dict[AutogradNode, str] = {}  # by what an unrecorded operation made
+        self._unruled: set[Hashable] = set()
+        self._hindrance = ""  # to all the rules
+        harmless = Watcher | internals.DefaultDevice
+        if not all(isinstance(mode, harmless) for mode in internals.function_modes()):
+            self._hindrance = "a TorchFunctionMode"
+        self._reach: dict[AutogradNode, bool] = {}
         self._slopes: dict[Slope, Tensor] = {}
         self._root = {x.grad_fn}
         self._add(x, (x.grad_fn, 0))
 
     def __torch_function__(
-        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+        self, func: TorchFunction, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
         if self._thaw:  # autograd cannot save a tensor that was made in inference mode
@@ -92,83 +80,95 @@ class Recording(Watcher):
             args, kwargs = internals.unflatten(list(map(thawed, leaves)), tree)
         rule = NAMES.get(func)
         if rule is None or not torch.is_grad_enabled():
-            if func in _MEDDLING and self._is_recorded(args[0]):
-                self._hindrance = "a hook on an activation's gradient, or its .data or .grad_fn"
-            if func == _SET_REQUIRES_GRAD and args[1] and args[0].requires_grad:
-                return None  # torch allows it only on a leaf, which our copy of the points is not
-            return func(*args, **kwargs)
-        writes = rule[1] or bool(kwargs.get("inplace"))
-        frozen: Any
+            return self._without_rule(func, types, args, kwargs)
+
+        writes = rule.writes or bool(kwargs.get("inplace"))
+        arguments: Hashable = None
+        obstacle = ""
         with internals.unwatched():
             try:
-                frozen = self._freeze(args), self._freeze(tuple(kwargs.items())) if kwargs else ()
-                if writes and frozen[0]:
-                    self._preserve(frozen[0][0].number)
-            except NoRule as obstacle:
-                frozen = str(obstacle)
-        if rule[0] == "linear" and args[:1] and args[0] is self.tensors[0] and len(args) > 1:
-            takes, has = args[1].shape[-1], self.about[0].shape[1]
-            if takes != has:
-                raise ValueError(f"net takes {takes} columns, but points has {has}")
-        result = func(*args, **kwargs)
-        made = args[:1] if writes else result if isinstance(result, tuple) else (result,)
+                arguments = freeze((args, tuple(kwargs.items())), self.slot)
+                if writes:
+                    self._preserve(self.slot(args[0] if args else kwargs["input"]))
+            except NoRule as error:
+                obstacle = str(error)
+            if rule.name == "linear":
+                self._check_columns(args)
+        result = super().__torch_function__(func, types, args, kwargs)
+        made = result if isinstance(result, tuple) else (result,)
+        if result is None:  # it has written to a part of its first argument
+            made = args[:1]
         with internals.unwatched():
-            self._note(func, frozen, made)
+            self._note(func, arguments, made, obstacle)
         return result
 
-    def _note(self, func: Any, frozen: Any, made: Iterable[Any]) -> None:
-        slots = []
-        for tensor in made:
-            if not isinstance(tensor, Tensor) or (node := tensor.grad_fn) is None:
-                return
-            if (key := (node, tensor.output_nr)) in self._slots or node in self._obstacles:
-                return  # the operation gave back its argument
-            if isinstance(frozen, str):
-                self._obstacles[node] = frozen
-            else:
-                slots.append(self._add(tensor, key))
-        if slots:
-            self.calls.append(Call(func, frozen[0], frozen[1], tuple(slots)))
+    def _without_rule(
+        self, func: TorchFunction, types: Any, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> Any:
+        if func in _MEDDLING and self._is_recorded(args[0]):
+            self._hindrance = "a hook on an activation's gradient, or its .data or .grad_fn"
+        if func == _SET_REQUIRES_GRAD and args[1] and args[0].requires_grad:
+            return None  # torch allows it only on a leaf, which our copy of the points is not
+        self._unruled.add(_sketch(func, args, kwargs.values()))
+        result = super().__torch_function__(func, types, args, kwargs)
+        if func is functional.multi_head_attention_forward:  # or a node inside would be blamed
+            with internals.unwatched():
+                self._obstacles[result[0].grad_fn] = "MultiheadAttention"
+        return result
 
-    def _add(self, tensor: Tensor, key: Any) -> int:
-        dtype, indices = tensor.dtype, None
-        if dtype is torch.int64 and tensor.ndim <= 1 and tensor.numel() <= 1024 and tensor.is_cpu:
+    def _check_columns(self, args: Sequence[Tensor]) -> None:
+        if len(args) > 1 and args[0] is self.tensors[0]:
+            takes = args[1].shape[-1]
+            has = self.facts[0].shape[1]
+            if takes != has:
+                raise ValueError(f"net takes {takes} columns, but points has {has}")
+
+    def _note(
+        self, func: TorchFunction, arguments: Hashable, made: Sequence[object], obstacle: str
+    ) -> None:
+        """Give slots to all of a call's results, or to none. One without a call is a constant."""
+        results: list[tuple[Tensor, _Edge]] = []
+        for tensor in made:
+            if not isinstance(tensor, Tensor) or tensor.grad_fn is None:
+                return
+            edge = tensor.grad_fn, tensor.output_nr
+            if edge in self._slots or edge[0] in self._obstacles:
+                return  # the operation gave back its argument
+            results.append((tensor, edge))
+        if obstacle:
+            self._obstacles.update((edge[0], obstacle) for _, edge in results)
+        elif results:
+            slots = [self._add(tensor, edge) for tensor, edge in results]
+            self.calls.append(Call(func, arguments, tuple(slots)))
+
+    def _add(self, tensor: Tensor, key: _Edge | int) -> int:
+        dtype = tensor.dtype
+        indices = None
+        is_index = dtype is torch.int64 and tensor.ndim <= 1 and tensor.is_cpu
+        if is_index and tensor.numel() <= _MOST_INDICES:
             indices = tuple(tensor.reshape(-1).tolist())
-        self._slots[key] = len(self.tensors)
+        slot = len(self.tensors)
+        self._slots[key] = slot
         self._keys.append(key)
         self.tensors.append(tensor)
         self._versions.append(internals.version(tensor))
-        self.about.append(About(tensor.shape, dtype, tensor.requires_grad, indices))
-        return len(self.tensors) - 1
+        self.facts.append(TensorFacts(tensor.shape, dtype, tensor.requires_grad, indices))
+        return slot
 
     def _preserve(self, slot: int) -> None:
         """Keep a tensor's present values, before an operation overwrites them."""
-        self._slots = {
-            key: s for key, s in self._slots.items() if s != slot or type(key) is not int
-        }
+        key = self._keys[slot]
+        if isinstance(key, int):  # its id may now go to another tensor
+            del self._slots[key]
         self.tensors[slot] = self.tensors[slot].clone()
-        self._versions[slot] = 0
+        self._versions[slot] = internals.version(self.tensors[slot])
 
     def _is_recorded(self, tensor: Tensor) -> bool:
         with internals.unwatched():
             return (tensor.grad_fn, tensor.output_nr) in self._slots
 
-    def _freeze(self, value: Any) -> Any:
-        kind = type(value)
-        if kind in _SIMPLE:
-            return value
-        if isinstance(value, Tensor):
-            return _slot(self.slot(value))
-        if isinstance(value, tuple | list):
-            frozen = tuple([self._freeze(item) for item in value])
-            return (list, frozen) if kind is list else frozen
-        if kind is slice:
-            return Span(self._freeze((value.start, value.stop, value.step)))
-        if isinstance(value, int | float) or (hasattr(value, "item") and not value.ndim):
-            return value.item() if hasattr(value, "item") else value  # NumPy's numbers
-        raise NoRule(f"an argument of type {kind.__name__}")
-
     def slot(self, tensor: Tensor) -> int:
+        """The slot of a recorded tensor, or a new one for a constant. It may raise `NoRule`."""
         if type(tensor) not in PLAIN or tensor.layout is not torch.strided:
             raise NoRule(f"a tensor that is a {type(tensor).__name__}, or sparse")
         node = tensor.grad_fn
@@ -177,18 +177,17 @@ class Recording(Watcher):
         if slot is not None and self._versions[slot] == internals.version(tensor):
             return slot
         if node is not None and reaches(node, self._root, self._reach):
-            raise NoRule("a write that autograd did not see" if slot else self._blame(node))
+            raise NoRule(self._blame(node) if slot is None else "a write that autograd did not see")
         return self._add(tensor, key)
 
-    def _blame(self, node: Any) -> str:
+    def _blame(self, node: AutogradNode) -> str:
         """The first operation on the way to `node` that has no rule."""
         while node not in self._obstacles:
-            edges = [
-                e for e in node.next_functions if self._reach.get(e[0]) and e not in self._slots
-            ]
-            if not edges:
+            edges = [edge for edge in node.next_functions if self._reach.get(edge[0])]
+            unrecorded = [edge for edge in edges if edge not in self._slots]
+            if not unrecorded:
                 return re.sub(r"Backward\d*$", "", node.name().rpartition("::")[2])
-            node = edges[0][0]
+            node = unrecorded[0][0]
         return self._obstacles[node]
 
     def value(self, source: int | Slope) -> Tensor:
@@ -199,29 +198,42 @@ class Recording(Watcher):
             if internals.version(self.tensors[source]) != self._versions[source]:
                 raise NoRule("a tensor that is overwritten after its use")
             return self.tensors[source]
-        if not source.depth:
+        if source.depth == 0:
             return self.value(source.y)
         if source not in self._slopes:
-            # The edges outlast a write, and lead to the slopes of this one operation.
-            lower: Any = self.value(source._replace(depth=source.depth - 1))
-            ones, found = torch.ones_like(lower), None
-            if source.depth == 1:
-                lower = GradientEdge(*self._keys[source.y])
-            if source.depth == 1 or lower.requires_grad:
-                edge: Any = [GradientEdge(*self._keys[source.z])]
-                (found,) = torch.autograd.grad([lower], edge, [ones], None, True, allow_unused=True)
-            if found is None and source.depth == 1:
-                raise NoRule("an activation that overwrites a view")
-            self._slopes[source] = torch.zeros_like(ones) if found is None else found
+            self._slopes[source] = self._slope(source)
         return self._slopes[source]
 
+    def _slope(self, slope: Slope) -> Tensor:
+        lower = self.value(slope._replace(depth=slope.depth - 1))
+        if slope.depth > 1 and not lower.requires_grad:
+            return torch.zeros_like(lower)
+        # The edges outlast a write, and lead to the slopes of this one operation.
+        start = self._edge(slope.y) if slope.depth == 1 else lower
+        found = internals.gradient_between(start, self._edge(slope.z), torch.ones_like(lower))
+        if found is None and slope.depth == 1:
+            raise NoRule("an activation that overwrites a view")
+        return torch.zeros_like(lower) if found is None else found
 
-def melt(value: Any, tensor: Callable[[int], Any]) -> Any:
-    """A call's arguments, with `tensor(slot)` for each of its tensors."""
-    if isinstance(value, Slot):
-        return tensor(value.number)
-    if isinstance(value, Span):
-        return slice(*melt(value.bounds, tensor))
-    if isinstance(value, tuple) and value[:1] == (list,):
-        return list(melt(value[1], tensor))
-    return tuple(melt(item, tensor) for item in value) if isinstance(value, tuple) else value
+    def _edge(self, slot: int) -> GradientEdge:
+        key = self._keys[slot]
+        assert not isinstance(key, int)
+        return GradientEdge(*key)
+
+    def outline(self) -> Hashable:
+        """Which operations the model used, and along which dimensions, at any number of points."""
+        sketches = set(self._unruled)
+        for call in self.calls:
+            args, kwargs = call.melted(lambda slot: None)
+            sketches.add(_sketch(call.function, args, kwargs.values()))
+        return frozenset(sketches)
+
+
+def _sketch(func: TorchFunction, args: Iterable[object], keyword: Iterable[object]) -> Hashable:
+    """A function, with those of its arguments that are flags or may be dimensions."""
+    small: list[int] = []
+    for arg in (*args, *keyword):
+        for item in arg if isinstance(arg, tuple | list) else [arg]:
+            if isinstance(item, int) and abs(item) <= _HIGHEST_DIM:
+                small.append(item)
+    return func, tuple(small)

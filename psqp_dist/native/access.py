@@ -15,19 +15,26 @@ class Unfit(Exception):
 
 
 def kernels_for(tensor: Tensor) -> ctypes.CDLL:
+    """The library, if it can work on tensors like this one. Otherwise it raises `Unfit`."""
     fits = tensor.is_cpu and tensor.dtype in (torch.float32, torch.float64)
     # A dispatch mode follows torch's operations, and would miss what a kernel does.
-    if not fits or internals.dispatch_modes() or not (kernels := library()):
+    if not fits or internals.dispatch_modes():
+        raise Unfit
+    kernels = library()
+    if kernels is None:
         raise Unfit
     return kernels
 
 
 def address(tensor: Tensor, dtype: torch.dtype) -> int:
     """Where the first entry lies. The caller must keep the tensor alive."""
+    is_plain = type(tensor) in PLAIN and tensor.dtype is dtype and tensor.is_cpu
+    if not is_plain or tensor.is_neg():
+        raise Unfit
     try:
-        plain = type(tensor) in PLAIN and tensor.dtype is dtype and tensor.is_cpu
-        if plain and not tensor.is_neg() and (place := tensor.data_ptr()):
-            return place
+        place = tensor.data_ptr()
     except RuntimeError:  # it has no plain memory, as under vmap
-        pass
-    raise Unfit
+        raise Unfit from None
+    if place == 0:
+        raise Unfit
+    return place

@@ -7,16 +7,13 @@ import logging
 import platform
 import zlib
 from pathlib import Path
-from typing import Any
 
 import torch
 
 logger = logging.getLogger("psqp_dist")
 
-_NAME = "psqp_dist.native._kernels"
-_SOURCES = Path(__file__).with_name("csrc")
-# For each function, how many addresses it takes, and then how many integers.
-_ARGUMENTS = {"run": (2, 0)}
+MODULE = "psqp_dist.native._kernels"
+SOURCES = Path(__file__).with_name("csrc")
 
 
 @functools.cache
@@ -30,24 +27,16 @@ def library() -> ctypes.CDLL | None:
 
 
 def _load() -> ctypes.CDLL:
-    spec = importlib.util.find_spec(_NAME)
+    spec = importlib.util.find_spec(MODULE)
     if spec is None:
         raise OSError("they are not built. Install it again with GCC or Clang at hand.")
     if platform.machine() == "x86_64" and torch.backends.cpu.get_cpu_capability() == "DEFAULT":
         raise OSError("they need a processor with AVX2.")
     kernels = ctypes.CDLL(spec.origin)
     kernels.source_checksum.restype = ctypes.c_int64
-    sources = b"".join(path.read_bytes() for path in sorted(_SOURCES.glob("*.[ch]*")))
+    sources = b"".join(path.read_bytes() for path in sorted(SOURCES.glob("*.[ch]*")))
     if kernels.source_checksum() != zlib.crc32(sources):  # an editable install, since updated
         raise OSError("they were built from other sources. Install it again.")
-    for name, (addresses, integers) in _ARGUMENTS.items():
-        function = getattr(kernels, name)
-        function.argtypes = [ctypes.c_void_p] * addresses + [ctypes.c_int64] * integers
-        function.restype, function.errcheck = ctypes.c_int64, _check
+    kernels.run.argtypes = [ctypes.c_void_p, ctypes.c_void_p]
+    kernels.run.restype = ctypes.c_int64
     return kernels
-
-
-def _check(result: int, function: Any, arguments: Any) -> int:
-    if result < 0:
-        raise MemoryError(f"{function.__name__} has run out of memory")
-    return result

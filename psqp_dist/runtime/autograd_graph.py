@@ -1,28 +1,41 @@
 """Walks through autograd's graph."""
 
-from collections.abc import Container, Iterable
-from typing import Any
+from collections.abc import Container, Iterable, Iterator
 
 from torch import Tensor
 
+from psqp_dist.runtime.internals import AutogradNode
 
-def nodes_behind(tensors: Iterable[Tensor]) -> list[Any]:
-    seen: dict[Any, None] = {}
-    waiting: list[Any] = [tensor.grad_fn for tensor in tensors]
+
+def nodes_behind(tensors: Iterable[Tensor]) -> list[AutogradNode]:
+    """Every node that a backward pass from these tensors could run, each once."""
+    seen: dict[AutogradNode, None] = {}
+    waiting: list[AutogradNode] = [tensor.grad_fn for tensor in tensors]
     while waiting:
-        if (node := waiting.pop()) is not None and node not in seen:
+        node = waiting.pop()
+        if node is not None and node not in seen:
             seen[node] = None
             waiting += [source for source, _ in node.next_functions]
     return list(seen)
 
 
-def reaches(start: Any, targets: Container[Any], known: dict[Any, bool]) -> bool:
+def leaves_behind(tensors: Iterable[Tensor]) -> Iterator[Tensor]:
+    """The leaves that would get a gradient from these tensors."""
+    for node in nodes_behind(tensors):
+        if node.name() == "torch::autograd::AccumulateGrad":
+            yield node.variable
+
+
+def reaches(
+    start: AutogradNode, targets: Container[AutogradNode], known: dict[AutogradNode, bool]
+) -> bool:
     """Whether the autograd graph leads from the node `start` to a target. It adds to `known`."""
     waiting = [start]
     while waiting:
         node = waiting[-1]
         sources = [] if node in targets else [s for s, _ in node.next_functions if s is not None]
-        if unknown := [source for source in sources if source not in known]:
+        unknown = [source for source in sources if source not in known]
+        if unknown:
             waiting += unknown
         else:
             known[waiting.pop()] = node in targets or any(known[source] for source in sources)

@@ -9,13 +9,17 @@ from contextlib import ExitStack
 from functools import partial
 from operator import attrgetter
 from types import FunctionType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor, nn
 from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
+from torch.autograd.graph import GradientEdge
 from torch.nn.functional import multi_head_attention_forward as _attention
 from torch.utils import _device, _python_dispatch, _pytree
+
+# A node of autograd's graph. Each kind has attributes of its own, which torch's stubs do not list.
+AutogradNode: TypeAlias = Any
 
 # Under vmap a tensor has no memory of its own, and `requires_grad_` is refused.
 transforms_active = torch._C._are_functorch_transforms_active
@@ -39,11 +43,15 @@ version = attrgetter("_version")
 base = attrgetter("_base")
 
 # Tuples, lists and dicts, nested in any way, as torch's own transforms take them apart.
-flatten, unflatten = _pytree.tree_flatten, _pytree.tree_unflatten
+flatten = _pytree.tree_flatten
+unflatten = _pytree.tree_unflatten
+Tree: TypeAlias = _pytree.TreeSpec
 
 # One call for all the parameters, where the public functions need one for each.
-joined, parted = _flatten_dense_tensors, _unflatten_dense_tensors
-add_each, copy_each = torch._foreach_add_, torch._foreach_copy_
+joined = _flatten_dense_tensors
+parted = _unflatten_dense_tensors
+add_each = torch._foreach_add_
+copy_each = torch._foreach_copy_
 
 # Autograd numbers the nodes that a thread makes, which tells old ones from new.
 next_node_number = torch.autograd._get_sequence_nr
@@ -56,19 +64,30 @@ attention_inside = FunctionType(
 )
 
 
-def node_number(node: Any) -> int:
+def node_number(node: AutogradNode) -> int:
+    """Its place among the nodes that its thread has made."""
     return node._sequence_nr()
 
 
-def node_size(node: Any) -> int:
+def node_size(node: AutogradNode) -> int:
     """The numbers in the gradients that reach an autograd node."""
     return sum(torch.Size(meta.shape).numel() for meta in node._input_metadata)
+
+
+def gradient_between(
+    output: Tensor | GradientEdge, edge: GradientEdge, seed: Tensor
+) -> Tensor | None:
+    """`autograd.grad` with a graph, by an edge. torch 2.7 takes an output's edge only in a list."""
+    outputs: list[Any] = [output]
+    return torch.autograd.grad(outputs, [edge], [seed], create_graph=True, allow_unused=True)[0]
 
 
 _BATCH_NORMS = {f"{kernel}BatchNormBackward0" for kernel in ("Native", "Cudnn", "Miopen")}
 
 
 class FusedNorm(NamedTuple):
+    """What the node of a fused normalization has saved."""
+
     x: Tensor
     weight: Tensor | None
     scale: Tensor  # the reciprocal of the deviation
@@ -76,26 +95,67 @@ class FusedNorm(NamedTuple):
     weight_shape: tuple[int, ...]  # in which it broadcasts
 
 
-def fused_norm(node: Any) -> FusedNorm | None:
+def fused_norm(node: AutogradNode) -> FusedNorm | None:
     """What the node of a LayerNorm saved, or that of a BatchNorm with its batch's statistics."""
     name = node.name()
     if name == "NativeLayerNormBackward0":
-        x, shape = node._saved_input, tuple(node._saved_normalized_shape)
+        x = node._saved_input
+        shape = tuple(node._saved_normalized_shape)
         dims = tuple(range(-len(shape), 0))
     elif name in _BATCH_NORMS and node._saved_training:
         x = node._saved_input
-        dims, shape = (0, *range(2, x.ndim)), (x.shape[1], *[1] * (x.ndim - 2))
+        shape = (x.shape[1], *[1] * (x.ndim - 2))
+        dims = (0, *range(2, x.ndim))
     else:
         return None
     return FusedNorm(x, node._saved_weight, node._saved_result2.detach(), dims, shape)
 
 
+# For the node of each kernel of `scaled_dot_product_attention`, its name for the additive mask.
+_ATTENTION_MASKS = {
+    "ScaledDotProductFlashAttentionForCpuBackward0": "_saved_attn_mask",
+    "ScaledDotProductFlashAttentionBackward0": None,
+    "ScaledDotProductEfficientAttentionBackward0": "_saved_attn_bias",
+    "ScaledDotProductCudnnAttentionBackward0": "_saved_attn_bias",
+}
+
+
+class FusedAttention(NamedTuple):
+    """What the node of a fused attention has saved."""
+
+    query: Tensor
+    key: Tensor
+    value: Tensor
+    mask: Tensor | None
+    dropout: float
+    is_causal: bool
+    scale: float | None
+
+
+def fused_attention(node: AutogradNode) -> FusedAttention | None:
+    """What the node saved, if it is that of `scaled_dot_product_attention` on plain tensors."""
+    if node.name() not in _ATTENTION_MASKS:
+        return None
+    mask_name = _ATTENTION_MASKS[node.name()]
+    query = node._saved_query
+    key = node._saved_key
+    if query.is_nested:
+        return None
+    # CUDA's flash kernel aligns an oblong causal mask with the last key, and the others the first.
+    if mask_name is None and node._saved_is_causal and query.shape[-2] != key.shape[-2]:
+        return None
+    mask = getattr(node, mask_name) if mask_name else None
+    options = node._saved_dropout_p, node._saved_is_causal, node._saved_scale
+    return FusedAttention(query, key, node._saved_value, mask, *options)
+
+
 def forward_mode_active() -> bool:
+    """Whether a tensor may carry a tangent, as under `jvp`."""
     return torch.autograd.forward_ad._current_level >= 0
 
 
 def gradient_hooks(tensor: Tensor) -> dict[int, Any] | None:
-    """There is no public way to suspend them."""
+    """The hooks on a tensor's gradient. There is no public way to suspend them."""
     return tensor._backward_hooks
 
 
@@ -105,12 +165,13 @@ def saves_by_hooks() -> bool:
     return top is None or top(False) is not None
 
 
-def writes(operation: Any) -> bool:
+def writes(operation: torch._ops.OpOverload) -> bool:
+    """Whether an operation that a dispatch mode meets writes to an argument."""
     return operation._schema.is_mutable
 
 
 def put_parameter(module: nn.Module, name: str, param: Any) -> None:
-    """As FSDP does, with no hook or check."""
+    """Put any tensor in a parameter's place as FSDP does, with no hook or check."""
     module._parameters[name] = param
     if type(module).__setattr__ is not nn.Module.__setattr__:  # a recurrent layer keeps a list
         setattr(module, name, param)
@@ -120,38 +181,44 @@ def put_parameter(module: nn.Module, name: str, param: Any) -> None:
 
 
 class FsdpRecord(NamedTuple):
+    """A sharded parameter, where the modules keep it, and a way to FSDP's gathered copy."""
+
     param: Any  # the DTensor
     places: list[tuple[nn.Module, str]]
     gathered: Callable[[], Tensor | None]
 
 
 def fsdp_modules() -> list[nn.Module]:
-    """All in this process, in the order in which they were sharded."""
+    """All sharded modules in this process, in the order in which they were sharded."""
     registry = sys.modules.get("torch.distributed._composable_state")
     states: Mapping[nn.Module, Any] = registry._module_state_mapping if registry else {}
     return [module for module in states if hasattr(module, "_get_fsdp_state")]
 
 
 def fsdp_records(module: Any) -> list[FsdpRecord]:
-    state, found = module._get_fsdp_state(), []
+    """Those of the parameters that one sharded module manages."""
+    state = module._get_fsdp_state()
+    found = []
     groups = getattr(state, "_fsdp_param_groups", None)  # earlier there was one, or none
     for group in filter(None, [state._fsdp_param_group] if groups is None else groups):
         for own in group.fsdp_params:
-            info, gathered = own._module_info, partial(getattr, own, "_unsharded_param", None)
+            info = own._module_info
+            gathered = partial(getattr, own, "_unsharded_param", None)
             shared = zip(info.shared_modules, info.shared_param_names, strict=True)
-            found.append(
-                FsdpRecord(own.sharded_param, [(info.module, info.param_name), *shared], gathered)
-            )
+            places = [(info.module, info.param_name), *shared]
+            found.append(FsdpRecord(own.sharded_param, places, gathered))
     return found
 
 
 def lift_fsdp(modules: Iterable[Any], undo: ExitStack) -> None:
-    def restore(table: dict[int, Any], hooks: dict[int, Any]) -> None:
+    """Take FSDP's hooks off the modules, until `undo` is closed."""
+
+    def restore(table: dict[int, object], hooks: dict[int, object]) -> None:
         kept = {key: hook for key, hook in hooks.items() if key in table or is_fsdps(hook)} | table
         table.clear()
         table.update(kept)
 
-    def is_fsdps(hook: Any) -> bool:
+    def is_fsdps(hook: object) -> bool:
         return str(getattr(hook, "__module__", "")).startswith("torch.distributed.fsdp")
 
     kinds = (
@@ -163,7 +230,8 @@ def lift_fsdp(modules: Iterable[Any], undo: ExitStack) -> None:
     )
     for module in modules:
         for table in (getattr(module, f"_{kind}_hooks") for kind in kinds):
-            if keys := [key for key, hook in table.items() if is_fsdps(hook)]:
+            keys = [key for key, hook in table.items() if is_fsdps(hook)]
+            if keys:
                 undo.callback(restore, table, dict(table))
                 for key in keys:
                     del table[key]

@@ -31,7 +31,7 @@ def thawed(value: T) -> T:
 
 def dressed_as(original: Tensor, tensor: Tensor) -> Tensor:
     """`tensor`, with the class and the attributes of `original` if that is of a subclass."""
-    if type(original) is type(tensor) is Tensor and not vars(original):
+    if type(original) is Tensor and type(tensor) is Tensor and not vars(original):
         return tensor
     if not isinstance(original, torch.nn.Parameter):
         with internals.unwatched():

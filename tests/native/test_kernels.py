@@ -29,8 +29,9 @@ def _built():
 
 @pytest.fixture
 def eager_passes():
-    with mock.patch.object(eager, "_outer", wraps=eager._outer) as outer:
-        yield outer
+    """The backward passes that torch ran in the kernel's place."""
+    with mock.patch.object(eager, "as_weight", wraps=eager.as_weight) as as_weight:
+        yield as_weight
 
 
 @pytest.fixture(params=[1, 3])

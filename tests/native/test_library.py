@@ -16,14 +16,14 @@ def _load_anew():
 
 
 def not_built(monkeypatch, folder):
-    monkeypatch.setattr(library, "_NAME", "psqp_dist.native._absent")
+    monkeypatch.setattr(library, "MODULE", "psqp_dist.native._absent")
     return "not built"
 
 
 def out_of_date(monkeypatch, folder):
-    sources = shutil.copytree(library._SOURCES, folder / "csrc")
+    sources = shutil.copytree(library.SOURCES, folder / "csrc")
     (sources / "machine.h").write_text("// newer")
-    monkeypatch.setattr(library, "_SOURCES", sources)
+    monkeypatch.setattr(library, "SOURCES", sources)
     return "built from other sources"
 
 

@@ -1,31 +1,36 @@
 """A problem's terms, checked, with their points as tensors."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from psqp_dist.constraints.samples import Sample
 from psqp_dist.errors import UserError
 from psqp_dist.problems.base import Squared, Term
-from psqp_dist.runtime.higher_order import HigherOrderMode
+from psqp_dist.runtime.higher_order import FusedDropoutError, HigherOrderMode
 
 
 class Points(NamedTuple):
-    tensors: Sequence[Tensor]  # with a row for each point
-    packed: Callable[[Sequence[Tensor]], Any]  # from such tensors to the form that the user gave
+    """Some of a term's points."""
 
-    def at(self, rows: Any) -> "Points":
+    tensors: Sequence[Tensor]  # with a row for each point
+    packed: Callable[[Sequence[Tensor]], object]  # from such tensors to the user's own form
+
+    def at(self, rows: NDArray[np.integer]) -> "Points":
+        """The points with these numbers."""
         index = torch.from_numpy(rows).to(self.tensors[0].device, non_blocking=True)
         return self._replace(tensors=[t.detach().index_select(0, index) for t in self.tensors])
 
     @staticmethod
     def joined(several: Sequence["Points"]) -> "Points":
+        """All of them, from end to end."""
         columns = zip(*(points.tensors for points in several), strict=True)
         return several[0]._replace(tensors=list(map(torch.cat, columns)))
 
@@ -34,15 +39,19 @@ class Source:
     """A term, and what has been learned about it. `fixed` is None if it draws its points."""
 
     def __init__(self, term: Term, name: str, model: nn.Module, compiles: bool = False) -> None:
-        self.term, self.name, self._model = _compiled(term) if compiles else term, name, model
-        self._nests = not compiles  # whether it may take derivatives of its own
+        self.term = _compiled(term) if compiles else term
+        self.name = name
+        self._model = model
+        self._compiles = compiles
+        self._fuses_dropout = True  # in attention, until it takes derivatives through that
         self.candidates = (term.loss.candidates if isinstance(term.loss, Squared) else 0) or 0
         self._differentiates = False  # by its points, which is dearer for those that do not
         self._check()
         self.fixed = None if callable(term.points) else self._converted(term.points)
 
     def _check(self) -> None:
-        term, fault = self.term, None
+        term = self.term
+        fault = None
         if not callable(term.loss.residual if isinstance(term.loss, Squared) else term.loss):
             fault = "its first argument must be a function (net, points)"
         elif term.batch is not None and not (isinstance(term.batch, Integral) and term.batch >= 1):
@@ -56,7 +65,7 @@ class Source:
         if fault:
             raise UserError(f"{self.name}: {fault}")
 
-    def _converted(self, points: Any) -> Points:
+    def _converted(self, points: object) -> Points:
         try:
             sample = Sample(points, self._model)
         except (TypeError, ValueError) as error:
@@ -69,15 +78,19 @@ class Source:
         """All the fixed points, or so many new ones."""
         return self.fixed or self._converted(self.term.points(rng, count))
 
-    def values(self, net: nn.Module, points: Points) -> Any:
-        if not self._nests:
+    def values(self, net: nn.Module, points: Points) -> Tensor:
+        """The term's loss at these points. Any call may take derivatives, so each is watched."""
+        if self._compiles:  # a compiled graph refuses second derivatives
             return self._values(net, points)
-        with HigherOrderMode() as mode:
-            values = self._values(net, points)
-        self._nests = mode.needed
-        return values
+        try:
+            with HigherOrderMode(self._fuses_dropout):
+                return self._values(net, points)
+        except FusedDropoutError:
+            self._fuses_dropout = False
+        with HigherOrderMode():
+            return self._values(net, points)
 
-    def _values(self, net: nn.Module, points: Points) -> Any:
+    def _values(self, net: nn.Module, points: Points) -> Tensor:
         if not self._differentiates:
             try:
                 return self.term.loss(net, points.packed(points.tensors))
@@ -89,6 +102,7 @@ class Source:
         return self.term.loss(net, points.packed(tensors))
 
     def require_squared(self) -> Squared:
+        """The term's loss, which must be a mean of squares."""
         if not isinstance(self.term.loss, Squared):
             raise UserError(
                 f"sqp-gauss-newton needs a sum of squares, but {self.name} is a plain Term. Write "
@@ -97,9 +111,10 @@ class Source:
         return self.term.loss
 
 
-def sources_of(terms: Any, model: nn.Module, compiles: bool = False) -> list[Source]:
+def sources_of(terms: object, model: nn.Module, compiles: bool = False) -> list[Source]:
+    """A source for each of the terms that a problem has returned."""
     sources: list[Source] = []
-    if isinstance(terms, Term | dict) or terms is None:
+    if isinstance(terms, Term | dict) or not isinstance(terms, Iterable):
         raise UserError(f"terms must return a list of Term, not {type(terms).__name__}")
     for position, term in enumerate(terms):
         if not isinstance(term, Term):
@@ -113,6 +128,7 @@ def sources_of(terms: Any, model: nn.Module, compiles: bool = False) -> list[Sou
 
 def _compiled(term: Term) -> Term:
     """The term under `torch.compile`. `derivatives` keeps its own kernels, between two graphs."""
-    if isinstance(loss := term.loss, Squared):
+    loss = term.loss
+    if isinstance(loss, Squared):
         return replace(term, loss=replace(loss, residual=torch.compile(loss.residual)))
     return replace(term, loss=torch.compile(loss))

@@ -1,0 +1,120 @@
+"""Warns of a model whose output at one point depends on other points.
+
+Autograd then gives the derivative of the outputs' sum, which is seldom what was meant. A model that
+has rules for all it does is pointwise, so only the others are tested.
+"""
+
+import logging
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from itertools import chain
+
+import torch
+from torch import Tensor, nn
+from torch.utils.weak import WeakIdKeyDictionary
+
+from psqp_dist.calculus.recording import Recording
+from psqp_dist.runtime.autograd_graph import leaves_behind
+
+logger = logging.getLogger("psqp_dist")
+
+# Calls of one model from one test to the next. A test costs two backward passes and a wait for the
+# device. It is repeated since a coupling may come with other data, or grow from a weight of 0.
+_TESTED_EVERY = 100
+# The points' weights are ±2ᵏ with k below this. Points that share a weight could hide a coupling.
+_EXPONENTS = 24
+_EXPONENTS_IN_FLOAT16 = 4
+# The error allowed in a point's gradient, in rounding units. A GPU adds in no fixed order.
+_ROUNDINGS = 64
+
+
+@dataclass
+class _History:
+    calls: int = 0
+    warned: bool = False
+
+
+# For each model that is alive, a history for each way in which it has been called.
+_histories = WeakIdKeyDictionary()
+
+
+def warn_if_coupled(
+    net: object, recording: Recording, obstacle: str, x: Tensor, outputs: Sequence[Tensor]
+) -> None:
+    """Test a model at its first call and now and then, and warn once if it couples its points.
+
+    Args:
+        net: The model, as the user gave it.
+        recording: Of the call that computed `outputs` from x.
+        obstacle: What had no rule in that call.
+    """
+    if len(x) < 2:
+        return
+    history = _history(net, recording, obstacle, outputs)
+    turn, rest = divmod(history.calls, _TESTED_EVERY)
+    history.calls += 1
+    if rest or history.warned:
+        return
+    if any(_is_coupled(x, output, turn) for output in outputs if output.requires_grad):
+        history.warned = True
+        logger.warning(
+            "derivatives: an output of %s depends on other points than its own. As with autograd, "
+            "row i of a result is then the derivative, by point i, of the sum of the outputs over "
+            "all rows. For each row's own derivative, detach what comes from the other points, or "
+            "put the points on the output's first axis.",
+            getattr(net, "__name__", type(net).__name__),
+        )
+
+
+def _history(
+    net: object, recording: Recording, obstacle: str, outputs: Sequence[Tensor]
+) -> _History:
+    """A model is known by a parameter of its own, since a lambda around it is new at each call."""
+    tensors = chain(recording.tensors, leaves_behind(outputs))
+    owner: object = next((t for t in tensors if isinstance(t, nn.Parameter)), None)
+    if owner is None:
+        owner = getattr(net, "__self__", None) or net
+    histories: dict[Hashable, _History]
+    try:
+        histories = _histories.setdefault(owner, {})
+    except TypeError:  # it allows no weak reference
+        histories = _histories.setdefault(type(owner), {})
+    key = getattr(net, "__code__", type(net)), obstacle, recording.outline()
+    return histories.setdefault(key, _History())
+
+
+def _is_coupled(x: Tensor, output: Tensor, turn: int) -> bool:
+    """Whether a weight on each row of `output` fails to scale that point's gradient alone.
+
+    The weights are powers of two, which add no rounding, so the test is sharp in any units.
+    """
+    dtypes = [x.dtype, output.dtype]
+    if x.device.type != "meta" and torch.is_autocast_enabled(x.device.type):
+        dtypes.append(torch.get_autocast_dtype(x.device.type))
+    in_float16 = torch.float16 in dtypes
+    limits = torch.finfo(torch.float16 if in_float16 else x.dtype)
+    exponents = _EXPONENTS_IN_FLOAT16 if in_float16 else _EXPONENTS
+
+    generator = torch.Generator().manual_seed(turn)
+    codes = torch.randperm(max(len(x), 2 * exponents), generator=generator, device="cpu")[: len(x)]
+    weights = (1 - 2 * (codes % 2)) * 2 ** (codes // 2 % exponents)
+    # Random, since the gradient of a plain sum can vanish, as that of u − mean(u) does.
+    seed = 0.5 + torch.rand(output.shape, generator=generator, device="cpu")
+    seed = seed.to(output.device, output.dtype)
+    row_weights = weights.to(output.device, output.dtype).view(-1, *[1] * (output.ndim - 1))
+
+    gradients = []
+    for own_seed in (seed, seed * row_weights):
+        (gradient,) = torch.autograd.grad(output, x, own_seed, retain_graph=True, allow_unused=True)
+        if gradient is None:
+            return False
+        gradients.append(gradient.as_subclass(Tensor).cpu().double())
+    plain = gradients[0]
+    weighted = gradients[1] / weights[:, None]
+
+    is_finite = plain.isfinite() & weighted.isfinite()
+    errors = torch.where(is_finite, weighted - plain, 0).abs().amax(1)
+    sizes = torch.where(is_finite, plain, 0).abs().amax(1)
+    # What has underflowed on the way does not scale exactly.
+    underflow = limits.tiny**0.5 * sizes.max() + limits.tiny
+    return bool((errors > _ROUNDINGS * limits.eps * sizes + underflow).any())
