@@ -36,16 +36,17 @@ class Call(NamedTuple):
     """An operation with a rule. Its arguments are frozen, and its results are slots."""
 
     function: TorchFunction
-    arguments: Hashable  # the positional ones, and the pairs of the keyword ones
+    args: Hashable
+    kwargs: Hashable  # as pairs
     results: tuple[int, ...]
 
     def slots(self) -> list[int]:
         """Those that it reads, in the order of its arguments."""
-        return list(slots_in(self.arguments))
+        return list(_slots_in((self.args, self.kwargs)))
 
     def melted(self, stand_in: Callable[[int], object]) -> tuple[list[object], dict[str, object]]:
         """Its positional and keyword arguments, with `stand_in(slot)` for each tensor."""
-        melted = _melt(self.arguments, stand_in)
+        melted = _melt((self.args, self.kwargs), stand_in)
         assert isinstance(melted, tuple)
         return list(melted[0]), dict(melted[1])
 
@@ -61,12 +62,12 @@ class TensorFacts(NamedTuple):
 
 def freeze(value: object, slot_of: Callable[[Tensor], int]) -> Hashable:
     """A hashable form of some arguments, with a slot for each tensor. It may raise `NoRule`."""
-    if isinstance(value, Tensor):
-        return _slot(slot_of(value))
-    if type(value) in _UNAMBIGUOUS:
-        return value
     if isinstance(value, tuple):
         return tuple([freeze(item, slot_of) for item in value])
+    if type(value) in _UNAMBIGUOUS:
+        return value
+    if isinstance(value, Tensor):
+        return _slot(slot_of(value))
     if isinstance(value, bool):
         return _Tagged(bool, (value,))
     if isinstance(value, float):
@@ -85,13 +86,13 @@ def freeze(value: object, slot_of: Callable[[Tensor], int]) -> Hashable:
     raise NoRule(f"an argument of type {type(value).__name__}")
 
 
-def slots_in(frozen: Hashable) -> Iterator[int]:
+def _slots_in(frozen: Hashable) -> Iterator[int]:
     """The slots of the tensors among frozen arguments."""
     if isinstance(frozen, _Slot):
         yield frozen.number
     elif isinstance(frozen, tuple):
         for item in frozen:
-            yield from slots_in(item)
+            yield from _slots_in(item)
 
 
 def _melt(frozen: Hashable, stand_in: Callable[[int], object]) -> object:

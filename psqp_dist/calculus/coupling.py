@@ -79,8 +79,8 @@ def _history(
         histories = _histories.setdefault(owner, {})
     except TypeError:  # it allows no weak reference
         histories = _histories.setdefault(type(owner), {})
-    key = getattr(net, "__code__", type(net)), obstacle, recording.outline()
-    return histories.setdefault(key, _History())
+    code = getattr(net, "__code__", None)
+    return histories.setdefault((code, obstacle, recording.outline()), _History())
 
 
 def _is_coupled(x: Tensor, output: Tensor, turn: int) -> bool:

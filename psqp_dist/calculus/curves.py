@@ -26,7 +26,6 @@ SLOPES: dict[str, list[tuple[float, list[str]]]] = {
     "relu": [(1, ["is_nonzero y"])],
     "is_zero": [],
     "is_nonzero": [],
-    "is_positive": [],
     "is_nonnegative": [],
     "heaviside": [],
     # As a curve, 1 − z is never expanded into a sum in which a small term would be lost.
@@ -45,7 +44,7 @@ SLOPES: dict[str, list[tuple[float, list[str]]]] = {
 # The curves that lie within [−1, 1] for every finite argument.
 BOUNDED = {
     *("tanh", "sigmoid", "sin", "cos", "sign", "ndtr", "bell", "softplus_slope", "cut_sigmoid"),
-    *("is_zero", "is_nonzero", "is_positive", "is_nonnegative", "is_peak"),
+    *("is_zero", "is_nonzero", "is_nonnegative", "is_peak"),
 }
 # The curves that grow no faster than their argument.
 LINEARLY_BOUNDED = {"abs", "relu", "complement", "log1p_exp", "softplus", "peak"}
@@ -53,10 +52,10 @@ LINEARLY_BOUNDED = {"abs", "relu", "complement", "log1p_exp", "softplus", "peak"
 POLES = {"reciprocal": 1, "rsqrt": 2}
 
 
-def _heaviside(z: Tensor) -> Tensor:
-    """0, ½ or 1. A NaN stays one, as from ∞ − ∞, so that autograd gets to break that tie."""
+def _heaviside(z: Tensor, at_zero: float) -> Tensor:
+    """0 below 0, and 1 above. A NaN, as from ∞ − ∞, stays one, and sends the call to autograd."""
     z = z.detach()
-    return torch.where(z.isnan(), z, (z.sign() + 1) / 2)
+    return torch.where(z.isnan(), z, z.sign().relu().masked_fill(z == 0, at_zero))
 
 
 def _is_peak(z: Tensor, before: int, size: int, after: int) -> Tensor:
@@ -68,7 +67,6 @@ def _is_peak(z: Tensor, before: int, size: int, after: int) -> Tensor:
 _OWN: dict[str, Callable[..., Tensor]] = {
     "is_zero": lambda z: (z == 0).to(z.dtype),
     "is_nonzero": lambda z: (z != 0).to(z.dtype),
-    "is_positive": lambda z: (z > 0).to(z.dtype),
     "is_nonnegative": lambda z: (z >= 0).to(z.dtype),
     "heaviside": _heaviside,
     "complement": lambda z: 1 - z,

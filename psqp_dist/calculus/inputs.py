@@ -4,9 +4,9 @@ import functools
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from numbers import Integral
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,6 +27,8 @@ from psqp_dist.runtime.settings import uncompiled, unoptimized, without_autocast
 logger = logging.getLogger("psqp_dist")
 # At the level DEBUG it names the obstacle of every call that takes nested autograd.
 obstacle_logger = logging.getLogger("psqp_dist.obstacles")
+
+_WHOLE = (int, np.integer)
 
 
 def derivatives(
@@ -139,11 +141,10 @@ def _joined(
 
 def _sorted_columns(order: object, inputs: int) -> Order:
     """One of the user's orders, with its columns counted from 0."""
-    given = tuple(order) if isinstance(order, tuple | list) else (order,)
+    given = tuple(order) if isinstance(order, (tuple, list)) else (order,)
     columns = []
     for column in given:
-        is_whole = isinstance(column, int | Integral) and not isinstance(column, bool)
-        if is_whole and -inputs <= column < inputs:
+        if isinstance(column, _WHOLE) and type(column) is not bool and -inputs <= column < inputs:
             columns.append(int(column) % inputs)
     if not given or len(columns) < len(given):
         raise ValueError(f"{given} does not name columns of points with {inputs} columns")
@@ -161,7 +162,7 @@ def _recorded(model: _FlatModel, points: Tensor, orders: tuple[Order, ...]) -> l
             source = plain.view_as(plain) if plain.requires_grad else plain.detach()
             x = source.requires_grad_().clone()  # the model may write to it
             recording = Recording(x, in_inference)
-            is_empty = len(x) == 0
+            is_empty = x.shape[0] == 0
         with recording:
             outputs = model(dressed_as(points, x))
 

@@ -1,6 +1,7 @@
 """A recorded model's outputs and their derivatives, as one autograd function."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -62,7 +63,7 @@ def by_rules(
         _by_point(recording.value(given.slot), given.axis, points) if given.slot else points
         for given in plan.inputs.values()
     ]
-    with torch.set_grad_enabled(differentiable):
+    with nullcontext() if differentiable else torch.no_grad():
         found = _in_chunks(plan, [fed[number] for number in plan.fed], weights, inputs)
     constants = [recording.value(slot) for slot in prepared.constants]
     prepared.check.verify(fed, found[len(outputs) :], constants)
@@ -121,12 +122,13 @@ def _in_chunks(
 ) -> Sequence[Tensor]:
     """The results of `_Jet`, applied to as many points at a time as stay in cache."""
     like = values[0]
+    count = like.shape[0]
     differentiable = torch.is_grad_enabled()
     collector = active_collector.get()
-    if collector and not collector.divides(len(like)):
+    if collector and not collector.divides(count):
         collector = None
     rows = max(sizes.PASS_BYTES.on(like.device) // (plan.widest * like.itemsize), _LEAST_ROWS)
-    if collector or len(like) <= rows:
+    if collector or count <= rows:
         return _Jet.apply(_Request(plan, differentiable, collector), values, *weights, *inputs)
 
     kept_width = sum(map(plan.graph.width, plan.keeping(by_kernel=like.is_cpu).kept))

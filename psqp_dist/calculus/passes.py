@@ -72,14 +72,14 @@ class PassPlan:
                 for column in order:
                     number = self.graph.derivative(number, column)
                 self.outputs.append(number)
-        results = [(number,) for number in self.outputs]
+        results: list[tuple[int, ...]] = [(number,) for number in self.outputs]
         self.forward = _schedule(self.graph, results, self.graph.is_fed)
         self.widest = max(map(self.graph.width, self.forward.steps))
 
         # The fullest backward pass shows what any will need.
         graph, found = self._pulled_back([True] * len(results), translation.trained)
         self.graph = graph
-        grads = [(number,) for number in found.values()]
+        grads: list[tuple[int, ...]] = [(number,) for number in found.values()]
         self._keeping = self._keeping_passes(results, grads)
 
         whole = _schedule(graph, results + grads, graph.is_fed)

@@ -70,12 +70,12 @@ class RangeCheck:
             raise OutOfRange
         if not (self._operands or self._poles or constants):
             return
-        limited = [(fed[number], self._limit) for number in self._operands]
-        for number, power in self._poles.items():
-            limit = self._limit ** (1 / power)
-            limited += (fed[number], limit), (fed[number].detach().reciprocal(), limit)
-        limited += [(tensor, math.inf) for tensor in (*results, *constants)]
         with torch.no_grad():
+            limited = [(fed[number], self._limit) for number in self._operands]
+            for number, power in self._poles.items():
+                limit = self._limit ** (1 / power)
+                limited += (fed[number], limit), (fed[number].reciprocal(), limit)
+            limited += [(tensor, math.inf) for tensor in (torch.cat(list(results), 1), *constants)]
             ends = torch.stack([end for tensor, _ in limited for end in tensor.aminmax()]).tolist()
         for (_, limit), low, high in zip(limited, ends[::2], ends[1::2], strict=True):
             if not -limit < low <= high < limit:

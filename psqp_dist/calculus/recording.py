@@ -83,23 +83,28 @@ class Recording(HigherOrderMode):
             return self._without_rule(func, types, args, kwargs)
 
         writes = rule.writes or bool(kwargs.get("inplace"))
-        arguments: Hashable = None
+        frozen_args: Hashable = ()
+        frozen_kwargs: Hashable = ()
         obstacle = ""
         with internals.unwatched():
             try:
-                arguments = freeze((args, tuple(kwargs.items())), self.slot)
+                frozen_args = freeze(args, self.slot)
+                if kwargs:
+                    frozen_kwargs = freeze(tuple(kwargs.items()), self.slot)
                 if writes:
                     self._preserve(self.slot(args[0] if args else kwargs["input"]))
             except NoRule as error:
                 obstacle = str(error)
-            if rule.name == "linear":
-                self._check_columns(args)
+            if rule.name == "linear" and len(args) > 1 and args[0] is self.tensors[0]:
+                self._check_columns(args[1])
         result = super().__torch_function__(func, types, args, kwargs)
         made = result if isinstance(result, tuple) else (result,)
         if result is None:  # it has written to a part of its first argument
             made = args[:1]
         with internals.unwatched():
-            self._note(func, arguments, made, obstacle)
+            slots = self._note(made, obstacle)
+        if slots:
+            self.calls.append(Call(func, frozen_args, frozen_kwargs, slots))
         return result
 
     def _without_rule(
@@ -116,30 +121,27 @@ class Recording(HigherOrderMode):
                 self._obstacles[result[0].grad_fn] = "MultiheadAttention"
         return result
 
-    def _check_columns(self, args: Sequence[Tensor]) -> None:
-        if len(args) > 1 and args[0] is self.tensors[0]:
-            takes = args[1].shape[-1]
-            has = self.facts[0].shape[1]
-            if takes != has:
-                raise ValueError(f"net takes {takes} columns, but points has {has}")
+    def _check_columns(self, weight: Tensor) -> None:
+        takes = weight.shape[-1]
+        has = self.facts[0].shape[1]
+        if takes != has:
+            raise ValueError(f"net takes {takes} columns, but points has {has}")
 
-    def _note(
-        self, func: TorchFunction, arguments: Hashable, made: Sequence[object], obstacle: str
-    ) -> None:
-        """Give slots to all of a call's results, or to none. One without a call is a constant."""
+    def _note(self, made: Sequence[object], obstacle: str) -> tuple[int, ...]:
+        """Slots for all of a call's results, or for none: a slot without a call is a constant."""
         results: list[tuple[Tensor, _Edge]] = []
         for tensor in made:
-            if not isinstance(tensor, Tensor) or tensor.grad_fn is None:
-                return
-            edge = tensor.grad_fn, tensor.output_nr
-            if edge in self._slots or edge[0] in self._obstacles:
-                return  # the operation gave back its argument
+            if not isinstance(tensor, Tensor):
+                return ()
+            node = tensor.grad_fn
+            edge = node, tensor.output_nr
+            if node is None or edge in self._slots or node in self._obstacles:
+                return ()  # it has no gradient, or the operation gave back its argument
             results.append((tensor, edge))
         if obstacle:
             self._obstacles.update((edge[0], obstacle) for _, edge in results)
-        elif results:
-            slots = [self._add(tensor, edge) for tensor, edge in results]
-            self.calls.append(Call(func, arguments, tuple(slots)))
+            return ()
+        return tuple([self._add(tensor, edge) for tensor, edge in results])
 
     def _add(self, tensor: Tensor, key: _Edge | int) -> int:
         dtype = tensor.dtype

@@ -44,7 +44,7 @@ EXPANDING = {"expand", "expand_as", "broadcast_to"}
 PIECEWISE_LINEAR = {
     *("leaky_relu", "relu6", "hardtanh", "hardsigmoid", "threshold", "softshrink", "clamp", "clip"),
     *("clamp_min", "clamp_max", "dropout", "masked_fill", "floor", "ceil", "round", "frac"),
-    *("remainder", "fmod", "__mod__"),
+    *("remainder", "fmod"),
 }
 SMOOTH = {
     *("elu", "selu", "celu", "hardswish", "logsigmoid", "softsign", "tanhshrink", "tan", "atan"),
@@ -105,7 +105,7 @@ def _extreme(sign: int, a: Symbol, b: Symbol | int) -> Symbol:
     """The maximum for sign 1, and the minimum for −1. At a tie each side counts for half."""
     if not isinstance(b, Symbol):
         raise NoRule("over a dimension")
-    share = polynomial([sign, a], [-sign, b]).curve("heaviside")
+    share = polynomial([sign, a], [-sign, b]).curve("heaviside", 0.5)
     return polynomial([share, a], [share.curve("complement"), b])
 
 
@@ -125,7 +125,8 @@ def _per_channel(x: Symbol, values: Symbol) -> Symbol:
 
 
 def _prelu(x: Symbol, weight: Symbol) -> Symbol:
-    positive = x.curve("is_positive")
+    # At 0 autograd has the slope from the left and its gradient from the right. No formula does.
+    positive = x.curve("heaviside", math.nan)
     return polynomial([positive, x], [positive.curve("complement"), _per_channel(x, weight), x])
 
 
@@ -309,6 +310,7 @@ _SYNONYMS = {
     "true_divide": "div", "__rtruediv__": "__rdiv__", "__neg__": "neg", "negative": "neg",
     "__pow__": "pow", "max": "maximum", "min": "minimum", "vector_norm": "norm",
     "__matmul__": "matmul", "mm": "matmul", "bmm": "matmul", "expit": "sigmoid",
+    "__mod__": "remainder",
 }  # fmt: skip
 
 

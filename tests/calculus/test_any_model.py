@@ -202,15 +202,12 @@ def runner(request, monkeypatch):
         monkeypatch.setattr(sizes, "KERNEL_WEIGHT", 0)
 
 
-# Torch's own slopes of these cannot be differentiated often, or not rightly.
-ONCE = {"hardswish", "logsigmoid", "log_sigmoid", "layer norm", "batch statistics"}
-
-
 @pytest.mark.parametrize("count", [1, WIDTH])
 @pytest.mark.parametrize("name", BLOCKS)
 def test_each_block(name, count, runner):
-    orders = [(0,), (2,)] + [(0, 0), (0, 1, 2)] * (name not in ONCE)
-    count += name == "batch statistics"
+    orders = [(0,), (2,), (0, 0), (0, 1, 2)]
+    if name == "batch statistics":
+        count += 2  # with fewer, the normalized values hardly depend on the points
     with obstacles() as met:
         assert_same_as_autograd(composed([name]), points(count, 3), orders)
     assert bool(met) == (name in UNRULED) or (count == 1 and name in UNRULED), met
@@ -220,7 +217,7 @@ def test_each_block(name, count, runner):
 def test_random_models(seed, runner):
     rng = random.Random(seed)
     names = rng.choices([*RULED] if seed % 4 else [*BLOCKS], k=rng.randint(2, 4))
-    most = 1 if ONCE & {*names} else rng.choice([2, 2, 3])
+    most = rng.choice([2, 2, 3])
     orders = [tuple(sorted(rng.choices(range(3), k=rng.randint(1, most)))) for _ in range(3)]
     model = composed(names, rng.choice([1, 1, 2]), seed)
     with obstacles() as met:
@@ -250,7 +247,7 @@ def test_each_blocks_rows_of_j(name, orders):
 @pytest.mark.parametrize("name", architectures.COMMON | architectures.OTHERS)
 def test_common_architectures_take_the_fast_routes(name):
     model = (architectures.COMMON | architectures.OTHERS)[name]().double()
-    x, orders = points(5, architectures.columns(name)), [(0,), (1,), (0, 0)][: 3 - ("norm" in name)]
+    x, orders = points(5, architectures.columns(name)), [(0,), (1,), (0, 0)]
     with obstacles() as met:
         assert_same_as_autograd(model, x, orders)
     constraints = psqp.PointConstraints(
@@ -260,23 +257,6 @@ def test_common_architectures_take_the_fast_routes(name):
     assert (met, found.route, found.doubts.tolist()) == ([], "layer factors", [0])
     _, expected = linearize(constraints, list(model.parameters()))
     torch.testing.assert_close(found.jacobian.dense(), expected, rtol=1e-10, atol=1e-12)
-
-
-def test_layer_norms_higher_derivatives_match_its_formula():
-    model, plain = composed(["layer norm"]), composed(["layer norm"])
-
-    def formula(net, h):
-        centred = h - h.mean(1, keepdim=True)
-        return centred / (centred.square().mean(1, True) + 0.1).sqrt() * net.row + net.layer.bias
-
-    plain[1].function, x = formula, points(4, 3).requires_grad_()
-    found, expected = (
-        psqp.derivatives(model, x, [(0, 0, 1)])[1],
-        nested_derivative(plain, x, (0, 0, 1)),
-    )
-    torch.testing.assert_close(found, expected)
-    grads = [gradient(u.sum(), [*m.parameters()]) for u, m in [(found, model), (expected, plain)]]
-    torch.testing.assert_close(*grads)
 
 
 def test_the_model_runs_once_and_hooks_get_real_tensors():
@@ -391,8 +371,8 @@ def test_autocast_gives_what_it_gives_autograd():
 def test_an_operation_with_no_rule_is_named_once(caplog):
     model = mlp(3, 4)
     for _ in range(2):
-        psqp.derivatives(lambda y: model(y).cumprod(1).tanh(), points(4, 3), [0])
-    assert caplog.text.count("nested autograd: no rule for Cumprod") == 1
+        psqp.derivatives(lambda y: model(y).logcumsumexp(1).tanh(), points(4, 3), [0])
+    assert caplog.text.count("nested autograd: no rule for Logcumsumexp") == 1
 
 
 def test_complex_outputs():

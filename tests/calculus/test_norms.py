@@ -1,5 +1,6 @@
 """Derivatives through normalizations, against finite differences: torch's own are wrong there."""
 
+import warnings
 from functools import partial
 
 import pytest
@@ -9,8 +10,10 @@ from torch import func, nn
 from torch.utils.checkpoint import checkpoint
 
 import psqp_dist as psqp
+from psqp_dist.runtime.higher_order import HigherOrderMode
+from psqp_dist.training.learning.terms import Source
 from tests.reference import assign, flat, gradient
-from tests.support import linearized, points, tutorial_residual
+from tests.support import linearized, points, tutorial_residual, value_residual
 from tests.training.own import PROBLEM, trained
 
 
@@ -126,6 +129,59 @@ def test_a_third_derivative_is_the_slope_of_the_second(name):
     net, x, step = network(NORMS[name]())[0], points(5), torch.tensor([0, 1e-6]).double()
     above, below = (psqp.derivatives(net, y, [(0, 0)])[1] for y in (x + step, x - step))
     torch.testing.assert_close(third(net, x), (above - below) / (2 * step[1]), rtol=1e-6, atol=1e-8)
+
+
+def assert_right_gradient(function, params):
+    direction, slope = differences(lambda: function().sum(), params)
+    assert gradient(function().sum(), params) @ direction == pytest.approx(float(slope), 1e-6)
+
+
+class Functional(nn.Module):
+    """A LayerNorm that no search of the modules would find."""
+
+    def forward(self, h):
+        return torch.layer_norm(h, [8])
+
+
+def scripted():
+    with warnings.catch_warnings(action="ignore"):  # of its deprecation
+        return torch.jit.trace(nn.LayerNorm(8).double(), points(2, 8))
+
+
+@pytest.mark.parametrize("norm", [NORMS["layer"], Functional, scripted])
+def test_a_term_that_takes_derivatives_only_on_later_calls(norm):
+    (net, params), residuals = network(norm()), [value_residual]
+    term = psqp.Term(lambda net, x: residuals[-1](net, x.clone()), points(5))
+    source = Source(term, "late", net)
+    values = lambda: source.values(net, source.points(None, 0))
+    assert_right_gradient(values, params)
+    residuals.append(tutorial_residual)
+    assert_right_gradient(values, params)
+
+
+def test_the_jvp_of_torchs_own_layer_norm():
+    net, params = network(Functional())
+    with HigherOrderMode():
+        assert_right_gradient(lambda: forward(net, points(5)), params)
+
+
+def test_a_model_that_takes_derivatives_itself():
+    net, params = network(NORMS["layer"]())
+    velocity = lambda x: torch.autograd.grad(net(x).sum(), x, create_graph=True)[0]
+    assert_right_gradient(lambda: psqp.derivatives(velocity, points(5), [0])[1], params)
+
+
+@pytest.mark.filterwarnings("ignore:Using backward")
+def test_derivatives_that_are_taken_by_backward():
+    net, params = network(NORMS["layer"]())
+
+    def curvature():
+        x = points(5).requires_grad_()
+        with HigherOrderMode():
+            net(x).sum().backward(create_graph=True, inputs=[x])
+            return torch.autograd.grad(x.grad[:, 0].sum(), x, create_graph=True)[0]
+
+    assert_right_gradient(curvature, params)
 
 
 NESTED = PROBLEM.partition("class")[0] + (
