@@ -11,12 +11,12 @@ from collections.abc import Collection, Iterable, Iterator
 from psqp_dist.calculus.algebra import FormulaGraph
 from psqp_dist.calculus.formulas import (
     ONE,
+    ColumnMove,
     Formula,
     Given,
     Matrix,
     MatrixProduct,
     Monomial,
-    Move,
     OuterSum,
     Polynomial,
     each_factor,
@@ -91,7 +91,7 @@ def _through(graph: FormulaGraph, number: int, position: int, core: int) -> Iter
     arg = formula.args[position]
     if isinstance(formula, MatrixProduct):
         yield 1.0, (graph.product(core, formula.matrix.transposed()),)
-    elif isinstance(formula, Move):
+    elif isinstance(formula, ColumnMove):
         pairs = tuple((source, target) for target, source in formula.pairs[position])
         yield 1.0, (graph.move([(core, pairs)], graph.width(arg)),)
     elif isinstance(formula, Polynomial):

@@ -7,6 +7,7 @@ from psqp_dist.calculus.formulas import (
     MOST_FACTORS,
     ONE,
     AutogradCurve,
+    ColumnMove,
     ColumnPairs,
     Curve,
     Formula,
@@ -14,7 +15,6 @@ from psqp_dist.calculus.formulas import (
     Matrix,
     MatrixProduct,
     Monomial,
-    Move,
     Origin,
     Polynomial,
     Seed,
@@ -133,7 +133,7 @@ class FormulaGraph:
         for source, pairs in sources:
             formula = self.formulas[source]
             # A move of a unit vector is one again, so a slice without the coordinate is seen as 0.
-            if isinstance(formula, Move) and formula.args == (ONE,):
+            if isinstance(formula, ColumnMove) and formula.args == (ONE,):
                 ones = [target for target, _ in formula.pairs[0]]
                 source = ONE
                 pairs = tuple((target, 0) for target, read in pairs for one in ones if one == read)
@@ -145,7 +145,7 @@ class FormulaGraph:
         identity = tuple((column, column) for column in range(width))
         if all_pairs == [identity] and self.width(args[0]) == width:
             return args[0]
-        return self.add(Move(width, tuple(args), tuple(all_pairs)))
+        return self.add(ColumnMove(width, tuple(args), tuple(all_pairs)))
 
     def slope(self, number: int) -> int:
         """The derivative of a curve by its argument."""
@@ -199,7 +199,7 @@ class FormulaGraph:
         derivatives = [inner[arg] for arg in formula.args]
         if isinstance(formula, MatrixProduct):
             return self.product(derivatives[0], formula.matrix)
-        if isinstance(formula, Move):
+        if isinstance(formula, ColumnMove):
             return self.move(zip(derivatives, formula.pairs, strict=True), width)
         if isinstance(formula, Polynomial):
             factors = each_factor(formula.monomials)

@@ -6,7 +6,7 @@ from functools import lru_cache
 from itertools import chain
 from typing import NamedTuple
 
-from psqp_dist.calculus.formulas import Matrix, MatrixProduct, Move, OuterSum, Polynomial
+from psqp_dist.calculus.formulas import ColumnMove, Matrix, MatrixProduct, OuterSum, Polynomial
 from psqp_dist.calculus.passes import Pass
 
 _END, _LOAD, _STORE, _TERM, _PRODUCT, _MOVE, _OUTER = range(7)  # as in native/csrc/machine.h
@@ -121,7 +121,7 @@ def _instructions(
                 words += places[factor], stride
     elif isinstance(formula, MatrixProduct):
         words += _PRODUCT, *out, places[formula.args[0]], tensors[formula.matrix]
-    elif isinstance(formula, Move):
+    elif isinstance(formula, ColumnMove):
         words += _TERM, *out, 0, 0, 0  # sets it to 0
         for arg, pairs in zip(formula.args, formula.pairs, strict=True):
             words += _MOVE, *out, places[arg], len(pairs), *chain.from_iterable(pairs)

@@ -48,7 +48,7 @@ def warn_if_coupled(
         recording: Of the call that computed `outputs` from x.
         obstacle: What had no rule in that call.
     """
-    if len(x) < 2:
+    if len(x) < 2 or x.is_meta:
         return
     history = _history(net, recording, obstacle, outputs)
     turn, rest = divmod(history.calls, _TESTED_EVERY)
@@ -89,7 +89,7 @@ def _is_coupled(x: Tensor, output: Tensor, turn: int) -> bool:
     The weights are powers of two, which add no rounding, so the test is sharp in any units.
     """
     dtypes = [x.dtype, output.dtype]
-    if x.device.type != "meta" and torch.is_autocast_enabled(x.device.type):
+    if torch.is_autocast_enabled(x.device.type):
         dtypes.append(torch.get_autocast_dtype(x.device.type))
     in_float16 = torch.float16 in dtypes
     limits = torch.finfo(torch.float16 if in_float16 else x.dtype)

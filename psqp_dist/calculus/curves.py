@@ -32,6 +32,9 @@ SLOPES: dict[str, list[tuple[float, list[str]]]] = {
     "complement": [(-1, [])],
     "ndtr": [(1 / math.sqrt(2 * math.pi), ["bell z"])],
     "bell": [(-1, ["z", "y"])],
+    # Written as a quotient, softsign would have a slope whose terms cancel.
+    "softsign": [(1, ["tent z", "tent z"])],
+    "tent": [(-1, ["sign z", "y", "y"])],
     "log1p_exp": [(1, ["sigmoid z"])],
     # torch's softplus has slope 1 past its threshold, and no curvature from the threshold on.
     "softplus": [(1, ["softplus_slope z"])],
@@ -44,7 +47,7 @@ SLOPES: dict[str, list[tuple[float, list[str]]]] = {
 # The curves that lie within [−1, 1] for every finite argument.
 BOUNDED = {
     *("tanh", "sigmoid", "sin", "cos", "sign", "ndtr", "bell", "softplus_slope", "cut_sigmoid"),
-    *("is_zero", "is_nonzero", "is_nonnegative", "is_peak"),
+    *("is_zero", "is_nonzero", "is_nonnegative", "is_peak", "softsign", "tent"),
 }
 # The curves that grow no faster than their argument.
 LINEARLY_BOUNDED = {"abs", "relu", "complement", "log1p_exp", "softplus", "peak"}
@@ -72,6 +75,8 @@ _OWN: dict[str, Callable[..., Tensor]] = {
     "complement": lambda z: 1 - z,
     "ndtr": torch.special.ndtr,
     "bell": lambda z: (-0.5 * z * z).exp(),
+    "softsign": functional.softsign,
+    "tent": lambda z: 1 / (1 + z.abs()),
     "log1p_exp": lambda z: functional.softplus(z, 1, 40),  # past 40 it is z, even in float64
     "softplus": lambda z, threshold: functional.softplus(z, 1, threshold),
     "softplus_slope": lambda z, threshold: z.masked_fill(z > threshold, math.inf).sigmoid(),

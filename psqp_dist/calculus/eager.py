@@ -12,13 +12,13 @@ from torch import Tensor
 from psqp_dist.calculus import curves
 from psqp_dist.calculus.formulas import (
     ONE,
+    ColumnMove,
     ColumnPairs,
     Curve,
     Formula,
     Matrix,
     MatrixProduct,
     Monomial,
-    Move,
     OuterSum,
     Polynomial,
 )
@@ -84,9 +84,9 @@ def run(
             value = _product(formulas[args[0]], wide(args[0]), matrix).reshape(-1, formula.width)
         elif isinstance(formula, Curve):
             value = curves.evaluate(formula.name, wide(args[0]), *formula.constants)
-        elif isinstance(formula, Move) and args == (ONE,):
+        elif isinstance(formula, ColumnMove) and args == (ONE,):
             value = _unit(formula.pairs[0], formula.width, like.dtype, like.device)
-        elif isinstance(formula, Move):
+        elif isinstance(formula, ColumnMove):
             value = _moved(formula, [wide(arg) for arg in args])
         else:
             assert isinstance(formula, OuterSum)
@@ -173,13 +173,13 @@ def _product(source: Formula, value: Tensor, matrix: Tensor) -> Tensor:
     if isinstance(source, Polynomial) and source.width == 1 and source.monomials == ((1.0, ()),):
         return matrix
     is_constant = source.args == (ONE,) and source.width == len(matrix)
-    if is_constant and isinstance(source, Move) and len(source.pairs[0]) == 1:
+    if is_constant and isinstance(source, ColumnMove) and len(source.pairs[0]) == 1:
         ((row, _),) = source.pairs[0]
         return matrix[row]
     return value.reshape(-1, len(matrix)) @ matrix
 
 
-def _moved(move: Move, args: list[Tensor]) -> Tensor:
+def _moved(move: ColumnMove, args: list[Tensor]) -> Tensor:
     height = max(map(len, args))
     device = args[0].device
     picked = []

@@ -102,7 +102,7 @@ class MatrixProduct(Formula):
 
 
 @dataclass(frozen=True, slots=True)
-class Move(Formula):
+class ColumnMove(Formula):
     """Adds columns of each argument into the columns of the result."""
 
     pairs: tuple[ColumnPairs, ...]  # for each argument

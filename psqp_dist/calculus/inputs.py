@@ -176,7 +176,8 @@ def _recorded(model: _FlatModel, points: Tensor, orders: tuple[Order, ...]) -> l
             except NoRule as error:
                 _report(str(error))
                 if not isinstance(error, OutOfRange):
-                    warn_if_coupled(model.net, recording, str(error), source, outputs)
+                    with internals.unwatched():
+                        warn_if_coupled(model.net, recording, str(error), source, outputs)
             found = by_autograd(source, outputs, orders)
             flat = [output for order in ((), *orders) for output in found[order]]
     return flat if differentiable else [output.detach() for output in flat]

@@ -10,7 +10,7 @@ checked, so a GPU need not wait for it.
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -83,15 +83,14 @@ class RangeCheck:
 
 
 def _scales_fit(plan: PassPlan, limit: float) -> bool:
-    """Whether the numbers in the formulas are moderate. A constant term, such as −∞, is free."""
-    formulas: Iterable[Formula] = (*plan.graph.formulas, *plan.forward.formulas)
-    for formula in formulas:
+    """Whether the numbers in the formulas are moderate, but for those that no derivative has."""
+    for formula in (*plan.graph.formulas, *plan.forward.formulas):
         if not isinstance(formula, Polynomial):
             continue
         for scale, factors in formula.monomials:
-            if math.isinf(scale) and _only_selects(plan, factors):
-                continue
-            if not 1 / limit < abs(scale) < limit and (factors or len(formula.monomials) == 1):
+            is_offset = not factors and len(formula.monomials) > 1
+            is_infinite_branch = math.isinf(scale) and _only_selects(plan, factors)
+            if not (1 / limit < abs(scale) < limit or is_offset or is_infinite_branch):
                 return False
     return True
 

@@ -47,14 +47,14 @@ PIECEWISE_LINEAR = {
     *("remainder", "fmod"),
 }
 SMOOTH = {
-    *("elu", "selu", "celu", "hardswish", "logsigmoid", "softsign", "tanhshrink", "tan", "atan"),
+    *("elu", "selu", "celu", "hardswish", "logsigmoid", "tanhshrink", "tan", "atan"),
     *("arctan", "asin", "arcsin", "acos", "arccos", "asinh", "arcsinh", "acosh", "atanh", "expm1"),
     *("log1p", "log2", "log10", "exp2", "erfc", "sinc", "logit", "pow", "__rpow__"),
 }
 # Those of `curves.py` that torch has under the same name.
 _CURVES = (
     *("tanh", "sigmoid", "sin", "cos", "sinh", "cosh", "exp", "log", "reciprocal", "sqrt", "rsqrt"),
-    *("abs", "sign"),
+    *("abs", "sign", "softsign"),
 )
 # Up to this exponent a power is written as a product.
 _HIGHEST_POWER = 8

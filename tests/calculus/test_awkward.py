@@ -95,7 +95,6 @@ HARD = {
     "a saturated softmax": (lambda x: torch.cat([1234.5 * x, -x], 1).softmax(1)[:, :1], 0.7),
     "a small prelu": (lambda x: F.prelu(x, torch.tensor([1e12])), 2.0),
     "a long hypot": (lambda x: torch.hypot(x, torch.tensor(1.0)), 1e25),
-    "a flat softsign": (F.softsign, 1e6),
     "zero times infinity": (lambda x: 0 * x.log() + x, 0.0),
 }
 
@@ -111,6 +110,13 @@ def test_hard_points(name):
         except RuntimeError:  # the first derivative is a constant
             theirs = torch.zeros_like(x)
         torch.testing.assert_close(ours, theirs, rtol=1e-5, atol=0, equal_nan=True)
+
+
+def test_slopes_that_autograd_loses_are_the_true_ones():
+    _, u_x = psqp.derivatives(F.softsign, torch.tensor([[1e8]]), [0])
+    assert u_x.item() / 1e-16 == pytest.approx(1)
+    _, u_xy = psqp.derivatives(lambda x: x.prod(1), torch.full((1, 3), 1e-25), [(0, 1)])
+    assert u_xy.item() / 1e-25 == pytest.approx(1)
 
 
 def test_scales_whose_product_leaves_float64():

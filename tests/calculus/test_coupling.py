@@ -62,7 +62,7 @@ POINTWISE = {
     "in two halves": lambda h: torch.cat([h[:5].sin(), h[5:].cos()]),
     "there and back": lambda h: h.flip(0).sin().flip(0),
     "a detached mean": lambda h: (h - h.mean(0).detach()).cumprod(1),
-    "a transform": lambda h: torch.fft.fft(h),
+    "a transform": lambda h: torch.fft.fft(h.double()).real,
     "saturated": lambda h: (-300 * h * h).exp().cumprod(1),
     "not finite": lambda h: h.sqrt().cumprod(1),
     "a constant": lambda h: h.detach().cumprod(1),
@@ -91,8 +91,6 @@ def test_a_coupled_model_is_warned_of_once(name, dtype, unit, caplog):
 @pytest.mark.parametrize(("dtype", "unit"), [*UNITS, (torch.bfloat16, 1.0), (torch.float16, 1.0)])
 @pytest.mark.parametrize("name", POINTWISE)
 def test_a_model_that_is_only_slow_is_not(name, dtype, unit, caplog):
-    if name == "a transform" and dtype.itemsize == 2:
-        pytest.skip("torch has no FFT in half precision on a CPU")
     inner = mlp(2, 5, 4, dtype=dtype)
     with obstacles() as met:
         psqp.derivatives(lambda x: unit * POINTWISE[name](inner(x)), points(99, dtype=dtype), [0])
