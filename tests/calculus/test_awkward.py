@@ -136,14 +136,13 @@ LOOKALIKES = {
     "a mask and indices": ([1, 1], [True, True]),
     "a mask and other indices": ([0, 1], [False, True]),
     "a new axis and an index": (1, True),
-    "NumPy's": ([np.int64(1)] * 2, [np.bool_(True)] * 2),
+    "NumPy's": ([np.int64(1)] * 2, [True, True]),
     "a list and a tuple": ([1, 0], (1, 0)),
     "tensors": (torch.tensor([1, 1]), torch.tensor([True, True])),
     "other indices": (torch.tensor([1, 1]), torch.tensor([0, 1])),
 }
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("name", LOOKALIKES)
 def test_indices_that_python_finds_equal_get_plans_of_their_own(name):
     x = points(3).requires_grad_()

@@ -57,7 +57,7 @@ def model_of(sample, dtype):
     mixture = torch.linspace(0.6, 1.7, 12, dtype=dtype).sqrt().requires_grad_()
 
     def model(x):
-        torch.manual_seed(0)  # for dropout
+        torch.default_generator.manual_seed(0)  # for dropout
         y = sample(x * gain, row)
         y = y.reshape(len(x), y.shape[1:].numel())
         return (y * mixture[: y.shape[1]]).sum(1, keepdim=True)
