@@ -12,7 +12,7 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 from setuptools import Distribution, Extension
 
 _PACKAGE = "psqp_dist/native"
-# These keep IEEE results, NaN included. -ffast-math would not, and would break the kernel's tanh.
+# These keep IEEE results, NaN included. -ffast-math would not.
 _FLAGS = ["-std=c++17", "-O3", "-g0", "-fno-trapping-math", "-fno-math-errno", "-ffp-contract=fast"]
 _X86_FLAGS = ["-mavx2", "-mfma", "-mtune=haswell"]
 

@@ -46,11 +46,8 @@ def noisy_bands(seed, averages, steps=3000):
     fair = psqp.Bounded(lambda: fairness_bands.gaps(model(features), member), -band, band)
     optimizer = psqp.SQPAdam(model.parameters(), fair, lr=1e-2, rho=0.02, normal_step="full")
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, steps)
-    with (
-        nullcontext()
-        if averages
-        else mock.patch.object(ConstraintRows, "estimated", lambda _: None)
-    ):
+    exact = mock.patch.object(ConstraintRows, "estimated", return_value=None)
+    with nullcontext() if averages else exact:
         for _ in range(steps):
             features, labels, member = fairness_bands.batch_of(data)
             optimizer.zero_grad()

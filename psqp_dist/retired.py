@@ -32,7 +32,7 @@ class _Record:
 
 
 class _ReleasedInfo(StepInfo):
-    """Works out the figures from what that release's `StepInfo` held, and becomes one of today's."""
+    """Works out the figures from what that release's `StepInfo` held, and becomes a new one."""
 
     def __setstate__(self, state: Any) -> None:
         factors = _factorization(vars(state["_solver"]))

@@ -32,7 +32,7 @@ def own_columns(
         parts: This rank's rows, with all their columns.
         columns: Those that each rank wants.
         like: An empty vector with the dtype and the device of the rows.
-        heights: If each rank has one part, and all of one form, their heights. That saves a message.
+        heights: Those of the ranks' parts, if each has one, all of one form. It saves a message.
     """
     outgoing = [[_within(part, spans, like) for part in parts] for spans in columns]
     if ranks.size == 1:

@@ -93,9 +93,7 @@ def _in_order(
     if plain and len(values) > 1:
         weights = powers.shuffled(len(values), turn, values.dtype).to(values, non_blocking=True)
         weighted = list(chain(*_weighted_signals(capture, values, params, weights)))
-        doubts.append(
-            signals_mix(torch.cat(plain, 1), torch.cat(weighted, 1), weights, powers.slack)
-        )
+        doubts.append(signals_mix(plain, weighted, weights, powers.slack))
     return sites
 
 
@@ -124,7 +122,7 @@ def _traced(
         owners[position] = powers.owners(signal, weighted[:-1], points)
         known = owners[position].clamp(max=points - 1)
         for found, weights in zip(weighted, tests, strict=True):
-            doubts.append(signals_mix(signal, found, weights[known], powers.slack))
+            doubts.append(signals_mix([signal], [found], weights[known], powers.slack))
     return [_by_owner(site, owners[position], points) for site, position in sites]
 
 

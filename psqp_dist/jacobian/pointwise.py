@@ -113,7 +113,7 @@ class PowersOfTwo(NamedTuple):
     """Weights ±2ᵏ for the points' values. They add no rounding, so a test with them is sharp.
 
     Attributes:
-        base: The number of different weights. The code of ±2ᵏ is 2·k for plus, and 2·k + 1 for minus.
+        base: The number of different weights. The code of 2ᵏ is 2·k, and that of −2ᵏ is 2·k + 1.
         slack: The least relative error that a test allows.
     """
 
@@ -165,25 +165,27 @@ def _shuffled(points: int, base: int, seed: int, dtype: torch.dtype) -> Tensor:
     return _weights(codes % base, dtype)
 
 
-def signals_mix(plain: Tensor, weighted: Tensor, weights: Tensor, slack: float) -> Tensor:
-    """Whether weighting the points has done other than scale each row of a signal by its `weights`.
+def signals_mix(
+    plain: Sequence[Tensor], weighted: Sequence[Tensor], weights: Tensor, slack: float
+) -> Tensor:
+    """Whether weighting the points has done other than scale each row of the signals by `weights`.
 
     The result stays on the device.
     """
-    limits = torch.finfo(plain.dtype)
-    errors = torch.addcdiv(plain, weighted, weights, value=-1)
-    error = torch.linalg.vector_norm(errors, torch.inf, 1)
-    size = torch.linalg.vector_norm(plain, torch.inf, 1)
-    # A row far below the others may have underflowed on its way, and the least numbers certainly.
-    size = size.add_(size.amax(), alpha=limits.eps)
+    both = torch.cat([*plain, *weighted], 1).unflatten(1, (2, -1))
+    expected, found = both.unbind(1)
+    torch.addcdiv(expected, found, weights, value=-1, out=found)
+    size, error = torch.linalg.vector_norm(both, torch.inf, 2).unbind(1)
+    limits = torch.finfo(both.dtype)
     excess = error.sub_(size, alpha=max(_ROUNDINGS * limits.eps, slack)).amax()
-    return excess > _ROUNDINGS * limits.tiny
+    # At the very end of the dtype's range, underflow spoils what is exact elsewhere.
+    return excess > min(limits.tiny / limits.eps, limits.tiny**0.5)
 
 
 def gradient_differs(
     plain: Tensor, blocks: Mapping[int, Block], layout: Layout, seed: int, eps: float
 ) -> Tensor:
-    """Whether the blocks' Jᵀ·z, for a random z, differs from autograd's gradient of `plain` along z.
+    """Whether the blocks' Jᵀ·z, for a random z, differs from autograd's through `plain`.
 
     `eps` is that of the half precision in which the model computes, or 0.
     """

@@ -49,18 +49,20 @@ class Route:
         self._speaks = speaks
         self._said: set[str] = set()
         self._source: object = None
+        self._start("")
 
     def follow(self, function: Callable[[], Tensor]) -> None:
         """Start anew, unless this is the function from before, at whatever points."""
-        has_points = isinstance(function, PointFunction)
-        source = (
-            (function.model, function.residual) if isinstance(function, PointFunction) else function
-        )
-        if source == self._source:
-            return
-        self._source = source
-        self._kind = type(function).__name__
-        self.obstacle = "" if has_points else _PLAIN
+        source: object = function
+        if isinstance(function, PointFunction):
+            source = function.model, function.residual
+        if source != self._source:
+            self._source = source
+            self._kind = type(function).__name__
+            self._start("" if isinstance(function, PointFunction) else _PLAIN)
+
+    def _start(self, obstacle: str) -> None:
+        self.obstacle = obstacle
         self.couples = False
         self.captures = True
         self.vmap_modes = [False, True]

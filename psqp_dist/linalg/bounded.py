@@ -139,8 +139,10 @@ class BoundedProjector(Projector):
         y = self.multipliers(slopes, room, reach)
         return Projection(self.jacobian.transposed_times(y, g), y)
 
-    def nearest(self, move: Tensor, change: Tensor, room: Room, y: Tensor, sums: FusedSums) -> Move:
-        """The move nearest to `move` that stays in `room` or does as well as `change`.
+    def nearest(
+        self, move: Tensor, change: Tensor, room: Room, share: float, y: Tensor, sums: FusedSums
+    ) -> Move:
+        """The move nearest to `move` within a `share` of `room`, or as good as `change`.
 
         The rows that held the gradient back are also drawn onto their bounds, or the weights would
         hover short of them.
@@ -149,7 +151,7 @@ class BoundedProjector(Projector):
         product = sums.over_shards(self.jacobian.times(move))
         squared = sums.over_shards(move.dot(dual))
         change = change.cpu()
-        room = room.on_host()
+        room = room.on_host().scaled(share)
         low = torch.where(self.equal, change, room.low.minimum(change))
         high = torch.where(self.equal, change, room.high.maximum(change))
         sides = torch.where(self.equal, 0.0, y.cpu().sign())

@@ -117,21 +117,23 @@ class Projector:
             slopes: J·D·g.
             reach: A move of this length must cross no bound of `room`.
         """
-        return -self._solved(slopes)
+        return self._solved(slopes, -1)
 
     def project(self, g: Tensor, slopes: Tensor, room: Room, reach: float) -> Projection:
         """P·g, in the place of g. The other arguments are those of `multipliers`."""
         y = self.multipliers(slopes, room, reach)
         self.jacobian.transposed_times(y, g)
         if self.layout.eps < _REFINED_BELOW:
-            self.jacobian.transposed_times(-self._solved(self._product(self._weighted(g))), g)
+            self.jacobian.transposed_times(self._solved(self._product(self._weighted(g)), -1), g)
         return Projection(g, y)
 
-    def nearest(self, move: Tensor, change: Tensor, room: Room, y: Tensor, sums: FusedSums) -> Move:
+    def nearest(
+        self, move: Tensor, change: Tensor, room: Room, share: float, y: Tensor, sums: FusedSums
+    ) -> Move:
         """The move nearest to `move` that does as well as `change`, in its place.
 
         Args:
-            room: What the inequalities allow beside that.
+            share: Of the slack that `room` leaves each inequality, which it may use.
             y: The multipliers of the projected gradient.
             sums: Which it completes with a term of its own.
         """
@@ -173,8 +175,8 @@ class Projector:
         """R with (J·D·Jᵀ)⁻¹ = R·Rᵀ, on the device."""
         return self.uploaded(self.factors.root)
 
-    def _solved(self, b: Tensor) -> Tensor:
-        return self.root @ (b @ self.root)
+    def _solved(self, b: Tensor, sign: int = 1) -> Tensor:
+        return torch.addmv(b, self.root, b @ self.root, beta=0, alpha=sign)
 
     def _weighted(self, q: Tensor) -> Tensor:
         return q if self.metric is None else self.metric.diagonal * q

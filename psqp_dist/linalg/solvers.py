@@ -60,11 +60,10 @@ class GramSolver:
 
 def _spectrum(gram: Tensor, ranks: Ranks) -> Tensor:
     """That of G with unit rows, packed. One rank finds it for all, as devices round differently."""
+    packed = gram.new_empty(len(gram) + 1, len(gram))
     if ranks.rank == 0:
         scale = gram.diagonal().rsqrt()
         cosines = (gram * scale).mul_(scale[:, None]).nan_to_num_(0.0, 0.0, 0.0)
-        packed = Spectrum(*torch.linalg.eigh(cosines)).packed()
-    else:
-        packed = gram.new_empty(len(gram) + 1, len(gram))
+        packed[0], packed[1:] = torch.linalg.eigh(cosines)
     ranks.copy_from_first([packed])
     return packed

@@ -67,7 +67,7 @@ class SVDProjector(Projector):
 
 
 class SVDSolver:
-    """It keeps twice the digits that G does. It needs all of J on each rank, and takes no metric."""
+    """Keeps twice the digits that G does. It needs all of J on each rank, and takes no metric."""
 
     def factor(
         self,

@@ -158,8 +158,9 @@ class ConstrainedOptimizer(Optimizer, Generic[State]):
     @contextmanager
     def _in_step(self) -> Iterator[None]:
         """For a block that all ranks run, with the weights at hand. An error is raised on all."""
+        placement = self._placement or self._refresh()  # nothing that may fail precedes the guard
         with (
-            self._placed().ranks.together(),
+            placement.ranks.together(),
             torch.no_grad(),
             self._engine.whole_weights(),
             full_precision(self._refresh().layout.device),
@@ -170,7 +171,7 @@ class ConstrainedOptimizer(Optimizer, Generic[State]):
         """Take Newton steps onto c = 0 and into the bounds, within a trust region.
 
         It stops when the largest violation is at most `tol`, or no longer falls, and keeps the best
-        weights that it saw. The momentum is left alone. Under several ranks every rank must call it.
+        weights that it saw. The momentum is left alone. Every rank must call it.
 
         Returns:
             The largest violation at those weights: |c|, or the distance outside a bound.

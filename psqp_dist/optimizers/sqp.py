@@ -13,6 +13,7 @@ from psqp_dist.constraints.conditions import Constraints
 from psqp_dist.optimizers.base import require
 from psqp_dist.optimizers.first_order import ElementwiseOptimizer, NormalStep, check_moments
 from psqp_dist.parallel.ranks import ProcessGroup
+from psqp_dist.runtime.constants import filled
 from psqp_dist.step.projected import Group
 
 
@@ -155,4 +156,5 @@ class SQPAdam(TwoMomentOptimizer):
         torch.add(u, r, alpha=beta1, out=r)
         s.mul_(beta2).addcmul_(u, u)
         eta = (1 - beta1) * math.sqrt(1 - beta2**k) / math.sqrt(1 - beta2)
-        return torch.add(s, group["eps"], out=u).rsqrt_().mul_(r).mul_(eta)
+        inverse_root = torch.add(s, group["eps"], out=u).rsqrt_()
+        return torch.addcmul(filled(0.0, u), r, inverse_root, value=eta, out=u)

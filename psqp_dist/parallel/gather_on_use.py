@@ -74,7 +74,7 @@ class Gatherer(internals.DispatchMode):
 
     @contextmanager
     def gathering(self) -> Iterator[None]:
-        """Collective. In the block the modules hold the stand-ins. An error on one rank is raised on all."""
+        """Collective. In the block the modules hold the stand-ins, and errors are shared."""
         self.ranks.meet()
         with answering(self._answer), self.ranks.together(), ExitStack() as undo:
             undo.callback(self.forget)

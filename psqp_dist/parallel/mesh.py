@@ -49,7 +49,6 @@ class FusedSums:
         self._mesh = mesh
         self._terms: list[Tensor] = []
         self._shapes: list[torch.Size] = []
-        self._attached: list[Tensor] = []
 
     def over_ranks(self, term: Tensor) -> "Sum":
         """The sum of a term that each rank has from its own points."""
@@ -62,9 +61,10 @@ class FusedSums:
         return self.over_ranks(torch.zeros_like(term) if self._mesh.replicate.rank else term)
 
     def download(self, tensor: Tensor) -> Tensor:
-        """Bring a float64 tensor to the host in the same wait as the sums."""
-        self._attached.append(tensor)
-        return self.on_host[-1]
+        """Bring a tensor to the host in the same wait as the sums, which must not be there yet."""
+        host = tensor.to("cpu", non_blocking=True)
+        _ = self.on_host  # whose wait is also for the copy before it
+        return host
 
     @cached_property
     def _flat(self) -> Tensor:
@@ -79,13 +79,8 @@ class FusedSums:
 
     @cached_property
     def on_host(self) -> list[Tensor]:
-        """All the sums, and then what `download` was given."""
-        if self._flat.is_cpu:
-            return [*self.on_device, *self._attached]
-        flat = (
-            joined([self._flat, *self._attached], torch.float64) if self._attached else self._flat
-        )
-        return _parted(flat.cpu(), self._shapes + [tensor.shape for tensor in self._attached])
+        """All the sums, on the CPU."""
+        return self.on_device if self._flat.is_cpu else _parted(self._flat.cpu(), self._shapes)
 
 
 class Sum(NamedTuple):

@@ -10,7 +10,7 @@ from psqp_dist.runtime.deployment import Deployment
 
 
 def scrambled(count: int, device: torch.device) -> Tensor:
-    """Float32 numbers in [−1, 1] with no pattern. They are always the same, and need no generator."""
+    """Float32 numbers in [−1, 1] with no pattern. They are always the same."""
     return torch.arange(count, dtype=torch.float32, device=device).pow_(1.5).cos_()
 
 
@@ -48,7 +48,7 @@ class Randomness:
 class Draws:
     """The random numbers of a function's first evaluation, which its later ones get again.
 
-    All threads share the generators, so those are touched only for a function that was seen to draw.
+    All threads share the generators, so they are set only for a function that was seen to draw.
 
     Args:
         consumes: If false, the first evaluation too leaves the generators as it found them.

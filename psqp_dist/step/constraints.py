@@ -126,10 +126,18 @@ class ConstraintStack:
             [found.working_set.checksum if found.working_set else 0 for found in every],
             self.layout,
         )
+        if not differing:
+            return
+        # Rows that are not pointwise may differ in form for that reason alone.
+        own = doubted([found.local.doubts for found in every], self.layout.device)
+        doubts = self.layout.ranks.sum(own.double())
         for position in differing:
-            every[position].rows.route.give_up("it uses the model differently on different ranks")
-        if differing:
-            self.reroute()
+            route = every[position].rows.route
+            if doubts[position]:
+                route.reject()
+            else:
+                route.give_up("it uses the model differently on different ranks")
+        self.reroute()
 
     def reroute(self) -> None:
         """Have the step begin again, at the same weights."""
@@ -163,7 +171,7 @@ class ConstraintRows:
         return self._term([found.local.values for found in self._every])
 
     def doubts(self) -> Tensor:
-        """For each part, 1 if its rows failed a test here. `verify` takes their sum over the ranks."""
+        """For each part, 1 if its rows failed a test here. `verify` takes the ranks' sum."""
         return doubted([found.local.doubts for found in self._every], self.layout.device)
 
     def verify(self, doubts: Tensor) -> None:
@@ -229,7 +237,7 @@ class ConstraintRows:
         return Bounds(lower, upper, host[0] == host[1])
 
     def estimated(self) -> Tensor | None:
-        """The mask of the inequalities whose values may come from a mini-batch, if there are any."""
+        """The mask of the inequalities whose values may come from a mini-batch, if any."""
         masks = [
             own.lower < own.upper if own and own.may_be_estimated else np.zeros(local.m, bool)
             for _, _, local, own in self._every

@@ -112,8 +112,7 @@ def projected_step(
     squared_move = sums.over_shards(tangential.dot(tangential)) if settings.full else None
 
     # 6. Project that, add the normal step, and move.
-    room = model.room.scaled(share)
-    move = projector.nearest(tangential, normal, room, projection.multipliers, sums)
+    move = projector.nearest(tangential, normal, model.room, share, projection.multipliers, sums)
     layout.move(model.in_weights(move.vector))
 
     state = replace(

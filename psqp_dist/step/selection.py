@@ -66,7 +66,7 @@ def select(
 
 
 def _worst_by_region(candidates: Index, excess: Array, count: int, locate: Locator) -> Index:
-    """Divide the candidates into `count` regions around centres far apart, and take each one's worst.
+    """The worst candidate of each of `count` regions, whose centres lie far apart.
 
     The worst overall would be neighbours, whose rows say nearly the same.
     """

@@ -23,7 +23,8 @@ from tests.support import OPTIMIZERS, jet_residual, mlp, points, take_steps
 
 PACKAGE = str(Path(psqp.__file__).parent)
 # The entries that start the guard, and the clean-up after it.
-OUTSIDE = {"ProjectedStep.step", "ConstrainedOptimizer._working", "Run.__init__", "Run.advance"}
+OUTSIDE = {"FirstOrderOptimizer.step", "ConstrainedOptimizer._in_step"}
+OUTSIDE |= {"Run.__init__", "Run.advance"}
 OUTSIDE |= {"Run._explained", "Run.close", "RunFolder.close", "Lock.release"}
 
 

@@ -56,7 +56,7 @@ def make_optimizer(
 ) -> FirstOrderOptimizer | SQPGaussNewton:
     """The method that the section names."""
     if config.name == "sqp-gauss-newton":
-        # A problem's rates are on the scale of a first-order stage, so only a rate of 0 carries over.
+        # A problem's rates are on the scale of a first-order stage, so only 0 carries over.
         own_rates = [group | {"lr": 0.0 if group.get("lr") == 0 else 1.0} for group in groups]
         return SQPGaussNewton(own_rates, constraints)
     rule, keys = _METHODS[config.name]
