@@ -9,11 +9,11 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
-import torch
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
 from psqp_dist.calculus.recording import Recording
+from psqp_dist.jacobian.pointwise import output_mixes
 from psqp_dist.runtime.autograd_graph import leaves_behind
 
 logger = logging.getLogger("psqp_dist")
@@ -21,11 +21,6 @@ logger = logging.getLogger("psqp_dist")
 # Calls of one model from one test to the next. A test costs two backward passes and a wait for the
 # device. It is repeated since a coupling may come with other data, or grow from a weight of 0.
 _TESTED_EVERY = 100
-# The points' weights are ±2ᵏ with k below this. Points that share a weight could hide a coupling.
-_EXPONENTS = 24
-_EXPONENTS_IN_FLOAT16 = 4
-# The error allowed in a point's gradient, in rounding units. A GPU adds in no fixed order.
-_ROUNDINGS = 64
 
 
 @dataclass
@@ -55,7 +50,7 @@ def warn_if_coupled(
     history.calls += 1
     if rest or history.warned:
         return
-    if any(_is_coupled(x, output, turn) for output in outputs if output.requires_grad):
+    if any(output_mixes(x, output, turn) for output in outputs if output.requires_grad):
         history.warned = True
         logger.warning(
             "derivatives: an output of %s depends on other points than its own. As with autograd, "
@@ -81,40 +76,3 @@ def _history(
         histories = _histories.setdefault(type(owner), {})
     code = getattr(net, "__code__", None)
     return histories.setdefault((code, obstacle, recording.outline()), _History())
-
-
-def _is_coupled(x: Tensor, output: Tensor, turn: int) -> bool:
-    """Whether a weight on each row of `output` fails to scale that point's gradient alone.
-
-    The weights are powers of two, which add no rounding, so the test is sharp in any units.
-    """
-    dtypes = [x.dtype, output.dtype]
-    if torch.is_autocast_enabled(x.device.type):
-        dtypes.append(torch.get_autocast_dtype(x.device.type))
-    in_float16 = torch.float16 in dtypes
-    limits = torch.finfo(torch.float16 if in_float16 else x.dtype)
-    exponents = _EXPONENTS_IN_FLOAT16 if in_float16 else _EXPONENTS
-
-    generator = torch.Generator().manual_seed(turn)
-    codes = torch.randperm(max(len(x), 2 * exponents), generator=generator, device="cpu")[: len(x)]
-    weights = (1 - 2 * (codes % 2)) * 2 ** (codes // 2 % exponents)
-    # Random, since the gradient of a plain sum can vanish, as that of u − mean(u) does.
-    seed = 0.5 + torch.rand(output.shape, generator=generator, device="cpu")
-    seed = seed.to(output.device, output.dtype)
-    row_weights = weights.to(output.device, output.dtype).view(-1, *[1] * (output.ndim - 1))
-
-    gradients = []
-    for own_seed in (seed, seed * row_weights):
-        (gradient,) = torch.autograd.grad(output, x, own_seed, retain_graph=True, allow_unused=True)
-        if gradient is None:
-            return False
-        gradients.append(gradient.as_subclass(Tensor).cpu().double())
-    plain = gradients[0]
-    weighted = gradients[1] / weights[:, None]
-
-    is_finite = plain.isfinite() & weighted.isfinite()
-    errors = torch.where(is_finite, weighted - plain, 0).abs().amax(1)
-    sizes = torch.where(is_finite, plain, 0).abs().amax(1)
-    # What has underflowed on the way does not scale exactly.
-    underflow = limits.tiny**0.5 * sizes.max() + limits.tiny
-    return bool((errors > _ROUNDINGS * limits.eps * sizes + underflow).any())

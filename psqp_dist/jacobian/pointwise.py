@@ -6,6 +6,7 @@ among ranks. Each test compares a shortcut with what it stands for. No tolerance
 | test | finds | when |
 | --- | --- | --- |
 | `signals_mix` | a point's gradient that passes through another's rows | each capture |
+| `output_mixes` | the same, where it reaches the points | nested input derivatives |
 | `values_differ` | values that change with the company of their point | each division of points |
 | `gradient_differs` | any other error of a fast route | each audit |
 """
@@ -180,6 +181,32 @@ def signals_mix(
     excess = error.sub_(size, alpha=max(_ROUNDINGS * limits.eps, slack)).amax()
     # At the very end of the dtype's range, underflow spoils what is exact elsewhere.
     return excess > min(limits.tiny / limits.eps, limits.tiny**0.5)
+
+
+def output_mixes(x: Tensor, output: Tensor, turn: int) -> bool:
+    """Whether a row of `output` has a gradient by another row of the points x than its own."""
+    dtypes = {x.dtype, output.dtype}
+    if torch.is_autocast_enabled(x.device.type):
+        dtypes.add(torch.get_autocast_dtype(x.device.type))
+    in_float16 = torch.float16 in dtypes
+    powers = PowersOfTwo.suiting(torch.finfo(torch.float16).eps if in_float16 else 0.0)
+    weights = powers.shuffled(len(x), turn, output.dtype).to(output.device)
+    # Random, since the gradient of a plain sum can vanish, as that of u − mean(u) does.
+    seed = torch.rand(output.shape, generator=torch.Generator().manual_seed(turn), device="cpu")
+    seed = seed.add_(0.5).to(output.device, output.dtype)
+
+    gradients = []
+    for own_seed in (seed, seed * weights.view(-1, *[1] * (output.ndim - 1))):
+        (gradient,) = torch.autograd.grad(output, x, own_seed, retain_graph=True, allow_unused=True)
+        if gradient is None:
+            return False
+        gradients.append(gradient.as_subclass(Tensor))
+    is_finite = gradients[0].isfinite() & gradients[1].isfinite()
+    plain, weighted = (gradient.where(is_finite, 0.0) for gradient in gradients)
+    if in_float16:  # judge them by its range, whose underflow they have been through
+        unit = plain.abs().max()
+        plain, weighted = ((gradient / unit).half() for gradient in (plain, weighted))
+    return bool(signals_mix([plain], [weighted], weights.to(plain), powers.slack))
 
 
 def gradient_differs(

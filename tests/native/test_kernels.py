@@ -11,7 +11,6 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import psqp_dist as psqp
 from psqp_dist.calculus import eager
-from psqp_dist.constraints import blocks, grams, jacobian
 from psqp_dist.native.library import library
 from psqp_dist.problems.mlp import Affine
 from tests.calculus.test_derivatives import ORDERS, assert_matches_autograd
@@ -71,9 +70,9 @@ def test_jets_of_random_networks(seed, threads, eager_passes):
 
 @pytest.mark.parametrize("form", ["rows", "factors"])
 @pytest.mark.parametrize("seed", range(20))
-def test_jacobians_of_random_networks(seed, form, threads, monkeypatch):
+def test_jacobians_of_random_networks(seed, form, threads, set_sizes):
     rng, model, inputs, orders = random_case(seed)
-    monkeypatch.setitem(jacobian._SMALL, True, 2**30 * (form == "rows"))
+    set_sizes(DENSE_JACOBIAN=2**30 * (form == "rows"))
 
     def residual(net, x, derivatives=psqp.derivatives):
         return sum(value.sin() for value in derivatives(net, x, orders))[:, :2]
@@ -85,22 +84,12 @@ def test_jacobians_of_random_networks(seed, form, threads, monkeypatch):
         model, residual, points(rng.choice([1, 7, 26, 130 if len(orders) < 2 else 17]), inputs)
     )
     found = linearized(constraints, model.parameters())
-    assert (found.route, found.doubts.tolist()) == ("layer factors", [0])
+    assert (found.route(), found.doubts().tolist()) == ("layer factors", [0])
     x, params = constraints.points.requires_grad_(), list(model.parameters())
     _, rows = linearize(lambda: residual(model, x, nested), params)
-    ours = [found.jacobian.dense(), found.jacobian.gram()]
+    jacobian = found.jacobian.compacted()
+    ours = [jacobian.dense(), jacobian.gram()]
     torch.testing.assert_close(ours, [rows, rows @ rows.T], rtol=1e-11, atol=1e-11)
-
-
-@pytest.mark.parametrize("m", [1, 15, 16, 17, 41, 200])
-@pytest.mark.parametrize(("k", "outputs", "inputs"), [(1, 7, 5), (3, 33, 18), (5, 40, 41)])
-@pytest.mark.parametrize("add", [grams._add_by_bands, grams.add_factors])
-def test_gram_from_factors(m, k, outputs, inputs, add, threads, monkeypatch):
-    monkeypatch.setitem(grams._CHUNK, True, 64)
-    left, right = (points(m * k, size, seed=size).view(m, k, size) for size in (outputs, inputs))
-    rows, gram = blocks.Factored(left, right).dense(), torch.ones(m, m, dtype=torch.float64)
-    add(gram, left, right)
-    torch.testing.assert_close(gram, 1 + rows @ rows.T, rtol=1e-12, atol=1e-10)
 
 
 def identity(dtype, activation):

@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from psqp_dist.native import library
-from tests.constraints.cases import CASES, check
+from tests.jacobian.cases import CASES, check
 
 
 @pytest.fixture(autouse=True)
