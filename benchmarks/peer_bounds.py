@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 import psqp_dist as psqp
-from benchmarks.peer_methods import descent, scheduled
+from benchmarks.peer_methods import descent, lower_rate, scheduled
 from examples import fairness_bands, monotone, obstacle
 
 
@@ -40,10 +40,8 @@ class Obstacle(AtPoints):
         return obstacle.loss(self.model)
 
     def squares(self):
-        def slopes(net, x):
-            return torch.cat(psqp.derivatives(net, x, [0, 1])[1:], 1)
-
-        return psqp.Residuals(self.model, slopes, obstacle.disk(1024, torch.rand(2)), weight=2.0)
+        """The mean runs over both slopes, where the loss adds them."""
+        return psqp.Residuals(self.model, obstacle.slopes, obstacle.batch(), weight=2.0)
 
     def held_out(self, split):
         return obstacle.disk(5003 if split == "validation" else 20_011)
@@ -119,7 +117,7 @@ def gauss_newton(task, mu=None):
         return (-task.residual(net, x)).relu()
 
     def step(progress):
-        optimizer.param_groups[0]["lr"] = min(1.0, (1 - progress) / 0.2)
+        lower_rate(optimizer, progress)
         penalties = [psqp.Residuals(task.model, short, task.some(), mu)] if mu else []
         optimizer.step([task.squares(), *penalties])
 

@@ -54,6 +54,11 @@ def scheduled(optimizer, step):
     return scheduled_step
 
 
+def lower_rate(optimizer, progress):
+    """The Gauss–Newton recipes' schedule, by time: 1, then a fall to 0 over the last fifth."""
+    optimizer.param_groups[0]["lr"] = min(1.0, (1 - progress) / 0.2)
+
+
 def descent(optimizer, loss):
     def step():
         optimizer.zero_grad()

@@ -19,7 +19,7 @@ _AT_A_POINT = {
 
 def gauss_newton(learner):
     def step(progress):
-        learner.optimizer.param_groups[0]["lr"] = min(1.0, (1 - progress) / 0.2)
+        peer_methods.lower_rate(learner.optimizer, progress)
         learner.engine.backward(learner.objective.draw(learner.model))
         learner.engine.step()
 

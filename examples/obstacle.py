@@ -48,9 +48,18 @@ def clearance(net, x):
     return net(x) - ball(x.norm(dim=1, keepdim=True))
 
 
+def slopes(net, x):
+    _, u_x, u_y = psqp.derivatives(net, x, [0, 1])
+    return torch.cat([u_x, u_y], 1)
+
+
+def batch():
+    return disk(1024, torch.rand(2))
+
+
 def loss(net):
-    _, u_x, u_y = psqp.derivatives(net, disk(1024, torch.rand(2)), [0, 1])
-    return (u_x.square() + u_y.square()).mean()
+    """The mean of |∇u|² at new points."""
+    return slopes(net, batch()).square().sum(1).mean()
 
 
 def report(net):
