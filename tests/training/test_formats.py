@@ -8,13 +8,16 @@ import shutil
 
 import pytest
 import torch
+from safetensors.torch import load_file
 
 import psqp_dist as psqp
 from psqp_dist.cli import main
-from tests.launching import ROOT, assert_same_run, refused, summary, train
+from psqp_dist.training.config.loading import load_config
+from tests.launching import ROOT, assert_same_run, metrics, refused, summary, train
 from tests.support import OPTIMIZERS, jet_residual, mlp, points, take_steps
 
 STORED = ROOT / "tests/formats/1"
+LATER = ROOT / "tests/formats/1-at-1433e9d"  # format 1 again, with all that it gained
 
 
 @pytest.mark.parametrize("name", ["sqp-adam", "sqp-soap"])
@@ -55,3 +58,35 @@ def test_a_study_resumes(tmp_path):
     words = "paper/spring", "steps=2", "seeds=1", "problem.width=2", "problem.depth=1"
     assert main(["compare", *words, "--out", str(out), "--resume"]) == 0
     assert (out / "table.csv").read_text() == (STORED / "compare/table.csv").read_text()
+
+
+@pytest.mark.parametrize("name", ["gauss-newton", "own-problem", "sweep/trials/0000"])
+@pytest.mark.parametrize(("best", "file"), [(False, "weights"), (True, "best")])
+def test_a_later_run_loads(name, best, file):
+    found = psqp.load_model(LATER / name, best=best).state_dict()
+    stored = load_file(LATER / name / f"{file}.safetensors")
+    torch.testing.assert_close(dict(found), stored, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(("name", "steps"), [("gauss-newton", 12), ("own-problem", 24)])
+def test_a_later_run_resumes(name, steps, tmp_path, capsys):
+    run, expected = shutil.copytree(LATER / name, tmp_path / "run"), LATER / f"{name}-continued"
+    train(run / "config.yaml", run, "--resume", f"steps={steps}")
+    assert str(run) not in capsys.readouterr().err  # no file is found wanting
+    assert_same_run(run, expected, 1e-9)
+    for table in ("metrics.csv", "validation.csv"):
+        assert list(metrics(run, table)) == list(metrics(expected, table))
+        for column, values in metrics(expected, table).items():
+            assert metrics(run, table)[column] == pytest.approx(values, rel=1e-7, abs=1e-9), column
+    assert summary(run)["best"] == pytest.approx(summary(expected)["best"], rel=1e-7, abs=1e-9)
+    best = [psqp.load_model(path, best=True).state_dict() for path in (run, expected)]
+    torch.testing.assert_close(*best, rtol=0, atol=1e-9)
+
+
+def test_a_later_sweep_resumes(tmp_path):
+    out = shutil.copytree(LATER / "sweep", tmp_path / "sweep")
+    for name in ("trials.csv", "best.yaml"):
+        (out / name).unlink()
+    assert main(["sweep", str(LATER / "sweep.yaml"), "--out", str(out), "--resume"]) == 0
+    assert (out / "trials.csv").read_text() == (LATER / "sweep/trials.csv").read_text()
+    assert load_config(out / "best.yaml") == load_config(LATER / "sweep/best.yaml")
