@@ -7,7 +7,6 @@ import traceback
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import torch
 
@@ -16,6 +15,7 @@ from psqp_dist.errors import UserError, require_extra
 from psqp_dist.training.config import starting
 from psqp_dist.training.config.loading import load_config, parse_overrides
 from psqp_dist.training.disk.claims import Mode
+from psqp_dist.training.process_state import process_restored
 
 _COMMANDS = {
     "train": (
@@ -88,7 +88,11 @@ def _run(command: str, arguments: argparse.Namespace) -> int:
     name = Path(arguments.config)
     stem = f"{name.parent.name}-{name.stem}" if name.parent.name in _FAMILIES else name.stem
     out = arguments.out or Path("runs", f"{command}-{stem}")
-    mode: Mode = "resume" if arguments.resume else "overwrite" if arguments.overwrite else "new"
+    mode: Mode = "new"
+    if arguments.resume:
+        mode = "resume"
+    elif arguments.overwrite:
+        mode = "overwrite"
     if command == "train":
         config = load_config(arguments.config, overrides)
         from psqp_dist.training.command import train
@@ -105,12 +109,18 @@ def _run(command: str, arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _brief_warning(message: Any, category: Any, *args: Any, **kwargs: Any) -> str:
+def _brief_warning(message: Warning | str, *args: object, **kwargs: object) -> str:
     return f"warning: {message}\n"
 
 
 def main(words: Sequence[str] | None = None) -> int:
+    """Run the command in `words`, or else in `sys.argv`. Returns the exit status."""
     command, arguments = _parse(sys.argv[1:] if words is None else words)
+    with process_restored():
+        return _report_errors(command, arguments)
+
+
+def _report_errors(command: str, arguments: argparse.Namespace) -> int:
     warnings.formatwarning = _brief_warning
     # DeepSpeed calls deprecated collectives at every step.
     warnings.filterwarnings("ignore", "`torch.distributed", FutureWarning)

@@ -80,13 +80,17 @@ def python(*words, ranks=1, status=0, **options):
     return finish(start(command(*words, ranks=ranks), **options), status)
 
 
+def without_pictures():
+    return mock.patch("psqp_dist.training.command.draw_pictures")
+
+
 def train(config, out, *words, ranks=1, pictures=False):
     """`psqp train`: in this process if there is one rank. Pictures take most of a short run."""
     words = ["train", str(config), "--out", str(out), *map(str, words)]
     if ranks > 1:
         python("-m", "psqp_dist", *words, ranks=ranks)
     else:
-        with nullcontext() if pictures else mock.patch("psqp_dist.training.command._draw"):
+        with nullcontext() if pictures else without_pictures():
             assert main(words) == 0
     return out
 

@@ -10,7 +10,7 @@ from psqp_dist.cli import main
 from psqp_dist.problems.lookup import BUNDLED, problem_class
 from psqp_dist.studies import study
 from psqp_dist.studies.space import SweepConfig
-from psqp_dist.training.config.loading import _keys
+from psqp_dist.training.config.loading import keys_of
 from psqp_dist.training.config.schema import Config
 from tests.launching import ROOT, python
 
@@ -61,7 +61,7 @@ def test_snippets_run_and_links_lead_somewhere(page, tmp_path, monkeypatch, debu
 
 
 def test_every_key_is_documented():
-    keys = {key for name in BUNDLED for key in _keys(Config[problem_class(name).Options])}
-    for page, wanted in [("configuration.md", keys), ("sweeps.md", _keys(SweepConfig))]:
+    keys = {key for name in BUNDLED for key in keys_of(Config[problem_class(name).Options])}
+    for page, wanted in [("configuration.md", keys), ("sweeps.md", keys_of(SweepConfig))]:
         text = (ROOT / "docs" / page).read_text()
         assert not [key for key in wanted if not re.search(f"`{key}[`.]", text)]

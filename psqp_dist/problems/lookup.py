@@ -4,28 +4,39 @@ import importlib
 import inspect
 from pathlib import Path
 from types import ModuleType
+from typing import NamedTuple
 
 from psqp_dist.errors import UserError, suggestion
 from psqp_dist.problems.base import Problem
 from psqp_dist.problems.mistakes import checking
-from psqp_dist.problems.sources import Sources
+from psqp_dist.problems.problem_files import ProblemFiles
 
 BUNDLED = ("spring", "chemistry", "burgers", "darcy", "shock", "allen-cahn", "kdv")
 
 
-def split_name(name: str) -> tuple[Path, str] | None:
-    """The file and the class (perhaps "") of a user's problem; None for a bundled one."""
+class OwnProblem(NamedTuple):
+    """Where a user's problem is. `class_name` is empty if the file is to have only one."""
+
+    file: Path
+    class_name: str
+
+
+def split_name(name: str) -> OwnProblem | None:
+    """From `file.py` or `file.py:Class`; None for a bundled problem."""
     file, found, rest = name.rpartition(".py")
     if not found or (rest and not rest.startswith(":")):
         return None
-    return Path(f"{file}.py"), rest[1:]
+    return OwnProblem(Path(f"{file}.py"), rest.removeprefix(":"))
 
 
 def problem_class(name: str) -> type[Problem]:
-    if own := split_name(name):
-        module, wanted = _import_file(own[0]), own[1]
+    """The problem of that name. A user's file is run to find it."""
+    own = split_name(name)
+    wanted = own.class_name if own else ""
+    if own:
+        module = _import_file(own.file)
     elif name in BUNDLED:
-        module, wanted = importlib.import_module(f"{__package__}.{name.replace('-', '_')}"), ""
+        module = importlib.import_module(f"{__package__}.{name.replace('-', '_')}")
     else:
         raise UserError(
             f"problem.name: there is no problem {name!r}.{suggestion(name, BUNDLED)} "
@@ -54,4 +65,4 @@ def _import_file(path: Path) -> ModuleType:
     if not path.is_file():
         raise UserError(f"problem.name: there is no file {path}")
     with checking(path.name):
-        return Sources.read(path).run()
+        return ProblemFiles.read(path).run()

@@ -8,11 +8,11 @@ from contextlib import contextmanager
 import torch
 
 from psqp_dist.errors import UserError
-from psqp_dist.problems.sources import PREFIX
+from psqp_dist.problems.problem_files import PREFIX
 
 
 class Mistake(UserError):
-    """Its `__cause__` has the traceback, which `--debug` prints."""
+    """An error in a problem's code. Its `__cause__` has the traceback, which `--debug` prints."""
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Joins a Ray cluster, or starts a private one that talks to nothing outside this machine."""
 
+import functools
 import logging
 import os
 import secrets
@@ -14,11 +15,12 @@ from psqp_dist.errors import UserError
 
 @contextmanager
 def ray_cluster(address: str | None) -> Iterator[None]:
+    """Be connected in the block: to the cluster at `address`, or else to a private one."""
     os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
     if address is None:  # Ray reads this when it is imported; 0 binds it to loopback on any system
         os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
         # Ray would keep a new token in the private home, where its workers do not look.
-        os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
+        os.environ.setdefault("RAY_AUTH_TOKEN", _private_token())
     import ray
 
     options = {"log_to_driver": False, "logging_level": logging.ERROR}
@@ -36,6 +38,12 @@ def ray_cluster(address: str | None) -> Iterator[None]:
             yield
         finally:
             ray.shutdown()
+
+
+@functools.cache
+def _private_token() -> str:
+    """One for all private clusters of a process, as Ray remembers the first that it reads."""
+    return secrets.token_hex(32)
 
 
 @contextmanager

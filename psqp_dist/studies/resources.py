@@ -6,6 +6,8 @@ from psqp_dist.problems.base import Section
 
 
 class Resources(Section):
+    """The keys under `resources:`."""
+
     workers: int = Field(1, ge=1, le=4096, description="Data-parallel workers of each trial.")
     cpus_per_worker: int = Field(1, ge=1, le=1024, description="Also its number of threads.")
     gpus_per_worker: float | None = Field(

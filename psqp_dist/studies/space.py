@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from typing import Any
 
 import numpy as np
 from pydantic import Field
@@ -10,15 +9,19 @@ from pydantic import Field
 from psqp_dist.errors import UserError, suggestion
 from psqp_dist.problems.base import Section
 from psqp_dist.studies.resources import Resources
+from psqp_dist.studies.trials import Settings
+from psqp_dist.training.config.yaml_files import Yaml
 
 _MAX_TRIALS = 10_000
 _RANDOM = ("uniform", "log_uniform", "choice")
 
 
 class SweepConfig(Section):
+    """The keys of a sweep file."""
+
     base: str = Field(description="The config to vary: a bundled name, or a path from this file.")
-    set: dict[str, Any] = Field({}, description="Keys fixed for all trials.")
-    search: dict[str, Any] = Field(min_length=1, description="Keys to vary, each with its values.")
+    set: Settings = Field({}, description="Keys fixed for all trials.")
+    search: Yaml = Field(min_length=1, description="Keys to vary, each with its values.")
     samples: int = Field(1, ge=1, description="Random draws for each point of the grid.")
     seed: int = Field(0, ge=0, description="Of the random draws.")
     tolerance: float = Field(
@@ -28,12 +31,13 @@ class SweepConfig(Section):
     resources: Resources = Resources()
 
 
-def expand(sweep: SweepConfig) -> list[dict[str, Any]]:
+def expand(sweep: SweepConfig) -> list[Settings]:
     """Each trial's settings. A list is a grid; a mapping is drawn from."""
     for key, values in sweep.search.items():
         _check(key, values)
     grid = {key: values for key, values in sweep.search.items() if isinstance(values, list)}
-    if (count := sweep.samples * math.prod(map(len, grid.values()))) > _MAX_TRIALS:
+    count = sweep.samples * math.prod(map(len, grid.values()))
+    if count > _MAX_TRIALS:
         raise UserError(f"search: {count:,} trials are over the limit of {_MAX_TRIALS:,}")
     rng = np.random.default_rng(sweep.seed)
     points = [dict(zip(grid, point, strict=True)) for point in itertools.product(*grid.values())]
@@ -44,7 +48,7 @@ def expand(sweep: SweepConfig) -> list[dict[str, Any]]:
     ]
 
 
-def _check(key: str, values: Any) -> None:
+def _check(key: str, values: object) -> None:
     if isinstance(values, list) and values:
         return
     if not isinstance(values, dict) or len(values) != 1 or next(iter(values)) not in _RANDOM:
@@ -61,7 +65,7 @@ def _check(key: str, values: Any) -> None:
         raise UserError(f"search.{key}: {kind} takes [low, high] with {floor} < low < high")
 
 
-def _draw(rng: np.random.Generator, how: dict[str, list[Any]]) -> Any:
+def _draw(rng: np.random.Generator, how: Yaml) -> object:
     ((kind, items),) = how.items()
     if kind == "choice":
         return items[rng.integers(len(items))]

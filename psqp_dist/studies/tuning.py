@@ -8,7 +8,8 @@ import math
 import os
 import tempfile
 from collections.abc import Sequence
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import ray
 from ray import tune
@@ -16,32 +17,50 @@ from ray.tune.schedulers import ASHAScheduler
 
 from psqp_dist.errors import UserError, warn
 from psqp_dist.studies.resources import Resources
-from psqp_dist.studies.trials import Trial
+from psqp_dist.studies.trials import Status, Trial
 from psqp_dist.studies.workers import started
-from psqp_dist.training.learning.measures import score, score_name
+from psqp_dist.training.config.yaml_files import Yaml
+from psqp_dist.training.learning.measures import Figures, score, score_name
 from psqp_dist.training.loop import Diverged
 
 _METRIC = "score"
 
 
-def _trainable(choice: dict[str, int], jobs: list[dict[str, Any]], resources: Resources) -> None:
-    job = jobs[choice["trial"]]
-    reports, stops = job["reports"], job["stops"]
+class _Job(NamedTuple):
+    """What a trial's own process needs to know of it."""
 
-    def report(figures: dict[str, float], remarks: Sequence[str] = ()) -> None:
-        rung, value = 2 ** stops.index(figures["steps"]), score(figures)
-        value = math.inf if math.isnan(value) else value
+    config: Yaml
+    folder: Path
+    stops: list[int]  # the steps at which it reports
+    reports: list[Figures]  # those that it has made already
+    is_pending: bool
+
+    @classmethod
+    def of(cls, trial: Trial, rungs: int) -> "_Job":
+        stops = sorted({max(trial.config.steps // 2**rung, 1) for rung in range(rungs + 1)})
+        is_pending = trial.status == "pending"
+        return cls(trial.config.model_dump(), trial.folder, stops, trial.reports, is_pending)
+
+
+def _trainable(choice: dict[str, int], jobs: list[_Job], resources: Resources) -> None:
+    job = jobs[choice["trial"]]
+
+    def report(figures: Figures, remarks: Sequence[str] = ()) -> None:
+        rung = 2 ** sum(1 for stop in job.stops if stop < figures["steps"])
+        value = math.inf if math.isnan(score(figures)) else score(figures)
         tune.report({"rung": rung, _METRIC: value, "figures": figures, "remarks": list(remarks)})
 
-    for figures in reports:
+    for figures in job.reports:
         report(figures)
-    if not job["pending"]:
+    if not job.is_pending:
         return
+    reached = job.reports[-1]["steps"] if job.reports else 0
     try:
-        with started(job["config"], job["folder"], resources) as advance:
-            for until in stops:
-                if (not reports or until > reports[-1]["steps"]) and (result := advance(until)):
-                    report(*result)
+        with started(job.config, job.folder, resources) as advance:
+            for until in job.stops:
+                result = advance(until) if until > reached else None
+                if result:
+                    report(result.figures, result.remarks)
     except Exception as error:
         cause = getattr(error, "cause", error)  # what a worker raised
         status = "diverged" if isinstance(cause, Diverged) else "failed"
@@ -50,12 +69,14 @@ def _trainable(choice: dict[str, int], jobs: list[dict[str, Any]], resources: Re
 
 
 class _Recorder(tune.Callback):  # type: ignore[misc]
+    """Writes each trial's record as Tune hears of it, and prints how it ended."""
+
     def __init__(self, trials: Sequence[Trial]) -> None:
         self._trials = trials
         self._said: set[str] = set()
 
     def on_trial_result(
-        self, iteration: int, trials: Any, trial: Any, result: Any, **info: Any
+        self, iteration: int, trials: object, trial: Any, result: Any, **info: object
     ) -> None:
         ours = self._trials[trial.config["trial"]]
         if ours.status != "pending":
@@ -69,15 +90,15 @@ class _Recorder(tune.Callback):  # type: ignore[misc]
                 self._said.add(remark)
                 warn(remark)
 
-    def on_trial_complete(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
+    def on_trial_complete(self, iteration: int, trials: object, trial: Any, **info: object) -> None:
         ours = self._trials[trial.config["trial"]]
         done = ours.reports and ours.reports[-1]["steps"] == ours.config.steps
         self._end(ours, "finished" if done else "stopped")
 
-    def on_trial_error(self, iteration: int, trials: Any, trial: Any, **info: Any) -> None:
+    def on_trial_error(self, iteration: int, trials: object, trial: Any, **info: object) -> None:
         self._end(self._trials[trial.config["trial"]], "failed", "its process died")
 
-    def _end(self, trial: Trial, status: str, message: str = "") -> None:
+    def _end(self, trial: Trial, status: Status, message: str = "") -> None:
         if trial.status != "pending":
             return
         trial.status, trial.message = status, message
@@ -102,24 +123,15 @@ def run_trials(trials: Sequence[Trial], resources: Resources, rungs: int) -> Non
     """
     if resources.gpus_per_worker is None:
         wanted = any(trial.config.device != "cpu" for trial in trials)
-        gpus = float(wanted and ray.cluster_resources().get("GPU", 0) > 0)
+        gpus = 1.0 if wanted and ray.cluster_resources().get("GPU", 0) > 0 else 0.0
         resources = resources.model_copy(update={"gpus_per_worker": gpus})
     _require_room(resources)
-    jobs = [
-        {
-            "config": trial.config.model_dump(),
-            "folder": trial.folder,
-            "stops": sorted({max(trial.config.steps >> rung, 1) for rung in range(rungs + 1)}),
-            "reports": trial.reports,
-            "pending": trial.status == "pending",
-        }
-        for trial in trials
-    ]
+    jobs = [_Job.of(trial, rungs) for trial in trials]
     trainable = tune.with_parameters(_trainable, jobs=jobs, resources=resources)
     placed = tune.with_resources(trainable, tune.PlacementGroupFactory(resources.bundles()))
-    asha = (
-        ASHAScheduler("rung", _METRIC, "min", max_t=2**rungs, reduction_factor=2) if rungs else None
-    )
+    asha = None
+    if rungs:
+        asha = ASHAScheduler("rung", _METRIC, "min", max_t=2**rungs, reduction_factor=2)
     os.environ.update(TUNE_DISABLE_AUTO_CALLBACK_LOGGERS="1", TUNE_DISABLE_SIGINT_HANDLER="1")
     os.environ["RAY_AIR_NEW_OUTPUT"] = "0"  # the new reporter ignores verbose=0
     with tempfile.TemporaryDirectory(prefix="psqp-tune-", ignore_cleanup_errors=True) as scratch:
@@ -145,9 +157,8 @@ def _require_room(resources: Resources) -> None:
     nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
     room = sum(min(node.get(name, 0) // amount for name, amount in needs.items()) for node in nodes)
     if room < resources.workers:
+        hint = " With resources.gpus_per_worker=0 trials run on CPUs." if "GPU" in needs else ""
         raise UserError(
             f"a trial needs {resources.workers} worker(s) with {needs} each, but the cluster has "
-            f"room for {int(room)}"
-            + ". With resources.gpus_per_worker=0 trials run on CPUs."
-            * ("GPU" in needs)
+            f"room for {int(room)}.{hint}"
         )

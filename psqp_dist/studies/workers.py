@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import ray
 import torch
@@ -15,25 +15,33 @@ from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
 from psqp_dist.errors import UserError
 from psqp_dist.studies.resources import Resources
-from psqp_dist.studies.trials import numbers
+from psqp_dist.studies.trials import final_validation
 from psqp_dist.training.config.loading import make_config
+from psqp_dist.training.config.yaml_files import Yaml
+from psqp_dist.training.learning.measures import Figures
 from psqp_dist.training.loop import Run
 from psqp_dist.training.processes import choose_device, join
 
 _VISIBLE = ("CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES")
 
+Address = tuple[str, int]  # a host and a port
+
 
 class Report(NamedTuple):
-    figures: dict[str, float]
+    """What a trial has measured at a rung, and what the user should know."""
+
+    figures: Figures
     remarks: list[str]
 
 
 class Worker:
+    """One rank of a trial."""
+
     def __init__(self) -> None:
         self._store: dist.Store | None = None
         self._run: Run | None = None
 
-    def listen(self) -> tuple[str, int]:
+    def listen(self) -> Address:
         """On rank 0: open the store at which the others meet."""
         host = ray.util.get_node_ip_address()
         listener = socket.create_server((host, 0))  # the store's own would be on every interface
@@ -44,8 +52,9 @@ class Worker:
         return host, port
 
     def start(
-        self, content: dict[str, Any], out: Path, resources: Resources, rank: int, meeting: Any
+        self, content: Yaml, out: Path, resources: Resources, rank: int, meeting: Address | None
     ) -> None:
+        """Join the trial's other ranks at `meeting`, and open or resume its run in `out`."""
         config = make_config(content)
         torch.set_num_threads(config.threads or resources.cpus_per_worker)
         os.environ["LOCAL_RANK"] = "0"  # Ray shows each worker only its own GPU
@@ -58,9 +67,8 @@ class Worker:
         device = choose_device(name)
         if meeting:
             if meeting[0] == "127.0.0.1":  # a private Ray; gloo would go by the host's name
-                os.environ.setdefault(
-                    "GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo"
-                )
+                loopback = "lo0" if sys.platform == "darwin" else "lo"
+                os.environ.setdefault("GLOO_SOCKET_IFNAME", loopback)
             join(device, self._store or dist.TCPStore(*meeting), rank, resources.workers)
         elif config.engine != "torch" and not dist.is_initialized():
             join(device, dist.HashStore(), 0, 1)
@@ -74,9 +82,7 @@ class Worker:
             return None
         run.advance(until)
         if until == run.config.steps:
-            summary = run.finish()
-            summary = summary | {"violation": summary["constraint_max"]}
-            measured = numbers({key: summary[key] for key in run.measures.validated})
+            measured = final_validation(run.finish())
         else:
             measured = run.measures.validate()
         if learner.unseen:
@@ -84,13 +90,14 @@ class Worker:
         return Report({"steps": until, **measured, "seconds": learner.seconds}, run.remarks)
 
     def close(self) -> None:
+        """Release the run's folder."""
         if self._run:
             self._run.close()
 
 
 @contextmanager
 def started(
-    content: dict[str, Any], out: Path, resources: Resources
+    content: Yaml, out: Path, resources: Resources
 ) -> Iterator[Callable[[int], Report | None]]:
     """Starts a trial's workers, and yields their joint `advance`."""
     if resources.workers == 1:

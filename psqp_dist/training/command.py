@@ -5,19 +5,19 @@ import os
 import sys
 from contextlib import closing
 from pathlib import Path
-from typing import Any
 
 import torch
 from tqdm import tqdm
 
 from psqp_dist.errors import UserError, printable, warn
-from psqp_dist.training.config.schema import Config
+from psqp_dist.training.config.schema import RunConfig
 from psqp_dist.training.disk.claims import Mode
-from psqp_dist.training.learning.measures import LOSS, VIOLATION
+from psqp_dist.training.learning.measures import LOSS, VIOLATION, Figures
 from psqp_dist.training.loop import Run, Stopped
 from psqp_dist.training.processes import choose_device, process_group
 from psqp_dist.training.records.names import BEST, CURVES, PREDICTION
 from psqp_dist.training.records.plots import draw_prediction, new_figure, plot_curves, save_figure
+from psqp_dist.training.records.summary import Summary
 from psqp_dist.training.records.weights import load_model
 
 _LABELS = {
@@ -28,8 +28,8 @@ _LABELS = {
 }
 
 
-def train(config: Config[Any], out: Path, mode: Mode, debug: bool) -> int:
-    """Returns the exit status."""
+def train(config: RunConfig, out: Path, mode: Mode, debug: bool) -> int:
+    """Train, or go on training, in the folder `out`. Returns the exit status."""
     if debug:
         _enter_debug_mode(config)
     if config.threads:
@@ -52,33 +52,36 @@ def train(config: Config[Any], out: Path, mode: Mode, debug: bool) -> int:
     if speaks:
         _print(summary, out)
         with run.weights_are_safe():
-            _draw(run)
+            draw_pictures(run)
     return 0
 
 
 def _remark(run: Run) -> None:
-    for remark in run.remarks if run.ranks.rank == 0 else ():
-        warn(remark)
+    if run.ranks.rank == 0:
+        for remark in run.remarks:
+            warn(remark)
     run.remarks.clear()
 
 
-def _print(summary: dict[str, Any], out: Path) -> None:
+def _print(summary: Summary, out: Path) -> None:
     for key, label in _LABELS.items():
-        if summary.get(key) is not None:
-            print(f"{label:24}{summary[key]:.2e}")
-    for name, value in summary.get("parameters", {}).items():
+        value = getattr(summary, key)
+        if value is not None:
+            print(f"{label:24}{value:.2e}")
+    for name, value in summary.parameters.items():
         print(f"{printable(name):23} {math.nan if value is None else value:.8g}")
-    if (best := summary.get("best")) and best["step"] != summary["steps"]:
-        print(f"{'best weights':24}{out / BEST}, of step {best['step']}")
+    if summary.best and summary.best["step"] != summary.steps:
+        print(f"{'best weights':24}{out / BEST}, of step {summary.best['step']}")
 
 
 def _advance(run: Run, speaks: bool) -> None:
-    steps, interval = run.config.steps, 0.2 if sys.stderr.isatty() else 10
+    steps = run.config.steps
+    interval = 0.2 if sys.stderr.isatty() else 10  # seconds
     bar = tqdm(
         total=steps, initial=run.learner.step, unit="step", disable=not speaks, mininterval=interval
     )
 
-    def report(row: dict[str, float]) -> None:
+    def report(row: Figures) -> None:
         bar.set_postfix_str(f"loss {row['loss']:.2e}, violation {row['violation']:.1e}", False)
         bar.update(row["step"] - bar.n)
 
@@ -86,18 +89,21 @@ def _advance(run: Run, speaks: bool) -> None:
         run.advance(steps, report)
 
 
-def _draw(run: Run) -> None:
+def draw_pictures(run: Run) -> None:
+    """Draw a finished run's curves and, if it has true values, its prediction."""
     plot_curves(run.out, run.journal.columns)
-    if has_truth := "test" in run.learner.known:
+    has_truth = "test" in run.learner.known
+    if has_truth:
         # The learner's own model may be sharded, and the other ranks have gone.
-        figure, model = new_figure(), load_model(run.out)
+        model = load_model(run.out)
+        figure = new_figure()
         known = run.learner.known["test"].fitted_to(model)
         draw_prediction(figure, run.learner.problem, known, known.predicted(model))
         save_figure(figure, run.out / PREDICTION)
     print(f"{'plot':24}{run.out / (PREDICTION if has_truth else CURVES)}")
 
 
-def _enter_debug_mode(config: Config[Any]) -> None:
+def _enter_debug_mode(config: RunConfig) -> None:
     if int(os.environ.get("WORLD_SIZE", 1)) > 1 or config.engine != "torch":
         raise UserError("--debug runs on one process with engine=torch; start it without torchrun")
     os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # deterministic cuBLAS needs it

@@ -6,50 +6,66 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import torch
 
 from psqp_dist.errors import UserError, require_extra
 from psqp_dist.parallel.ranks import Ranks
 from psqp_dist.problems.mistakes import checking
-from psqp_dist.training.config.schema import Config
+from psqp_dist.training.config.schema import RunConfig
 from psqp_dist.training.disk.claims import Mode, require_shared
 from psqp_dist.training.learning.debug import Checker
-from psqp_dist.training.learning.measures import ERROR
+from psqp_dist.training.learning.measures import ERROR, LOSS, VIOLATION, Figures
 from psqp_dist.training.processes import StopRequest, launcher
 from psqp_dist.training.records import checkpoints
 from psqp_dist.training.records.inputs import Inputs
-from psqp_dist.training.records.journal import Journal, Row
-from psqp_dist.training.records.names import CHECKPOINTS, WEIGHTS
+from psqp_dist.training.records.journal import Journal
+from psqp_dist.training.records.names import CHECKPOINTS, METRICS, VALIDATION, WEIGHTS
 from psqp_dist.training.records.run_folder import RunFolder, is_restart
+from psqp_dist.training.records.summary import Summary
 from psqp_dist.training.rehearsal import rehearsed
 
-_TIMED_STEPS = 4096
+_TIMED_STEPS = 4096  # the latest, whose median time is reported
 
 
 class Diverged(UserError):
-    pass
+    """The training has met NaN or infinity."""
 
 
 class Stopped(Exception):
+    """A signal has stopped the run, after a checkpoint was written."""
+
     def __init__(self, message: str, signal: int) -> None:
         super().__init__(message)
         self.signal = signal
 
 
+class _Start(NamedTuple):
+    """What rank 0 has found in the folder, for all ranks."""
+
+    checkpoint: checkpoints.Checkpoint | None
+    summary: Summary | None  # if nothing is left to do
+    best: Figures | None
+    validated: bool  # whether validation.csv has a row for the checkpoint's step
+
+
 class Run:
-    """Every rank makes one and calls the same methods. An error on one is raised on all.
+    """A run in progress.
+
+    Every rank makes one and calls the same methods. An error on one is raised on all.
 
     Attributes:
         remarks: What the user should know. `finish` may add to them.
     """
 
     def __init__(
-        self, config: Config[Any], out: Path, device: torch.device, mode: Mode, debug: bool = False
+        self, config: RunConfig, out: Path, device: torch.device, mode: Mode, debug: bool = False
     ) -> None:
-        self.out, self.ranks = out, Ranks(device)
-        self.stop, self._signal = StopRequest(), 0
+        self.out = out
+        self.ranks = Ranks(device)
+        self.stop = StopRequest()
+        self._signal = 0
         self._folder: RunFolder | None = None
         self._times: deque[float] = deque(maxlen=_TIMED_STEPS)
         # A config that cannot start must not cost the folder's old content.
@@ -57,10 +73,13 @@ class Run:
             if config.tensorboard:
                 require_extra("tensorboard", "tensorboard=true")
             launchers = self.ranks.gather_objects(launcher())
-            mode = "resume" if self.ranks.broadcast_object(is_restart(out, launchers)) else mode
-            inputs = Inputs.of(config, out, mode)
-            self.learner, self.measures = rehearsed(inputs.config, device, inputs.first)
-        self.config, self.remarks = inputs.config, inputs.remarks + self.learner.remarks
+            if self.ranks.broadcast_object(is_restart(out, launchers)):
+                mode = "resume"
+            inputs = Inputs(config, out, mode)
+            with inputs.in_use():
+                self.learner, self.measures = rehearsed(inputs.config, device, inputs.first)
+        self.config = inputs.config
+        self.remarks = inputs.remarks + self.learner.remarks
         try:
             with self.ranks.together():
                 self._open(inputs, mode, launchers)
@@ -70,28 +89,41 @@ class Run:
             raise
 
     def _open(self, inputs: Inputs, mode: Mode, launchers: list[str]) -> None:
-        found: tuple[Path | None, dict[str, Any] | None, bool] = None, None, False
-        if self.ranks.rank == 0:
-            folder = self._folder = RunFolder(self.out, inputs, mode, launchers)
-            newest = checkpoints.newest_whole(self.out / CHECKPOINTS)
-            found = newest, folder.summary(), folder.ends_as_before
+        """Read the folder and the checkpoint, and only then begin to write."""
+        self.journal = Journal(self.learner, self.measures)
+        found = self._claim(inputs, mode, launchers) if self.ranks.rank == 0 else None
         if self.ranks.size > 1:
             require_shared(self.out, self.ranks)
-        self._checkpoint, summary, as_before = self.ranks.broadcast_object(found)
-        self.journal = Journal(self.learner, self.measures, self._folder)
+        start = self.ranks.broadcast_object(found)
+        assert start is not None
+        self._summary = start.summary
+        self._checkpoint = start.checkpoint.path if start.checkpoint else None
+        self._world_size = start.checkpoint.world_size if start.checkpoint else self.ranks.size
         if self._checkpoint:
             checkpoints.load(self.learner, self._checkpoint)
-        elif summary:
-            raise UserError(f"{self.out} is finished and has no checkpoint left to go on from")
-        self._summary = summary if as_before and self.learner.step == self.config.steps else None
-        if self._folder and not self._summary:
-            self._folder.begin(self.learner.step, self.journal.columns, self.measures.validated)
+        if self._folder:
+            self.remarks += self._folder.begin()
+        self.journal.folder = self._folder
+        self.journal.best = start.best
+        if start.best is None and start.validated and self.learner.step < self.config.steps:
+            self.journal.validate(logged=False)  # the best weights are lost, but for these
+
+    def _claim(self, inputs: Inputs, mode: Mode, launchers: list[str]) -> _Start:
+        columns = {
+            METRICS: self.journal.columns.header,
+            VALIDATION: ["step", *self.measures.validated],
+        }
+        self._folder = RunFolder(self.out, inputs, mode, columns, launchers)
+        survey = self._folder.survey
+        validated = survey.step in survey.sheets[VALIDATION].steps
+        return _Start(survey.checkpoint, self._folder.summary, survey.best, validated)
 
     def close(self) -> None:
+        """Release the folder."""
         if self._folder:
             self._folder.close()
 
-    def advance(self, until: int, report: Callable[[Row], None] | None = None) -> None:
+    def advance(self, until: int, report: Callable[[Figures], None] | None = None) -> None:
         """Train up to step `until`, and leave a checkpoint there."""
         learner, config = self.learner, self.config
         with self._explained(), self.ranks.together():
@@ -110,8 +142,9 @@ class Run:
     def _is_due(self, every: int) -> bool:
         return every > 0 and self.learner.step % every == 0
 
-    def _step(self) -> Row | None:
-        learner, config, step = self.learner, self.config, self.learner.step + 1
+    def _step(self) -> Figures | None:
+        learner, config = self.learner, self.config
+        step = learner.step + 1
         logged = step % config.log_every == 0 or step in (1, config.steps)
         log = self.journal.before_step() if logged else None
         start = time.perf_counter()
@@ -137,6 +170,7 @@ class Run:
         if self._folder:
             self._folder.sync()  # a checkpoint must never be ahead of the metrics
         self._checkpoint = checkpoints.save(learner, self.out / CHECKPOINTS)
+        self._world_size = self.ranks.size
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -160,7 +194,7 @@ class Run:
             error.add_note(f"This was at {where}. {last}")
             raise
 
-    def finish(self) -> dict[str, Any]:
+    def finish(self) -> Summary:
         """Write the final weights, then restore and measure them. Returns the summary."""
         if self._summary is None:
             with self.ranks.together():
@@ -174,7 +208,7 @@ class Run:
 
     @contextmanager
     def weights_are_safe(self) -> Iterator[None]:
-        """For all that follows the training."""
+        """For all that follows the training: an error there says where the weights are."""
         try:
             with checking("what follows the training"):
                 yield
@@ -183,23 +217,28 @@ class Run:
             raise
 
     def _restore(self) -> None:
-        if (tol := self.config.restore) is not None:
-            if (reached := self.learner.restore(tol)) > tol:
-                self.remarks.append(f"restore={tol:g} got no further than {reached:.2e}")
-            self.journal.save_weights(WEIGHTS)
+        tolerance = self.config.restore
+        if tolerance is None:
+            return
+        reached = self.learner.restore(tolerance)
+        if reached > tolerance:
+            self.remarks.append(f"restore={tolerance:g} got no further than {reached:.2e}")
+        self.journal.save_weights(WEIGHTS)
 
-    def _measured(self) -> dict[str, Any]:
-        learner, measures, last = self.learner, self.measures, self.journal.validate()
-        return {
+    def _measured(self) -> Summary:
+        learner, measures = self.learner, self.measures
+        last = self.journal.validate()
+        figures = {
             "steps": learner.step,
-            "world_size": self.ranks.size,
+            "world_size": self._world_size,
             "train_seconds": learner.seconds,
             "step_ms": learner.step_ms,
             "loss": measures.loss(),
-            ERROR: None,
-            **{key: last[key] for key in measures.validated[1:]},
+            ERROR: last.get(ERROR),
+            **{key: last[key] for key in (LOSS, VIOLATION) if key in last},
             "test_rel_l2": measures.error("test") if "test" in learner.known else None,
             "constraint_max": last["violation"],
             "parameters": measures.scalars(),
             "best": self.journal.best,
         }
+        return Summary.model_validate(figures)

@@ -7,6 +7,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
+from types import FrameType
 from typing import Any
 
 import torch
@@ -14,6 +15,8 @@ import torch.distributed as dist
 
 from psqp_dist.errors import UserError
 from psqp_dist.parallel.ranks import release_gloo
+
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 def accelerator() -> torch.device | None:
@@ -24,7 +27,8 @@ def accelerator() -> torch.device | None:
 
 def choose_device(name: str) -> torch.device:
     """This rank's device for a config's `device`, which becomes torch's present one."""
-    (kind, _, number), found = name.partition(":"), accelerator()
+    kind, _, number = name.partition(":")
+    found = accelerator()
     if kind == "cpu" or (kind == "auto" and found is None):
         return torch.device("cpu")
     if kind == "mps":
@@ -37,10 +41,8 @@ def choose_device(name: str) -> torch.device:
             f"device: {name} would put every rank of this node on one GPU. Use device={kind}, and "
             "choose among the GPUs with CUDA_VISIBLE_DEVICES."
         )
-    index, count = (
-        int(number or os.environ.get("LOCAL_RANK", "0")),
-        torch.accelerator.device_count(),
-    )
+    index = int(number or os.environ.get("LOCAL_RANK", "0"))
+    count = torch.accelerator.device_count()
     if index >= count:
         raise UserError(
             f"device: this rank needs {found.type} device {index}, but torch sees {count}. "
@@ -51,13 +53,14 @@ def choose_device(name: str) -> torch.device:
 
 
 def backend_for(device: torch.device) -> str:
-    """All messages go by this one backend, so GPUs need no second network path for gloo."""
+    """The backend of all messages, so that GPUs need no second network path for gloo."""
     return dist.Backend.default_device_backend_map.get(device.type, "gloo")
 
 
 def join(
     device: torch.device, store: dist.Store, rank: int, size: int, timeout: timedelta | None = None
 ) -> None:
+    """Start the default process group, whose ranks meet at `store`."""
     dist.init_process_group(backend_for(device), None, timeout, size, rank, store)
     for name, value in [("RANK", rank), ("WORLD_SIZE", size)]:
         os.environ.setdefault(name, str(value))  # DeepSpeed reads them
@@ -74,9 +77,9 @@ def process_group(
         return
     store, rank, size = dist.HashStore(), 0, 1
     if launched:
-        limit: Any = {"timeout": timeout} if timeout else {}
+        limit: dict[str, Any] = {"timeout": timeout} if timeout else {}
         store, rank, size = next(dist.rendezvous("env://", **limit))
-    join(device, _this_attempt(store, rank, size), rank, size, timeout)
+    join(device, attempt_store(store, rank, size), rank, size, timeout)
     try:
         yield
     except BaseException:
@@ -94,9 +97,10 @@ def launcher() -> str:
     return f"{socket.gethostname()} {logs or os.getppid()}"
 
 
-def _this_attempt(store: dist.Store, rank: int, size: int) -> dist.Store:
-    """torchrun keeps its store across restarts, with the addresses of the dead workers in it.
+def attempt_store(store: dist.Store, rank: int, size: int) -> dist.Store:
+    """The part of torchrun's store that belongs to this start of the workers.
 
+    torchrun keeps its store across restarts, with the addresses of the dead workers in it.
     Nodes may disagree on the number of restarts, so each rank asks rank 0 for a new prefix, under
     a question that no earlier worker has asked.
     """
@@ -109,9 +113,15 @@ def _this_attempt(store: dist.Store, rank: int, size: int) -> dist.Store:
         prefix = os.urandom(8).hex()
         while store.add(f"psqp/heard/{prefix}", 0) < size - 1:
             for other in range(1, size):
-                store.set(f"psqp/answer/{store.get(f'psqp/question/{other}').decode()}", prefix)
+                question = store.get(f"psqp/question/{other}").decode()
+                store.set(f"psqp/answer/{question}", prefix)
             threading.Event().wait(0.02)
     return dist.PrefixStore(prefix, store)
+
+
+def is_main_thread() -> bool:
+    """Whether this is the one thread that may set signal handlers."""
+    return threading.current_thread() is threading.main_thread()
 
 
 class StopRequest:
@@ -122,12 +132,13 @@ class StopRequest:
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        def note(number: int, frame: Any) -> None:
+        """Take the signals in the block, if it runs on the main thread."""
+
+        def note(number: int, frame: FrameType | None) -> None:
             self.signal = number
 
-        previous = {
-            number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)
-        }
+        numbers = STOP_SIGNALS if is_main_thread() else ()
+        previous = {number: signal.signal(number, note) for number in numbers}
         try:
             yield
         finally:

@@ -13,7 +13,7 @@ from psqp_dist.problems.lookup import split_name
 from psqp_dist.problems.mistakes import checking
 from psqp_dist.runtime.deployment import deployed
 from psqp_dist.training.config.loading import defaults, flattened
-from psqp_dist.training.config.schema import Config
+from psqp_dist.training.config.schema import Config, RunConfig
 from psqp_dist.training.learning.building import Weights
 from psqp_dist.training.learning.learner import Learner
 from psqp_dist.training.learning.measures import Measures
@@ -21,7 +21,7 @@ from psqp_dist.training.learning.optimizers import ignored_keys
 
 
 def rehearsed(
-    config: Config[Any], device: torch.device, first: Weights | None
+    config: RunConfig, device: torch.device, first: Weights | None
 ) -> tuple[Learner, Measures]:
     """The learner's remarks name the config keys that nothing read."""
     with _watching(config.problem) as read:

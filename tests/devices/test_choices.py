@@ -79,7 +79,7 @@ def test_a_failed_rank_does_not_wait_to_end_the_group(monkeypatch):
     monkeypatch.setenv("WORLD_SIZE", "2")
     monkeypatch.setattr(dist, "rendezvous", lambda *args, **kwargs: iter([(None, 0, 2)]))
     with (
-        mock.patch.multiple(processes, join=mock.DEFAULT, _this_attempt=mock.DEFAULT),
+        mock.patch.multiple(processes, join=mock.DEFAULT, attempt_store=mock.DEFAULT),
         mock.patch.object(dist, "destroy_process_group") as destroy,
     ):
         with pytest.raises(KeyError), processes.process_group(torch.device("cpu")):

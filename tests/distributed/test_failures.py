@@ -124,7 +124,7 @@ def a_folder_that_is_not_shared(command):
     own = Path(os.environ["RUNS"]) / f"node-{dist.get_rank()}" / command
     own.mkdir(parents=True)
     words = ["train", "paper/spring", "steps=2"] if command == "train" else ["doctor"]
-    with mock.patch.object(claims, "_SHARING_SECONDS", 0.2), mock.patch("builtins.print") as said:
+    with mock.patch.object(claims, "SHARING_SECONDS", 0.2), mock.patch("builtins.print") as said:
         assert main([*words, "--out", str(own)]) == 1
     assert dist.get_rank() or "all nodes share" in str(said.call_args_list)
 

@@ -50,7 +50,7 @@ def test_recipes_keep_the_papers_labels_constraints_and_test_set(name):
 def test_the_chunked_gradient_equals_nested_autograd(name):
     config = load_config(name, {"dtype": "float64"})
     fast, plain = Learner(config, CPU), Learner(config, CPU)
-    plain.objective._rows = 10**9
+    plain.objective.chunk_rows = 10**9
     loss = fast.backward().by_term()
     with without_jets():
         torch.testing.assert_close(loss, plain.backward().by_term(), rtol=1e-12, atol=0)

@@ -8,6 +8,7 @@ import os
 import pickle
 import shutil
 import signal
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -217,22 +218,21 @@ def test_a_restart_resumes_only_what_its_own_launch_began(interrupted, capsys, m
 
 @pytest.mark.parametrize("has_flock", [True, False])
 def test_a_lock_ends_with_its_holder(has_flock, tmp_path, monkeypatch):
-    monkeypatch.setattr(lock, "_WAIT_SECONDS", 1.0)
-    monkeypatch.setattr(lock, "_BEAT_SECONDS", 0.02)
+    take = partial(lock.Lock, tmp_path / "lock", wait_seconds=1.0, beat_seconds=0.02)
     if not has_flock:
         monkeypatch.setattr("fcntl.flock", mock.Mock(side_effect=OSError(errno.ENOSYS, "none")))
     (tmp_path / "lock").write_text("left by a killed run")
-    held = lock.Lock(tmp_path / "lock")
+    held = take()
     with pytest.raises(lock.Taken):
-        lock.Lock(tmp_path / "lock")
+        take()
     held.release()
-    lock.Lock(tmp_path / "lock").release()
+    take().release()
 
 
 def test_an_enumeration_pickled_by_name_is_read_but_no_other_attribute():
     def read(owner, name):
         by_name = type("ByName", (), {"__reduce__": lambda self: (getattr, (owner, name))})
-        return tensor_trees._MetadataOnly(io.BytesIO(pickle.dumps(by_name()))).load()
+        return tensor_trees.MetadataUnpickler(io.BytesIO(pickle.dumps(by_name()))).load()
 
     assert read(_MEM_FORMAT_ENCODING, "TORCH_CHANNELS_LAST").name == "TORCH_CHANNELS_LAST"
     with pytest.raises(tensor_trees.Damaged, match="could run code"):

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 import psqp_dist as psqp
 from psqp_dist.cli import main
 from psqp_dist.training.config.loading import bundled_configs, load_config
-from psqp_dist.training.records.tables import PLAIN
+from psqp_dist.training.records.sheets import PLAIN
 from psqp_dist.training.rehearsal import rehearsed
 from tests.launching import assert_same_run, metrics, refused, summary, train
 from tests.training.own import INVERSE, KNOWN, PROBLEM, refusal, trained, written

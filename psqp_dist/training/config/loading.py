@@ -4,15 +4,22 @@ import copy
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
 
 from psqp_dist.errors import UserError, suggestion
 from psqp_dist.problems.lookup import problem_class, split_name
 from psqp_dist.problems.mistakes import checking
-from psqp_dist.training.config.schema import Config, plain_name
-from psqp_dist.training.config.yaml_files import naming_strays, parse_yaml, read_yaml, stray_in
+from psqp_dist.training.config.schema import Config, RunConfig, plain_name
+from psqp_dist.training.config.yaml_files import (
+    Yaml,
+    naming_strays,
+    parse_yaml,
+    read_yaml,
+    stray_in,
+)
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -22,6 +29,7 @@ BUNDLED_CONFIGS = next(p for p in (_PACKAGE / "configs", _PACKAGE.parent / "conf
 
 
 def bundled_configs() -> dict[str, Path]:
+    """The files of the bundled configs, by name."""
     paths = sorted(BUNDLED_CONFIGS.rglob("*.yaml"), key=lambda path: (len(path.parts), path))
     return {path.relative_to(BUNDLED_CONFIGS).with_suffix("").as_posix(): path for path in paths}
 
@@ -31,7 +39,8 @@ def find_config(name: str, beside: Path = Path()) -> Path:
     if not name.strip():
         raise UserError("the config's name is empty. Give a YAML file, or one from `psqp list`.")
     bundled = bundled_configs()
-    if (path := beside / Path(name).expanduser()).is_file():
+    path = beside / Path(name).expanduser()
+    if path.is_file():
         return path
     key = plain_name(name).removeprefix("configs/").removesuffix(".yaml")
     if key in bundled and ("/" in name or not name.endswith(".yaml")):
@@ -42,8 +51,9 @@ def find_config(name: str, beside: Path = Path()) -> Path:
     )
 
 
-def parse_overrides(words: Sequence[str]) -> dict[str, Any]:
-    overrides: dict[str, Any] = {}
+def parse_overrides(words: Sequence[str]) -> Yaml:
+    """The dotted keys and their values, from the command line's `key=value` words."""
+    overrides: Yaml = {}
     for word in words:
         key, equals, value = word.partition("=")
         if not equals:
@@ -54,9 +64,9 @@ def parse_overrides(words: Sequence[str]) -> dict[str, Any]:
     return overrides
 
 
-def overridden(content: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+def overridden(content: Mapping[str, object], overrides: Mapping[str, object]) -> Yaml:
     """A copy of `content` with dotted keys set."""
-    result = copy.deepcopy(dict(content))
+    result: Yaml = copy.deepcopy(dict(content))
     for key, value in overrides.items():
         *parents, last = key.split(".")
         section = result
@@ -70,61 +80,78 @@ def overridden(content: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict
     return result
 
 
-def flattened(content: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
+def flattened(content: Mapping[str, object], prefix: str = "") -> Yaml:
+    """`content` on one level, with dotted keys."""
+    flat: Yaml = {}
     for key, value in content.items():
-        flat |= (
-            flattened(value, f"{prefix}{key}.")
-            if isinstance(value, dict)
-            else {prefix + key: value}
-        )
+        if isinstance(value, dict):
+            flat |= flattened(value, f"{prefix}{key}.")
+        else:
+            flat[f"{prefix}{key}"] = value
     return flat
 
 
-def defaults(model: type[BaseModel]) -> dict[str, Any]:
+def portable_keys(config: RunConfig) -> Yaml:
+    """The flattened keys as JSON, without the problem's folder, in which a run's copy differs."""
+    keys = flattened(config.model_dump(mode="json"))
+    return keys | {"problem.name": Path(config.problem.name).name}
+
+
+def defaults(model: type[BaseModel]) -> Yaml:
     """The keys that have a default, flattened."""
-    found = {name: f.default for name, f in model.model_fields.items() if not f.is_required()}
-    return flattened(
-        {k: v.model_dump() if isinstance(v, BaseModel) else v for k, v in found.items()}
-    )
+    found = {}
+    for name, field in model.model_fields.items():
+        if not field.is_required():
+            value = field.default
+            found[name] = value.model_dump() if isinstance(value, BaseModel) else value
+    return flattened(found)
 
 
-def load_config(name: str | Path, overrides: Mapping[str, Any] | None = None) -> Config[Any]:
+def load_config(name: str | Path, overrides: Mapping[str, object] | None = None) -> RunConfig:
+    """The config in a file or of a bundled name, with the overrides."""
     path = find_config(str(name))
     content = _anchored(read_yaml(path), path.parent)
     with naming_strays(path):
         return make_config(_anchored(overridden(content, overrides or {}), Path()))
 
 
-def _anchored(content: dict[str, Any], folder: Path) -> dict[str, Any]:
+def _anchored(content: Yaml, folder: Path) -> Yaml:
     """With its files as absolute paths, so that it works from any folder."""
-    if isinstance(init := content.get("init"), str) and init.strip():
-        content["init"] = str((folder / Path(init).expanduser()).resolve())
+
+    def absolute(file: str | Path) -> str:
+        return str((folder / Path(file).expanduser()).resolve())
+
+    init = content.get("init")
+    if isinstance(init, str) and init.strip():
+        content["init"] = absolute(init)
     if isinstance(content.get("problem"), str):
         content["problem"] = {"name": content["problem"]}
     problem = content.get("problem")
-    if isinstance(problem, dict) and isinstance(name := problem.get("name"), str):
-        if own := split_name(name):
-            file = (folder / own[0].expanduser()).resolve()
-            problem["name"] = f"{file}:{own[1]}" if own[1] else str(file)
-        else:
-            problem["name"] = plain_name(name)
-            if isinstance(problem.get("data"), str):
-                problem["data"] = str((folder / Path(problem["data"]).expanduser()).resolve())
+    if not (isinstance(problem, dict) and isinstance(problem.get("name"), str)):
+        return content
+    own = split_name(problem["name"])
+    if own:
+        file = absolute(own.file)
+        problem["name"] = f"{file}:{own.class_name}" if own.class_name else file
+    else:
+        problem["name"] = plain_name(problem["name"])
+        if isinstance(problem.get("data"), str):
+            problem["data"] = absolute(problem["data"])
     return content
 
 
-def make_config(content: dict[str, Any]) -> Config[Any]:
+def make_config(content: Yaml) -> RunConfig:
+    """The config with these keys, checked against its problem's options."""
     problem = content.get("problem")
     if isinstance(problem, dict) and problem.get("name", 0) in (None, ""):
         raise UserError("problem.name is empty; it names a bundled problem or a Python file")
     if not isinstance(problem, dict) or not isinstance(problem.get("name"), str):
-        strays = (
-            [key for key in content if suggestion(key, ["problem"])] if problem is None else problem
-        )
-        found = (
-            f" (found: {', '.join(strays)})" if strays and isinstance(strays, list | dict) else ""
-        )
+        strays = problem
+        if problem is None:
+            strays = [key for key in content if suggestion(key, ["problem"])]
+        found = ""
+        if strays and isinstance(strays, list | dict):
+            found = f" (found: {', '.join(map(str, strays))})"
         raise UserError(
             f"problem.name is missing{found}; it names a bundled problem or a Python file"
         )
@@ -133,28 +160,33 @@ def make_config(content: dict[str, Any]) -> Config[Any]:
         return validated(Config[options], content)  # type: ignore[valid-type]
 
 
-def validated(model: type[Model], content: dict[str, Any]) -> Model:
+def validated(model: type[Model], content: Yaml) -> Model:
+    """`content` as a `model`. Each fault becomes a line of a UserError."""
     try:
         return model.model_validate(content)
     except ValidationError as error:
         raise UserError("\n".join(_explain(model, item) for item in error.errors())) from None
 
 
-def _keys(model: type[BaseModel], prefix: str = "") -> list[str]:
+def keys_of(model: type[BaseModel], prefix: str = "") -> list[str]:
+    """All the dotted keys of a config, with those of its sections."""
     keys = []
     for name, field in model.model_fields.items():
         keys.append(prefix + name)
         if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):
-            keys += _keys(field.annotation, f"{prefix}{name}.")
+            keys += keys_of(field.annotation, f"{prefix}{name}.")
     return keys
 
 
-def _explain(model: type[BaseModel], error: Any) -> str:
-    key, value = ".".join(map(str, error["loc"])), error["input"]
+def _explain(model: type[BaseModel], error: ErrorDetails) -> str:
+    key = ".".join(map(str, error["loc"]))
+    value = error["input"]
     if error["type"] == "extra_forbidden":
-        keys, leaf = _keys(model), key.rpartition(".")[2].lower()
+        keys = keys_of(model)
+        leaf = key.rpartition(".")[2].lower()
         if not leaf.strip():
-            return f"a key{f' under {key[:-1]}' * bool(key.strip())} has an empty name"
+            place = f" under {key[:-1]}" if key.strip() else ""
+            return f"a key{place} has an empty name"
         if key in keys:
             return f"{key}: in a file, write this as nested keys, one level to a line"
         leaf = {"learning_rate": "lr", "alpha": "lr"}.get(leaf, leaf)
@@ -176,6 +208,6 @@ def _explain(model: type[BaseModel], error: Any) -> str:
         hint = " Write numbers without quotes."
     elif isinstance(value, str) and error["type"] == "literal_error":
         hint = suggestion(value, re.findall(r"'(.+?)'", error["ctx"]["expected"]))
-    elif isinstance(value, str) and (stray := stray_in(value)):
-        hint = f" It holds {stray}."
+    elif isinstance(value, str) and stray_in(value):
+        hint = f" It holds {stray_in(value)}."
     return f"{key}: {message}, not {value!r:.80}.{hint}"

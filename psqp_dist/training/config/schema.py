@@ -1,17 +1,22 @@
 """The keys of a training config."""
 
-from typing import Annotated, Any, Generic, Literal, TypeVar
+from typing import Annotated, Generic, Literal, TypeVar
 
 from pydantic import BeforeValidator, Field, field_validator
 
 from psqp_dist.problems.base import Problem, Section
 
 
-def plain_name(value: Any) -> Any:
-    return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
+def plain_name(name: str) -> str:
+    """A name in lower case, with `-` for `_`."""
+    return name.strip().lower().replace("_", "-")
 
 
-Name = BeforeValidator(plain_name)
+def _plain_if_text(value: object) -> object:
+    return plain_name(value) if isinstance(value, str) else value
+
+
+Name = BeforeValidator(_plain_if_text)
 Method = Literal[
     "sqp",
     "sqp-heavy-ball",
@@ -29,6 +34,8 @@ Options = TypeVar("Options", bound=Problem.Options)
 
 
 class OptimizerConfig(Section):
+    """The keys under `optimizer:`."""
+
     name: Annotated[Method, Name] = Field("sqp-adam", description="The method.")
     lr: float = Field(1e-3, gt=0, le=1, description="The step size α.")
     rho: float = Field(1.0, gt=0, le=1, description="The share of c that a normal step aims at.")
@@ -50,6 +57,8 @@ class OptimizerConfig(Section):
 
 
 class ScheduleConfig(Section):
+    """The keys under `schedule:`."""
+
     warmup: int = Field(0, ge=0, description="Steps over which α rises from 0.")
     decay: float = Field(
         0.0, ge=0, le=1, description="The last share of steps, where α falls to 0."
@@ -63,6 +72,8 @@ class ScheduleConfig(Section):
 
 
 class ValidationConfig(Section):
+    """The keys under `validation:`."""
+
     every: int = Field(100, ge=0, description="Steps; 0 validates only when the run ends.")
     share: float = Field(
         0.1, ge=0, le=0.5, description="Without held_out: of each fixed set, kept from training."
@@ -73,10 +84,14 @@ class ValidationConfig(Section):
 
 
 class DeepSpeedConfig(Section):
+    """The keys under `deepspeed:`."""
+
     stage: int = Field(0, ge=0, le=3, description="The ZeRO stage.")
 
 
 class Config(Section, Generic[Options]):
+    """All that a run is asked to do. `Options` are the keys of its problem."""
+
     problem: Options
     optimizer: OptimizerConfig = OptimizerConfig()
     schedule: ScheduleConfig = ScheduleConfig()
@@ -100,3 +115,6 @@ class Config(Section, Generic[Options]):
     tensorboard: bool = Field(False, description="Also write the metrics for TensorBoard.")
     init: str | None = Field(None, min_length=1, description="A run to take first weights from.")
     restore: float | None = Field(None, ge=0, description="The final weights' greatest violation.")
+
+
+RunConfig = Config[Problem.Options]  # the config of any problem

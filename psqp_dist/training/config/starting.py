@@ -15,23 +15,25 @@ _TEMPLATES = Path(__file__).with_name("templates")
 
 
 def list_configs() -> int:
+    """Print a line on each bundled config. Returns the exit status."""
     for name, path in bundled_configs().items():
         content = read_yaml(path)
         if "search" in content:
             print(f"{name:20}psqp sweep  over {', '.join(content['search'])}")
         else:
-            print(
-                f"{name:20}psqp train  {content['steps']:,} steps of {content['optimizer']['name']}"
-            )
+            method = content["optimizer"]["name"]
+            print(f"{name:20}psqp train  {content['steps']:,} steps of {method}")
     return 0
 
 
 def new_problem(name: str) -> int:
+    """Write NAME.py and NAME.yaml from the templates. Returns the exit status."""
     stem = Path(re.sub(r"\.(py|yaml)$", "", name)).expanduser()
     if not re.search(r"\w", stem.name):
         raise UserError(f"the name {name!r} is empty, or has no letter. Try: psqp new heat")
     problem, config = (stem.with_name(f"{stem.name}.{kind}") for kind in ("py", "yaml"))
-    if there := [str(path) for path in (problem, config) if path.exists()]:
+    there = [str(path) for path in (problem, config) if path.exists()]
+    if there:
         raise UserError(f"{' and '.join(there)} would be overwritten; choose another name")
     label = "".join(word.capitalize() for word in re.findall(r"[^\W_]+", stem.name))
     label = label if label.isidentifier() and not keyword.iskeyword(label) else "MyProblem"

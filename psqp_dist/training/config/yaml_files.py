@@ -1,6 +1,5 @@
 """YAML as people type and save it, read without guessing."""
 
-import codecs
 import re
 import unicodedata
 from collections.abc import Iterator
@@ -11,16 +10,16 @@ from typing import Any, ClassVar
 import yaml
 
 from psqp_dist.errors import UserError
+from psqp_dist.training.disk.atomic import write_atomically
+from psqp_dist.training.disk.reading import decode, read_text
+from psqp_dist.training.disk.repairs import keep_copy
 
 _MAX_BYTES = 100_000
 _MAX_VALUES = 10_000
 _MAX_DEPTH = 20
-_MARKS = {  # UTF-32 first: its mark begins with UTF-16's
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_COMMENT = re.compile(r"(?:^|\s)#", re.ASCII)
+
+Yaml = dict[str, Any]  # what a file holds, before it is checked
 
 
 class _Loader(yaml.SafeLoader):
@@ -55,16 +54,22 @@ def _read(path: Path) -> str:
         raise UserError(f"cannot read {path}: {error.strerror}") from None
     if len(raw) > _MAX_BYTES:
         raise UserError(f"{path} is over {_MAX_BYTES:,} bytes, the limit for a config")
-    return _decode(raw, path)
+    return decode(raw, path)
 
 
-def read_yaml(path: Path) -> dict[str, Any]:
+def read_yaml(path: Path) -> Yaml:
+    """The keys in a YAML file."""
     text = _read(path)
     with naming_strays(path):
         content = parse_yaml(text, str(path))
         if not isinstance(content, dict):
             raise UserError(f"{path} must hold lines of the form `key: value`")
     return content
+
+
+def read_stored_yaml(path: Path) -> Yaml | None:
+    """`read_yaml` for a file that we wrote. None if it is missing or empty."""
+    return read_yaml(path) if read_text(path).strip() else None
 
 
 @contextmanager
@@ -74,7 +79,8 @@ def naming_strays(path: Path) -> Iterator[None]:
         yield
     except UserError as error:
         for number, line in enumerate(_read(path).split("\n"), 1):
-            if stray := stray_in(re.split("(?:^|[ \t])#", line)[0]):
+            stray = stray_in(_COMMENT.split(line)[0])
+            if stray:
                 error.args = (f"{error}\n{path}, line {number}, holds {stray}.",)
                 break
         raise
@@ -94,19 +100,8 @@ def stray_in(text: str) -> str | None:
     return None
 
 
-def _decode(raw: bytes, path: Path) -> str:
-    unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(raw.find(b"\0"), "utf-8-sig")
-    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), unmarked)
-    try:
-        return raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-        raise UserError(
-            f"{path}, line {line}: this is not UTF-8 or UTF-16; save it as UTF-8"
-        ) from None
-
-
 def parse_yaml(text: str, source: str) -> Any:
+    """The value that `text` stands for. `source` names it in messages."""
     try:
         loader = _Loader(text)
         node = loader.get_single_node()
@@ -129,7 +124,8 @@ def parse_yaml(text: str, source: str) -> Any:
 
 def _inspect(root: yaml.Node, source: str) -> None:
     """Refuse repeated keys, and aliases that multiply, before anything is built."""
-    waiting, count = [(root, 0)], 0
+    waiting = [(root, 0)]
+    count = 0
     while waiting:
         node, depth = waiting.pop()
         count += 1
@@ -152,5 +148,15 @@ def _inspect(root: yaml.Node, source: str) -> None:
                 waiting.append((value, depth + 1))
 
 
-def dump_yaml(content: dict[str, Any]) -> str:
+def dump_yaml(content: Yaml) -> str:
+    """The text of a YAML file, with the keys in their order."""
     return yaml.safe_dump(content, sort_keys=False, allow_unicode=True)
+
+
+def write_yaml(path: Path, content: Yaml) -> list[str]:
+    """Write a file that is missing or readable, unless it says the same. Returns any remarks."""
+    if read_stored_yaml(path) == content:
+        return []
+    remarks = [keep_copy(path)] if _COMMENT.search(read_text(path)) else []
+    write_atomically(path, dump_yaml(content))
+    return remarks

@@ -17,6 +17,7 @@ from torch import Tensor
 from psqp_dist.errors import UserError
 from psqp_dist.parallel.ranks import Ranks
 from psqp_dist.training.disk.atomic import sync, system_error, write_error
+from psqp_dist.training.disk.reading import decode
 
 _INDEX, _CHECKSUMS = "index.json", "checksums.json"
 
@@ -35,18 +36,20 @@ _ALLOWED = {
 
 
 class Damaged(Exception):
-    pass
+    """A stored tree is not as it was written, or could run code."""
 
 
-def _member(kind: Any, name: str) -> Any:
+def _member(kind: object, name: str) -> object:
     """In place of getattr, by which Python 3.11.2 pickles a member of an enumeration."""
     if not isinstance(kind, EnumType):
         raise Damaged(f".metadata asks for the attribute {name}, which could run code")
     return kind[name]
 
 
-class _MetadataOnly(pickle.Unpickler):
-    def find_class(self, module: str, name: str) -> Any:
+class MetadataUnpickler(pickle.Unpickler):
+    """Reads torch's list of tensors, and refuses any class that such a list does not need."""
+
+    def find_class(self, module: str, name: str) -> object:
         if (module, name) == ("builtins", "getattr"):
             return _member
         is_dtype = module == "torch" and isinstance(vars(torch).get(name), torch.dtype)
@@ -56,12 +59,12 @@ class _MetadataOnly(pickle.Unpickler):
 
 
 class _SafeReader(dcp.FileSystemReader):
-    def read_metadata(self, *args: Any, **kwargs: Any) -> Any:
+    def read_metadata(self, *args: object, **kwargs: object) -> dcp.Metadata:
         with (Path(self.path) / ".metadata").open("rb") as file:
-            return _MetadataOnly(file).load()
+            return MetadataUnpickler(file).load()
 
 
-def _split(tree: Any, name: str, tensors: dict[str, Tensor]) -> Any:
+def _split(tree: object, name: str, tensors: dict[str, Tensor]) -> object:
     """`tree` as JSON, with its tensors moved to `tensors`."""
     if isinstance(tree, Tensor):
         tensors[name] = tree.detach().to("cpu", copy=True)
@@ -75,7 +78,7 @@ def _split(tree: Any, name: str, tensors: dict[str, Tensor]) -> Any:
 
 
 @contextmanager
-def _alone() -> Iterator[None]:
+def _without_warning() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "torch.distributed is disabled")
         yield
@@ -86,12 +89,13 @@ def _digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def write(path: Path, version: int, tree: dict[str, Any], ranks: Ranks) -> None:
+def write(path: Path, version: int, tree: dict[str, object], ranks: Ranks) -> None:
     """Collective. Each rank writes its own tensors; rank 0 adds the index and the checksums."""
     tensors: dict[str, Tensor] = {}
     trees = ranks.gather_objects(_split(tree, f"rank{ranks.rank}", tensors))
     # These are the stages of `dcp.save`, whose own messages would wait for a rank that has failed.
-    planner, first = dcp.DefaultSavePlanner(), ranks.rank == 0
+    planner = dcp.DefaultSavePlanner()
+    first = ranks.rank == 0
     writer = dcp.FileSystemWriter(path, per_thread_copy_ahead=0)  # the tensors are on the host
     with ranks.together():
         try:
@@ -110,10 +114,11 @@ def write(path: Path, version: int, tree: dict[str, Any], ranks: Ranks) -> None:
             raise
 
 
-def _seal(path: Path, version: int, trees: list[Any]) -> None:
+def _seal(path: Path, version: int, trees: list[object]) -> None:
     (path / _INDEX).write_text(json.dumps({"format": version, "ranks": trees}))
     names = sorted({_INDEX, *_needed(path)})
-    if missing := [name for name in names if not (path / name).exists()]:
+    missing = [name for name in names if not (path / name).exists()]
+    if missing:
         raise UserError(f"{path} lacks {missing}. Choose an --out that all nodes share.")
     (path / _CHECKSUMS).write_text(json.dumps({n: _digest(path / n) for n in names}, indent=2))
     for written in (path / _INDEX, path / _CHECKSUMS, path):
@@ -129,11 +134,12 @@ def _needed(path: Path) -> set[str]:
 def verify(path: Path) -> int:
     """The format version, once every file has matched its checksum."""
     try:
-        checksums = json.loads((path / _CHECKSUMS).read_text())
+        checksums = json.loads(decode((path / _CHECKSUMS).read_bytes(), path / _CHECKSUMS))
         for name in sorted({*checksums, _INDEX, ".metadata"}):
             if _digest(path / Path(name).name) != checksums.get(name):
                 raise Damaged(f"{name} does not match its checksum")
-        if missing := sorted(_needed(path) - {*checksums}):
+        missing = sorted(_needed(path) - set(checksums))
+        if missing:
             raise Damaged(f"it lacks {', '.join(missing)}, which another node must have kept")
         return int(json.loads((path / _INDEX).read_text())["format"])
     except Damaged:
@@ -142,7 +148,7 @@ def verify(path: Path) -> int:
         raise Damaged(f"{type(error).__name__}: {error}") from None
 
 
-class Stored:
+class StoredTrees:
     """The ranks' trees. Their tensors are on the meta device until `fetch` reads them."""
 
     def __init__(self, path: Path) -> None:
@@ -162,7 +168,8 @@ class Stored:
             return tensor
         if kind == "dict":
             return {key: self._join(value) for key, value in content}
-        return (tuple if kind == "tuple" else list)(map(self._join, content))
+        items = [self._join(item) for item in content]
+        return tuple(items) if kind == "tuple" else items
 
     def fetch(self, tables: list[dict[str, Any]]) -> list[dict[str, Any]]:
         """Copies of dicts from `trees`, with their tensors read."""
@@ -173,14 +180,15 @@ class Stored:
             if isinstance(value, Tensor)
         }
         try:
-            with _alone():
+            with _without_warning():
                 dcp.load(tensors, storage_reader=self._reader, no_dist=True)
         except dcp.CheckpointException:
             raise UserError(
                 f"the tensors in {self._reader.path} cannot be read. Remove that checkpoint to "
                 "resume from the one before it."
             ) from None
-        return [
-            {k: tensors[self._names[id(v)]] if isinstance(v, Tensor) else v for k, v in t.items()}
-            for t in tables
-        ]
+
+        def filled(value: object) -> object:
+            return tensors[self._names[id(value)]] if isinstance(value, Tensor) else value
+
+        return [{key: filled(value) for key, value in table.items()} for table in tables]

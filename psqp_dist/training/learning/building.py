@@ -1,6 +1,6 @@
 """From a config to a problem, its model and the model's parameter groups."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,24 +11,32 @@ from psqp_dist.errors import UserError
 from psqp_dist.problems.base import Problem
 from psqp_dist.problems.lookup import problem_class
 from psqp_dist.problems.mistakes import checking
-from psqp_dist.training.config.schema import Config
+from psqp_dist.training.config.schema import RunConfig
+
+
+class Misfit(UserError):
+    """What was stored belongs to another model or optimizer."""
 
 
 class Weights(NamedTuple):
+    """A model's tensors by name, as read from a file."""
+
     tensors: Mapping[str, Tensor]
     source: Path  # for messages
 
     def put_into(self, model: nn.Module) -> None:
+        """Overwrite the model's tensors."""
         others = {k: v for k, v in model.state_dict().items() if not isinstance(v, Tensor)}
         try:
             model.load_state_dict({**others, **self.tensors})
         except RuntimeError as error:
-            raise UserError(
+            raise Misfit(
                 f"the weights in {self.source} do not fit the problem's model: {error}"
             ) from None
 
 
 def weights_of(model: nn.Module) -> dict[str, Tensor]:
+    """Copies of the model's parameters and buffers, on the CPU."""
     return {
         name: value.detach().to("cpu", copy=True).contiguous()
         for name, value in model.state_dict().items()
@@ -36,7 +44,7 @@ def weights_of(model: nn.Module) -> dict[str, Tensor]:
     }
 
 
-def build(config: Config[Any], device: torch.device) -> tuple[Problem, nn.Module]:
+def build(config: RunConfig, device: torch.device) -> tuple[Problem, nn.Module]:
     """The problem, and its model with the seed's first weights."""
     dtype = getattr(torch, config.dtype)
     torch.manual_seed(config.seed)
@@ -48,8 +56,9 @@ def build(config: Config[Any], device: torch.device) -> tuple[Problem, nn.Module
         raise UserError(f"model must return a torch.nn.Module, not {type(model).__name__}")
 
     def cast(tensor: Tensor) -> Tensor:  # Module.to would drop a complex weight's imaginary part
-        kind = dtype if tensor.is_floating_point() else tensor.dtype
-        return tensor.to(device, dtype.to_complex() if tensor.is_complex() else kind)
+        if tensor.is_complex():
+            return tensor.to(device, dtype.to_complex())
+        return tensor.to(device, dtype if tensor.is_floating_point() else tensor.dtype)
 
     return problem, model._apply(cast)
 
@@ -64,19 +73,20 @@ def scalar_names(model: nn.Module) -> list[str]:
     ]
 
 
+def _as_list(params: Tensor | Iterable[object]) -> list[object]:
+    return [params] if isinstance(params, Tensor) else list(params)
+
+
 def parameter_groups(
     problem: Problem, model: nn.Module, remarks: list[str]
 ) -> list[dict[str, Any]]:
     """The problem's groups. A parameter that is in none of them is frozen."""
     with checking("parameter_groups"):
-        given: Any = problem.parameter_groups(model)
+        given = problem.parameter_groups(model)
         groups = [given] if isinstance(given, dict) else list(given)
         if not groups or not all(isinstance(g, dict) and "params" in g for g in groups):
             raise UserError('parameter_groups must return a list of dicts that each have "params"')
-        groups = [
-            g | {"params": [g["params"]] if isinstance(g["params"], Tensor) else list(g["params"])}
-            for g in groups
-        ]
+        groups = [group | {"params": _as_list(group["params"])} for group in groups]
     listed = [id(p[1] if isinstance(p, tuple) else p) for group in groups for p in group["params"]]
     named = {id(param): (name, param) for name, param in model.named_parameters()}
     if not named.keys() >= set(listed):
@@ -87,10 +97,12 @@ def parameter_groups(
     if len(set(listed)) < len(listed):
         twice = next(named[key][0] for key in listed if listed.count(key) > 1)
         raise UserError(f"parameter_groups holds {twice} twice")
-    if left := [named[key] for key in named.keys() - listed if named[key][1].requires_grad]:
-        names = sorted(name for name, _ in left)
-        remarks.append(f"parameter_groups leaves out {', '.join(names)}, which will not be trained")
-        for _, param in left:
+    unlisted = (named[key] for key in named.keys() - listed)
+    left = {name: param for name, param in unlisted if param.requires_grad}
+    if left:
+        names = ", ".join(sorted(left))
+        remarks.append(f"parameter_groups leaves out {names}, which will not be trained")
+        for param in left.values():
             param.requires_grad_(False)
     for name, value in vars(problem).items():
         if isinstance(value, nn.Parameter) and id(value) not in named:

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import TypeGuard
 
 import numpy as np
 
@@ -14,7 +15,20 @@ from psqp_dist.training.learning.held_out import redrawn
 from psqp_dist.training.learning.learner import Learner
 from psqp_dist.training.learning.objective import Objective, total_loss
 
-ERROR, LOSS, VIOLATION = "validation_rel_l2", "validation_loss", "validation_violation"
+ERROR = "validation_rel_l2"
+LOSS = "validation_loss"
+VIOLATION = "validation_violation"
+
+Figures = dict[str, float]  # numbers by name, such as a row of a table
+
+
+def is_validation(figures: object) -> TypeGuard[Figures]:
+    """Whether something that was read from a file has all that `Measures.validate` gives."""
+    if not isinstance(figures, dict):
+        return False
+    if not all(isinstance(value, int | float) for value in figures.values()):
+        return False
+    return "violation" in figures and (ERROR in figures or figures.keys() >= {LOSS, VIOLATION})
 
 
 def score(figures: Mapping[str, float]) -> float:
@@ -25,14 +39,31 @@ def score(figures: Mapping[str, float]) -> float:
 
 
 def score_name(figures: Mapping[str, float]) -> str:
+    """What `score` is for these figures, in words."""
     return "validation error" if ERROR in figures else "validation loss + max |c|²"
 
 
+def standing(figures: Mapping[str, float], tolerance: float) -> tuple[float, float]:
+    """What the weights of one run are ordered by, the best first.
+
+    Far off the constraints a loss says nothing, as u = 0 solves most PDEs. So without true values,
+    a violation above the tolerance counts before the score.
+    """
+    excess = 0.0 if ERROR in figures else max(figures["violation"], tolerance)
+    return excess, score(figures)
+
+
 class Measures:
+    """Measures a learner's present weights.
+
+    Attributes:
+        validated: The names of the figures that `validate` gives.
+    """
+
     def __init__(self, learner: Learner) -> None:
         self._learner = learner
         self._elsewhere: Constraints | None = None
-        self.validated = ("violation", *([LOSS, VIOLATION] if learner.unseen else [ERROR]))
+        self.validated = ["violation", LOSS, VIOLATION] if learner.unseen else ["violation", ERROR]
 
     @contextmanager
     def _measuring(self) -> Iterator[None]:
@@ -40,13 +71,14 @@ class Measures:
             yield
 
     def redraw_constraints(self) -> None:
-        """Once, at the first weights, after all else of the problem has run."""
+        """Make the constraints at other points. Call it once, after all else of the problem."""
         learner = self._learner
         if learner.unseen:
             with self._measuring():
                 self._elsewhere = redrawn(learner.problem, learner.model, learner.drawn)
 
     def named_conditions(self) -> list[str]:
+        """The names that the user gave to conditions."""
         names = (part.name for part in parts_of(self._learner.constraints))
         return [name for name in names if not re.fullmatch(r"(constraints(\[\d+\])+)?", name)]
 
@@ -59,18 +91,20 @@ class Measures:
         return {name: float(np.abs(c).max(initial=0.0)) for name, c in found.items()}
 
     def violation(self, constraints: Constraints | None = None) -> float:
+        """The largest violation of all, of these constraints or else of the learner's."""
         return float(np.max([0.0, *self.violations(constraints).values()]))
 
     def loss(self, objective: Objective | None = None) -> float:
         """The objective over all its points, leaving the batches to come as they were."""
-        learner, objective = self._learner, objective or self._learner.objective
+        learner = self._learner
+        objective = objective or learner.objective
         with self._measuring(), deployed([learner.model], learner.device):
             passes = objective.passes(objective.everything())
             total = sum(float(total_loss(learner.model, chunks).detach()) for chunks in passes)
         return float(learner.mean(total))
 
     def error(self, split: Split) -> float:
-        """NaN if there are no true values."""
+        """The relative L2 error on a split; NaN if it has no true values."""
         learner = self._learner
         if split not in learner.known:
             return math.nan
@@ -79,6 +113,7 @@ class Measures:
         return float(learner.mean(error))
 
     def scalars(self) -> dict[str, float]:
+        """The values of the model's scalar parameters."""
         learner = self._learner
         if not learner.scalars:
             return {}
@@ -86,8 +121,10 @@ class Measures:
             params = dict(learner.model.named_parameters())
             return {name: float(params[name].detach().sum()) for name in learner.scalars}
 
-    def validate(self) -> dict[str, float]:
-        violation, unseen = self.violation(), self._learner.unseen
+    def validate(self) -> Figures:
+        """The violation, and the figures by which weights are judged."""
+        violation = self.violation()
+        unseen = self._learner.unseen
         if unseen is None:
             return {"violation": violation, ERROR: self.error("validation")}
         elsewhere = violation if self._elsewhere is None else self.violation(self._elsewhere)

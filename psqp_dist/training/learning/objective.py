@@ -93,7 +93,7 @@ class Objective:
     ) -> None:
         self.sources = sources
         self._ranks, self._device = ranks, device
-        self._rows = _CHUNK_ROWS[device.type == "cpu"]
+        self.chunk_rows = _CHUNK_ROWS[device.type == "cpu"]
         self.rng = np.random.default_rng([seed, *b"batches"])
         self.adapts = any(source.candidates for source in self.sources)
 
@@ -135,8 +135,8 @@ class Objective:
 
     def _chunks(self, batch: Batch) -> Iterator[Chunk]:
         own, weight = self._ranks.share(batch.size), batch.source.term.weight * self._ranks.size
-        for start in range(own.start, own.stop, self._rows):
-            size = min(self._rows, own.stop - start)
+        for start in range(own.start, own.stop, self.chunk_rows):
+            size = min(self.chunk_rows, own.stop - start)
             points = batch.rows(slice(start, start + size))
             yield Chunk(batch.source, points, size, weight * size / batch.size)
 
@@ -144,7 +144,7 @@ class Objective:
         """This rank's rows in groups, each small enough for one backward pass."""
         group: list[Chunk] = []
         for chunk in (chunk for batch in batches for chunk in self._chunks(batch)):
-            if group and sum(other.size for other in group) + chunk.size > self._rows:
+            if group and sum(other.size for other in group) + chunk.size > self.chunk_rows:
                 yield group
                 group = []
             group.append(chunk)

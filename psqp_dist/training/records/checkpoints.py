@@ -5,18 +5,38 @@ A checkpoint is written under another name and renamed when whole, so one that e
 
 import re
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-from psqp_dist.errors import UserError, warn
+from psqp_dist.errors import UserError, advising
 from psqp_dist.optimizers.shards import overlap
+from psqp_dist.training.config.loading import portable_keys
 from psqp_dist.training.disk import tensor_trees
 from psqp_dist.training.disk.atomic import PARTIAL, sync, writing
-from psqp_dist.training.learning.building import Weights, weights_of
+from psqp_dist.training.disk.repairs import Repairs
+from psqp_dist.training.learning.building import Misfit, Weights, weights_of
 from psqp_dist.training.learning.learner import Learner
 
 CHECKPOINT_FORMAT = 1
-_KEPT = 2
+_KEPT = 2  # so that one is left if the newest is damaged
+
+Shapes = dict[str, tuple[int, ...]]  # of a model's weights, by name
+
+
+class Checkpoint(NamedTuple):
+    """What a whole checkpoint says of itself.
+
+    Attributes:
+        config: The run's `portable_keys`. The first two releases did not store them.
+    """
+
+    path: Path
+    step: int
+    world_size: int
+    shapes: Shapes
+    config: dict[str, object] | None
 
 
 def listed(folder: Path) -> list[Path]:
@@ -26,13 +46,16 @@ def listed(folder: Path) -> list[Path]:
 
 
 def save(learner: Learner, folder: Path) -> Path:
+    """Collective. Write a checkpoint in `folder`, remove the oldest, and return the new one."""
     ranks = learner.ranks
-    path, partial = folder / f"step-{learner.step:09d}", folder / PARTIAL
-    tree: dict[str, Any] = {"optimizer": learner.optimizer.state_dict()}
+    path = folder / f"step-{learner.step:09d}"
+    partial = folder / PARTIAL
+    tree: dict[str, object] = {"optimizer": learner.optimizer.state_dict()}
     with learner.whole_weights():
         if ranks.rank == 0:
             tree["weights"] = weights_of(learner.model)
             tree["batches"] = learner.objective.rng.bit_generator.state
+            tree["config"] = portable_keys(learner.config)
             tree |= {"step": learner.step, "seconds": learner.seconds, "step_ms": learner.step_ms}
     with ranks.together(), writing(folder):
         if ranks.rank == 0:
@@ -52,37 +75,52 @@ def save(learner: Learner, folder: Path) -> Path:
     return path
 
 
-def newest_whole(folder: Path) -> Path | None:
-    """The newest checkpoint that is undamaged. Damaged ones after it are named and set aside."""
-    damaged: dict[Path, str] = {}
+def newest_whole(folder: Path, repairs: Repairs) -> Checkpoint | None:
+    """The newest checkpoint that is undamaged. Damaged ones after it are to be set aside."""
+    faults = []
     for path in listed(folder):
         try:
             version = tensor_trees.verify(path)
         except tensor_trees.Damaged as error:
-            damaged[path] = f"checkpoint {path} is damaged ({error})"
+            faults.append(f"checkpoint {path} is damaged ({error})")
+            repairs.set_aside(path, faults[-1])
             continue
         if version > CHECKPOINT_FORMAT:
             raise UserError(f"{path} has checkpoint format {version}, and needs a newer psqp_dist")
-        for bad, message in damaged.items():
-            warn(f"{message}; using {path.name}")
-            aside = bad.with_name(f"damaged-{bad.name}")
-            shutil.rmtree(aside, ignore_errors=True)
-            bad.rename(aside)
-        return path
-    if damaged:
+        return _described(path)
+    if faults:
         raise UserError(
-            f"{'; '.join(damaged.values())}. No other is left; --overwrite starts again."
+            f"{'; '.join(faults)}. No other is left. Put a copy back if you have one. To start "
+            f"again, remove {folder.parent} or use --overwrite."
         )
     return None
 
 
+def _described(path: Path) -> Checkpoint:
+    trees = tensor_trees.StoredTrees(path).trees
+    first = trees[0]
+    shapes = {name: tuple(tensor.shape) for name, tensor in first["weights"].items()}
+    return Checkpoint(path, first["step"], len(trees), shapes, first.get("config"))
+
+
+@contextmanager
+def _fitting(path: Path) -> Iterator[None]:
+    """For the block that puts a checkpoint into a model and an optimizer."""
+    remedy = "Resume with the config and the problem that the run began with."
+    with advising(remedy, Misfit):
+        try:
+            yield
+        except UserError:
+            raise
+        except ValueError as error:
+            raise Misfit(f"{path} does not fit this run's optimizer: {error}") from error
+
+
 def load(learner: Learner, path: Path) -> None:
     """Each rank reads the weights, and the state of the parameters that it has a part of."""
-    with learner.whole_weights(), learner.ranks.together():
-        stored = tensor_trees.Stored(path)
+    with learner.whole_weights(), learner.ranks.together(), _fitting(path):
+        stored = tensor_trees.StoredTrees(path)
         first, wanted = stored.trees[0], learner.optimizer._wanted()
-        if first["step"] > learner.config.steps:
-            raise UserError(f"steps is {learner.config.steps}, but {path} is already past that")
         shards = [tree["optimizer"] for tree in stored.trees]
         for shard in shards:
             spans = shard["psqp"]["spans"]

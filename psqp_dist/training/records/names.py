@@ -1,13 +1,27 @@
 """What a run folder holds."""
 
-CONFIG, SUMMARY = "config.yaml", "summary.json"
-METRICS, VALIDATION, TENSORBOARD = "metrics.csv", "validation.csv", "tensorboard"
-WEIGHTS, BEST, CHECKPOINTS = "weights.safetensors", "best.safetensors", "checkpoints"
-CURVES, PREDICTION = "curves.png", "prediction.png"
-PROBLEM_FILES, INIT = "problem_files", "init.safetensors"
+from psqp_dist.problems.problem_files import COPIES
+from psqp_dist.training.disk.claims import FolderKind
 
-# In the order of their removal: the config must outlast whatever could be resumed.
-OWNED = (
-    *(CHECKPOINTS, WEIGHTS, BEST, METRICS, VALIDATION, TENSORBOARD, CURVES, PREDICTION),
-    *(CONFIG, PROBLEM_FILES, INIT),
+CONFIG = "config.yaml"
+SUMMARY = "summary.json"
+METRICS = "metrics.csv"
+VALIDATION = "validation.csv"
+TENSORBOARD = "tensorboard"
+WEIGHTS = "weights.safetensors"
+BEST = "best.safetensors"
+CHECKPOINTS = "checkpoints"
+CURVES = "curves.png"
+PREDICTION = "prediction.png"
+PROBLEM_FILES = COPIES
+INIT = "init.safetensors"
+
+_OUTPUTS = (CHECKPOINTS, WEIGHTS, BEST, METRICS, VALIDATION, TENSORBOARD, CURVES, PREDICTION)
+_INPUTS = (CONFIG, PROBLEM_FILES, INIT)
+
+RUN_FOLDER = FolderKind(
+    "run",
+    last=SUMMARY,
+    owned=_OUTPUTS + _INPUTS,  # removed in this order, so the config outlasts all that could resume
+    signs=(CONFIG, f"{CHECKPOINTS}/step-*/checksums.json"),
 )

@@ -1,104 +1,120 @@
 """Rank 0's hold on the folder of one run."""
 
-import json
 import os
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-from psqp_dist.training.config.loading import flattened, load_config
-from psqp_dist.training.disk.atomic import write_atomically, write_json, writing
-from psqp_dist.training.disk.claims import Mode, claim, require_same
+from psqp_dist.training.disk.atomic import write_atomically, writing
+from psqp_dist.training.disk.claims import Mode, claim, mark
+from psqp_dist.training.disk.reading import read_bytes
+from psqp_dist.training.disk.repairs import keep_copy
+from psqp_dist.training.learning.measures import Figures
 from psqp_dist.training.records.inputs import Inputs
-from psqp_dist.training.records.names import (
-    CONFIG,
-    METRICS,
-    OWNED,
-    SUMMARY,
-    TENSORBOARD,
-    VALIDATION,
-)
-from psqp_dist.training.records.tables import Columns, Table
+from psqp_dist.training.records.names import METRICS, RUN_FOLDER, SUMMARY, TENSORBOARD, VALIDATION
+from psqp_dist.training.records.summary import Summary, write_summary
+from psqp_dist.training.records.survey import Survey
+from psqp_dist.training.records.tables import Table
 
-# These say where and for how long a run goes on, and what it records. A resume may change them.
-_FREE_KEYS = (
-    *("steps", "device", "threads", "engine", "deepspeed.stage", "compile", "restore"),
-    *("checkpoint_every", "log_every", "validation.every", "validation.tolerance", "tensorboard"),
-)
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
+
 _LAUNCHERS = ".launchers"  # the torchrun agents whose workers last claimed the folder
 
 
 def is_restart(path: Path, launchers: Sequence[str]) -> bool:
     """Whether torchrun has restarted the workers that began this run, and no other."""
-    if int(os.environ.get("TORCHELASTIC_RESTART_COUNT", 0)):
-        with suppress(OSError):
-            return bool({*launchers} & {*(path / _LAUNCHERS).read_text().splitlines()})
-    return False
+    if not int(os.environ.get("TORCHELASTIC_RESTART_COUNT", 0)):
+        return False
+    earlier = read_bytes(path / _LAUNCHERS).decode(errors="replace").splitlines()
+    return not set(launchers).isdisjoint(earlier)
 
 
 class RunFolder:
-    def __init__(self, path: Path, inputs: Inputs, mode: Mode, launchers: Sequence[str]) -> None:
-        self.path, self._inputs, self._before = path, inputs, inputs.config
-        self._board: Any = None
-        self._lock = claim(path, "run", mode, SUMMARY, OWNED)
+    """Locks the folder and reads it. What a resume finds there stays as it is until `begin`.
+
+    Args:
+        columns: Those of each table, by its file's name.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        inputs: Inputs,
+        mode: Mode,
+        columns: dict[str, list[str]],
+        launchers: Sequence[str],
+    ) -> None:
+        self.path = path
+        self._inputs = inputs
+        self._columns = columns
+        self._tables: dict[str, Table] = {}
+        self._board: SummaryWriter | None = None
+        self._lock = claim(path, RUN_FOLDER, mode)
         try:
-            if (path / CONFIG).exists():
-                self._before = load_config(path / CONFIG)
-                before, now = (flattened(c.model_dump()) for c in (self._before, inputs.config))
-                require_same(path, before, now | {key: before[key] for key in _FREE_KEYS})
+            self.survey = Survey(path, inputs.config, columns)
             if "TORCHELASTIC_RUN_ID" in os.environ:
                 write_atomically(path / _LAUNCHERS, "\n".join(launchers))
         except BaseException:
             self.close()
             raise
+        # It is there only if nothing is left to do.
+        self.summary = self.survey.summary if inputs.are_stored else None
 
-    def summary(self) -> dict[str, Any] | None:
-        file = self.path / SUMMARY
-        return json.loads(file.read_text()) if file.exists() else None
-
-    @property
-    def ends_as_before(self) -> bool:
-        before, now = self._before, self._inputs.config
-        return (before.steps, before.restore) == (now.steps, now.restore)
-
-    def begin(self, step: int, columns: Columns, validated: Sequence[str]) -> None:
-        """Go on from `step`, without the rows that will be written again."""
-        before, config = self._before, self._inputs.config
-        # A run's last step is logged whatever the interval, and may now be the last no more.
-        stray = before.steps != config.steps and before.steps % before.log_every and before.steps
+    def begin(self) -> list[str]:
+        """Mend the folder, and cut it back to its checkpoint. Returns what the user should know."""
+        remarks = mark(self.path, RUN_FOLDER) + self.survey.repairs.apply()
+        if self.summary:
+            return remarks
         with writing(self.path):
             (self.path / SUMMARY).unlink(missing_ok=True)
-        self._tables = {
-            METRICS: Table(
-                self.path / METRICS, columns.header, lambda n: n <= step and (n == 1 or n != stray)
-            ),
-            VALIDATION: Table(
-                self.path / VALIDATION, ["step", *validated], lambda n: config.steps != n <= step
-            ),
-        }
-        self._inputs.write(self.path)
-        if config.tensorboard:
+        remarks += self._start_tables()
+        remarks += self._inputs.write()
+        if self._inputs.config.tensorboard:
             from torch.utils.tensorboard import SummaryWriter
 
-            with writing(self.path / TENSORBOARD):
-                self._board = SummaryWriter(str(self.path / TENSORBOARD), purge_step=step + 1)
+            folder = self.path / TENSORBOARD
+            with writing(folder):
+                self._board = SummaryWriter(str(folder), purge_step=self.survey.step + 1)
+        return remarks
 
-    def log(self, table: str, row: Mapping[str, float]) -> None:
+    def _start_tables(self) -> list[str]:
+        """Without the rows that will be written again."""
+        survey, end = self.survey, self._inputs.config.steps
+        former_last = survey.former_last_row
+        keeps = {
+            METRICS: lambda step: step <= survey.step and step != former_last,
+            VALIDATION: lambda step: step <= survey.step and step != end,
+        }
+        remarks = []
+        for name, sheet in survey.sheets.items():
+            table = Table(self.path / name, self._columns[name], sheet, keeps[name])
+            if table.drops_notes or (sheet.is_cut and name in survey.incomplete):
+                remarks.append(keep_copy(table.path))
+            table.start()
+            self._tables[name] = table
+        return remarks
+
+    def log(self, table: str, row: Figures) -> None:
+        """Add a row to the table in the file of that name."""
         self._tables[table].add(row)
-        for column in row.keys() - {"step"} if self._board else ():
-            self._board.add_scalar(f"{Path(table).stem}/{column}", row[column], row["step"])
+        if self._board:
+            for column in row.keys() - {"step"}:
+                self._board.add_scalar(f"{Path(table).stem}/{column}", row[column], row["step"])
 
     def sync(self) -> None:
+        """Wait until all rows are on the disk."""
         for table in self._tables.values():
             table.sync()
         if self._board:
             self._board.flush()
 
-    def finish(self, summary: Mapping[str, Any]) -> None:
-        write_json(self.path / SUMMARY, summary)
+    def finish(self, summary: Summary) -> None:
+        """Write the summary, which marks the run as finished."""
+        write_summary(self.path / SUMMARY, summary)
 
     def close(self) -> None:
+        """Release the folder."""
         try:
             if self._board:
                 self._board.close()

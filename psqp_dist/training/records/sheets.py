@@ -1,0 +1,221 @@
+"""Reads a run's table, also after a spreadsheet or an editor has saved it again."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from psqp_dist.training.disk.reading import Unreadable, read_text
+from psqp_dist.training.learning.measures import ERROR, LOSS, VIOLATION
+
+PLAIN = ("step", "loss", "violation", "stationarity", "lr")  # the first columns of metrics.csv
+FIXED = (*PLAIN, ERROR, LOSS, VIOLATION)  # the columns whose names no problem chooses
+
+_DELIMITERS = ",;\t|"
+_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
+# By the decimal mark: what may stand between groups of three digits.
+_GROUPING = {".": "[, '’\u00a0\u202f]", ",": "[. '’\u00a0\u202f]"}
+
+
+class Line(NamedTuple):
+    """A row of figures, or a note of the user's, which has no step."""
+
+    step: int | None
+    cells: list[str]
+
+
+@dataclass
+class Sheet:
+    """A table as text. Its steps are whole numbers, and its figures have a decimal point.
+
+    Attributes:
+        title: What the user has written above the header.
+        is_cut: The file ended within a row, which is left out.
+    """
+
+    header: list[str]
+    lines: list[Line] = field(default_factory=list)
+    title: list[list[str]] = field(default_factory=list)
+    is_cut: bool = False
+
+    @property
+    def steps(self) -> list[int]:
+        """The step of each row, in the file's order."""
+        return [line.step for line in self.lines if line.step is not None]
+
+    def figures(self) -> list[dict[str, float]]:
+        """Each row's numbers by column, in the order of the steps."""
+        rows = [
+            {
+                column: float(cell)
+                for column, cell in zip(self.header, line.cells, strict=True)
+                if _NUMBER.fullmatch(cell)
+            }
+            for line in self.lines
+            if line.step is not None
+        ]
+        return sorted(rows, key=lambda row: row["step"])
+
+
+class _Record(NamedTuple):
+    place: str  # the file and the line, for messages
+    cells: list[str]
+
+
+def read_sheet(path: Path, columns: Sequence[str] = ()) -> Sheet:
+    """The table in `path`, which has no rows if the file is missing or empty.
+
+    Args:
+        columns: Those that the run writes, if they are known. They must hold numbers.
+
+    Raises:
+        Unreadable: If any row would have to be guessed at.
+    """
+    text = read_text(path)
+    if not text.strip() or ",".join(columns).startswith(text):
+        return Sheet(list(columns))
+    delimiter = _delimiter(text, path, columns)
+    records = list(_records(text, path, delimiter))
+    top = next(n for n, record in enumerate(records) if _is_header(record.cells))
+    header = _header(records[top], columns)
+    own = [n for n, name in enumerate(header) if name in columns or name in FIXED]
+    body = [record for record in records[top + 1 :] if "".join(record.cells).strip()]
+    mark = _decimal_mark(body, own, delimiter)
+
+    sheet = Sheet(header, title=_title(records[:top]))
+    is_open = not text.endswith(("\n", "\r"))
+    if body and is_open and body[-1] is records[-1] and _is_cut(body[-1], header, own, mark):
+        body.pop()
+        sheet.is_cut = True
+    sheet.lines = [_line(record, header, own, mark) for record in body]
+    _even_out(sheet)
+    return sheet
+
+
+def _is_header(cells: Sequence[str]) -> bool:
+    names = {cell.strip().lower() for cell in cells}
+    return "step" in names and len(names.intersection(FIXED)) > 1
+
+
+def _delimiter(text: str, path: Path, columns: Sequence[str]) -> str:
+    """The one with which some row is our header."""
+    for delimiter in _DELIMITERS:
+        rows = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+        with suppress(csv.Error):
+            if any(map(_is_header, rows)):
+                return delimiter
+    raise Unreadable(f"{path} has no row with the header {','.join(columns or PLAIN)}")
+
+
+def _records(text: str, path: Path, delimiter: str) -> Iterator[_Record]:
+    file = io.StringIO(text, newline="")
+    rows = csv.reader(file, delimiter=delimiter, skipinitialspace=True, strict=True)
+    start = 1
+    try:
+        for cells in rows:
+            yield _Record(f"{path}, line {start}", cells)
+            start = rows.line_num + 1
+    except csv.Error as error:
+        raise Unreadable(f"{path}, line {start}: {error}; look at its quotes") from None
+
+
+def _title(records: Sequence[_Record]) -> list[list[str]]:
+    """Without empty rows, and without the line that tells Excel of the former delimiter."""
+    rows = [record.cells for record in records if "".join(record.cells).strip()]
+    return [cells for cells in rows if not re.fullmatch("sep=.?", "".join(cells))]
+
+
+def _header(record: _Record, columns: Sequence[str]) -> list[str]:
+    """With our spelling for each name that differs from one of ours in case or spaces alone."""
+    known = [*FIXED, *columns]
+    spelling = {name.strip().lower(): name for name in known if name not in record.cells}
+    header = [
+        cell if cell in known else spelling.get(cell.strip().lower(), cell) for cell in record.cells
+    ]
+    for name in known:
+        if header.count(name) > 1:
+            raise Unreadable(f"{record.place}: two columns are named {name!r}")
+    missing = [name for name in columns if name in FIXED and name not in header]
+    strange = [name for name in header if name.strip() and name not in known]
+    if missing and strange:
+        raise Unreadable(
+            f"{record.place}: the column {missing[0]!r} is gone, and may have become {strange[0]!r}"
+        )
+    return header
+
+
+def _number(cell: str, mark: str) -> str | None:
+    """The cell as Python writes numbers, if it is one with this decimal mark."""
+    text = cell.strip().replace("−", "-")
+    if mark == "." and _NUMBER.fullmatch(text):
+        return text
+    grouping = _GROUPING[mark]
+    if re.fullmatch(rf"[-+]?[1-9]\d?\d?({grouping}\d\d\d)+([{mark}]\d*)?", text):
+        text = re.sub(grouping, "", text)
+    elif re.search(grouping, text):
+        return None
+    text = text.replace(mark, ".")
+    return text if _NUMBER.fullmatch(text) else None
+
+
+def _decimal_mark(body: Sequence[_Record], own: Sequence[int], delimiter: str) -> str:
+    """The one with which more of our cells are numbers. 1,234 alone could have either."""
+    cells = [(row.place, row.cells[n]) for row in body for n in own if n < len(row.cells)]
+    if delimiter == "," and not any("," in cell for _, cell in cells):
+        return "."
+    with_point = [_number(cell, ".") for _, cell in cells]
+    with_comma = [_number(cell, ",") for _, cell in cells]
+    if with_point.count(None) != with_comma.count(None):
+        return "." if with_point.count(None) < with_comma.count(None) else ","
+    for (place, cell), first, second in zip(cells, with_point, with_comma, strict=True):
+        if first != second:
+            raise Unreadable(f"{place}: the file does not show which decimal mark {cell!r} has")
+    return "."
+
+
+def _cell(record: _Record, position: int) -> str:
+    return record.cells[position] if position < len(record.cells) else ""
+
+
+def _is_cut(last: _Record, header: Sequence[str], own: Sequence[int], mark: str) -> bool:
+    """Whether a line with no end is a row that stops before its last figure."""
+    is_row = _number(_cell(last, header.index("step")), mark) is not None
+    return is_row and _number(_cell(last, own[-1]), mark) is None
+
+
+def _line(record: _Record, header: Sequence[str], own: Sequence[int], mark: str) -> Line:
+    if any(map(_CONTROL.search, record.cells)):
+        raise Unreadable(f"{record.place}, holds bytes that are no text")
+    position = header.index("step")
+    step = _number(_cell(record, position), mark)
+    if step is None:
+        return Line(None, record.cells)
+    if not float(step).is_integer():
+        raise Unreadable(f"{record.place}: the step {record.cells[position]!r} is no whole number")
+    if any(_number(cell, mark) for cell in record.cells[len(header) :]):
+        raise Unreadable(f"{record.place}, has more numbers than the header has names")
+    cells = list(record.cells)
+    for n, cell in enumerate(record.cells):
+        number = _number(cell, mark)
+        if number is None and n in own and cell.strip():
+            raise Unreadable(f"{record.place}: {cell!r:.40} under {header[n]!r} is no number")
+        cells[n] = number or cell
+    whole = int(float(step))
+    cells[position] = str(whole)
+    return Line(whole, cells)
+
+
+def _even_out(sheet: Sheet) -> None:
+    """Give all lines the header's length, and drop the columns with neither name nor content."""
+    rows = [sheet.header, *(line.cells for line in sheet.lines)]
+    width = max(map(len, rows))
+    for cells in rows:
+        cells.extend([""] * (width - len(cells)))
+    used = [n for n in range(width) if any(cells[n].strip() for cells in rows)]
+    for cells in rows:
+        cells[:] = [cells[n] for n in used]
