@@ -34,7 +34,7 @@ _STEPS = "Try --device cpu. If that passes, the fault lies with this device, its
 
 
 def doctor(device_name: str, out: Path) -> int:
-    """Returns the exit status."""
+    """Run each check and print how it went. Returns the exit status."""
     speaks = os.environ.get("RANK", "0") == "0"
 
     def say(topic: str, text: str) -> None:
@@ -62,8 +62,9 @@ def doctor(device_name: str, out: Path) -> int:
         with process_group(device, timeout=_PATIENCE):
             ranks = Ranks(device)
             places = ranks.gather_objects((_place(device), _versions()))
+            route = f", over {backend_for(device)}" if ranks.size > 1 else ""
             for rank, (place, _) in enumerate(places):
-                say(f"rank {rank}", place + f", over {backend_for(device)}" * (ranks.size > 1))
+                say(f"rank {rank}", place + route)
             results = [
                 check("installs", lambda: _alike([versions for _, versions in places])),
                 check("float64", lambda: _steps(ranks, torch.float64, 1e-9), _STEPS),
@@ -129,9 +130,11 @@ def _steps(ranks: Ranks, dtype: torch.dtype, tolerance: float) -> str:
         optimizer.zero_grad()
         model(own).square().mean().backward()
         optimizer.step()
-        u = plain(x := points.clone().requires_grad_())[:, 0]
+        x = points.clone().requires_grad_()
+        u = plain(x)[:, 0]
         c = u + torch.autograd.grad(u.sum(), x, create_graph=True)[0][:, 0] - 0.5
-        jacobian, g = torch.stack([gradient(v) for v in c]), gradient(plain(batch).square().mean())
+        jacobian = torch.stack([gradient(value) for value in c])
+        g = gradient(plain(batch).square().mean())
         weights = weights - _RATE * (g + jacobian.pinverse() @ (c.detach() - jacobian @ g))
         nn.utils.vector_to_parameters(weights, plain.parameters())
     ours = nn.utils.parameters_to_vector(model.parameters()).detach().cpu()

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field
 from torch import Tensor, nn
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Split = Literal["validation", "test"]
+Array = NDArray[Any]  # NumPy's stubs lose the dtype in most arithmetic
 
 
 class Section(BaseModel):
@@ -72,13 +74,13 @@ class Squared:
     residual: Callable[[Any, Any], Tensor]
     candidates: int | None
 
-    def __call__(self, net: Any, points: Any) -> Any:
+    def __call__(self, net: nn.Module, points: object) -> Tensor:
         values = self.residual(net, points)
         if not isinstance(values, Tensor):
             return values  # for the trainer to name
-        return (
-            torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
-        ).square()
+        if values.is_complex():
+            values = torch.view_as_real(values.resolve_conj())
+        return values.square()
 
 
 class Problem(ABC):
@@ -94,7 +96,10 @@ class Problem(ABC):
         constraints: int = Field(10, ge=0, le=20_000, description="m, the number of constraints.")
 
     def __init__(self, options: Any, seed: int, dtype: torch.dtype, device: torch.device) -> None:
-        self.options, self.seed, self.dtype, self.device = options, seed, dtype, device
+        self.options = options
+        self.seed = seed
+        self.dtype = dtype
+        self.device = device
 
     def rng(self, purpose: str) -> np.random.Generator:
         """A new generator fixed by the seed and `purpose`, the same on every rank."""
@@ -105,7 +110,7 @@ class Problem(ABC):
     def _purposes(self) -> Counter[str]:
         return Counter()
 
-    def tensor(self, values: Any) -> Tensor:
+    def tensor(self, values: object) -> Tensor:
         """`values` in the run's dtype, on its device."""
         return torch.as_tensor(values, dtype=self.dtype, device=self.device)
 
@@ -142,7 +147,7 @@ class Problem(ABC):
         axes.set(xlabel="true", ylabel="predicted")
 
 
-def choose(rng: np.random.Generator, available: int, count: int) -> Any:
+def choose(rng: np.random.Generator, available: int, count: int) -> Array:
     """The indices of `count` different constraint points."""
     if count > available:
         raise UserError(f"problem.constraints is {count}, but there are only {available} points")
@@ -150,4 +155,5 @@ def choose(rng: np.random.Generator, available: int, count: int) -> Any:
 
 
 def portion(fraction: float, count: int) -> int:
+    """A share of `count` points, rounded, and at least one."""
     return max(round(fraction * count), 1)

@@ -1,7 +1,7 @@
 """Burgers' equation u_t + u·u_x = 0.01·u_xx, periodic on [0, 1], from u₀ = sin(2πx + ξπ)."""
 
 from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from psqp_dist.calculus.inputs import derivatives
 from psqp_dist.constraints.points import PointConstraints
-from psqp_dist.problems.base import Problem, Split, Term, choose, portion
+from psqp_dist.problems.base import Array, Problem, Split, Term, choose, portion
 from psqp_dist.problems.fields import plot_fields
 from psqp_dist.problems.mlp import Affine, MLPOptions, label_error, mlp, outputs_of
 
@@ -20,16 +20,17 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 VISCOSITY = 0.01
-X, T = np.arange(32) / 32, np.linspace(0, 1, 32)
+X = np.arange(32) / 32
+T = np.linspace(0, 1, 32)
 _FINE = 256  # grid points; Fourier modes beyond these are below 1e-10
 _WAVES = 2j * np.pi * np.arange(_FINE // 2 + 1)
 
 
 @cache
-def _fine_solution() -> Any:
+def _fine_solution() -> Array:
     """The Fourier coefficients (modes, times) of the solution for ξ = 0."""
 
-    def slope(_: float, modes: Any) -> Any:
+    def slope(_: float, modes: Array) -> Array:
         flux = fft.rfft(fft.irfft(modes, norm="forward") ** 2 / 2, norm="forward")
         return _WAVES * (VISCOSITY * _WAVES * modes - flux)
 
@@ -37,17 +38,18 @@ def _fine_solution() -> Any:
     return solve_ivp(slope, (0, 1), start, method="DOP853", t_eval=T, rtol=1e-10, atol=1e-13).y
 
 
-def solve(phases: Any) -> Any:
+def solve(phases: Array) -> Array:
     """u as (phases, x, t). A phase only shifts the solution, so one solve serves them all."""
     shifted = X + phases[:, None] / 2
     return 2 * (np.exp(shifted[..., None] * _WAVES) @ _fine_solution()).real
 
 
-def _starts(phases: Any) -> Any:
+def _starts(phases: Array) -> Array:
     return np.sin(2 * np.pi * X + np.pi * phases[:, None])
 
 
 def residual(net: nn.Module, points: Tensor) -> Tensor:
+    """u_t + u·u_x − 0.01·u_xx, at points that hold x, t and the start at 32 nodes."""
     u, u_x, u_t, u_xx = derivatives(net, points, [0, 1, (0, 0)])
     return torch.addcmul(u_t, u, u_x).sub(u_xx, alpha=VISCOSITY)
 
@@ -60,7 +62,11 @@ def _periodicity(net: nn.Module, left: Tensor) -> Tensor:
 
 
 class Burgers(Problem):
+    """The paper's problem: from a start, x and t to u, with the equation exact at some points."""
+
     class Options(MLPOptions):
+        """The keys under `problem:`."""
+
         residual_weight: float = Field(1e-3, ge=0, description="Relative to the labels.")
         boundary_weight: float = Field(1e-3, ge=0, description="Relative to the labels.")
 
@@ -73,11 +79,9 @@ class Burgers(Problem):
         """Inputs (starts, x, t, 34) and outputs (starts, x, t, 1)."""
         phases = self.rng(purpose).uniform(0, 0.2, count)
         inputs = np.empty((count, 32, 32, 34))
-        inputs[..., 0], inputs[..., 1], inputs[..., 2:] = (
-            X[:, None],
-            T,
-            _starts(phases)[:, None, None],
-        )
+        inputs[..., 0] = X[:, None]
+        inputs[..., 1] = T
+        inputs[..., 2:] = _starts(phases)[:, None, None]
         return self.tensor(inputs), self.tensor(solve(phases)[..., None])
 
     @cached_property
@@ -85,7 +89,8 @@ class Burgers(Problem):
         return self._solutions("training", 100)
 
     def terms(self) -> list[Term]:
-        options, (grid, solution) = self.options, self._training
+        options = self.options
+        grid, solution = self._training
         inputs, outputs = grid.flatten(0, 2), solution.flatten(0, 2)
         rng = self.rng("labels")
         labelled = np.concatenate([1024 * i + rng.permutation(1024)[:200] for i in range(100)])
@@ -96,7 +101,8 @@ class Burgers(Problem):
             starts = _starts(rng.uniform(0, 0.2, count))
             return self.tensor(np.column_stack([rng.random((count, 2)), starts]))
 
-        edge, half = portion(options.batch, len(left)), options.boundary_weight / 2
+        edge = portion(options.batch, len(left))
+        half = options.boundary_weight / 2
         return [
             Term.squared(
                 label_error,
@@ -123,5 +129,5 @@ class Burgers(Problem):
         inputs, outputs = self._solutions(split, 20)
         return inputs.flatten(0, 2), outputs.flatten(0, 2)
 
-    def plot(self, figure: "Figure", inputs: Any, true: Any, predicted: Any) -> None:
+    def plot(self, figure: "Figure", inputs: Array, true: Array, predicted: Array) -> None:
         plot_fields(figure, true[:1024].reshape(32, 32), predicted[:1024].reshape(32, 32), "xt")

@@ -1,7 +1,7 @@
 """A linear reaction network of four species, from many starts, with a mass balance."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from pydantic import Field
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from psqp_dist.calculus.inputs import derivatives
 from psqp_dist.constraints.points import PointConstraints
-from psqp_dist.problems.base import Problem, Split, Term, choose, portion
+from psqp_dist.problems.base import Array, Problem, Split, Term, choose, portion
 from psqp_dist.problems.mlp import Affine, MLPOptions, label_error, mlp
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ NOMINAL = np.array([14.5467, 16.335, 25.947, 23.525])
 TIMES = np.linspace(0, 10, 64)
 
 
-def solve(starts: Any) -> Any:
+def solve(starts: Array) -> Array:
     """The concentrations (starts, times, species)."""
     result = solve_ivp(
         lambda _, u: (u.reshape(-1, 4) @ RATES.T).ravel(),
@@ -41,16 +41,19 @@ def solve(starts: Any) -> Any:
 
 
 class Chemistry(Problem):
+    """The paper's problem: from a start and t to u, with the mass balance exact at some points."""
+
     class Options(MLPOptions):
+        """The keys under `problem:`."""
+
         residual_weight: float = Field(1e-2, ge=0, description="Relative to the labels.")
         balance_weight: float = Field(1e-2, ge=0, description="Relative to the labels.")
 
     def model(self) -> nn.Module:
         scale = np.array([0.1, 0.1, 0.1, 0.1, 1.0])
         before = Affine(scale, -scale * np.append(NOMINAL, 1))
-        return mlp(
-            self.options, 5, 4, before, Affine([5.0, 40.0, 8.0, 12.0], [2.0, 120.0, 2.0, 10.0])
-        )
+        after = Affine([5.0, 40.0, 8.0, 12.0], [2.0, 120.0, 2.0, 10.0])
+        return mlp(self.options, 5, 4, before, after)
 
     def _trajectories(self, purpose: str, count: int) -> tuple[Tensor, Tensor]:
         starts = NOMINAL + self.rng(purpose).uniform(-1, 1, (count, 4))
@@ -62,12 +65,15 @@ class Chemistry(Problem):
         return self._trajectories("training", 1000)
 
     def terms(self) -> list[Term]:
-        options, (inputs, outputs) = self.options, self._training
+        options = self.options
+        inputs, outputs = self._training
         labelled = self.rng("labels").permutation(len(inputs))[: len(inputs) // 5]
         # The balance is the ODE's residual along MASSES, so one set of four rows serves both
         # terms, if it is stretched in that direction.
-        rates, masses = self.tensor(RATES.T), self.tensor(MASSES[:, None])
-        plain, mass = options.residual_weight**0.5, MASSES @ MASSES
+        rates = self.tensor(RATES.T)
+        masses = self.tensor(MASSES[:, None])
+        plain = options.residual_weight**0.5
+        mass = MASSES @ MASSES
         stretched = (options.residual_weight + 4 * options.balance_weight * mass) ** 0.5
         along = self.tensor((stretched - plain) / mass * MASSES)
 
@@ -87,14 +93,15 @@ class Chemistry(Problem):
         ]
 
     def constraints(self, model: nn.Module) -> PointConstraints:
-        inputs, masses = self._training[0], self.tensor(MASSES[:, None])
+        inputs = self._training[0]
+        masses = self.tensor(MASSES[:, None])
         points = inputs[choose(self.rng("constraints"), len(inputs), self.options.constraints)]
         return PointConstraints(model, lambda net, x: derivatives(net, x, [4])[1] @ masses, points)
 
     def held_out(self, split: Split) -> tuple[Tensor, Tensor]:
         return self._trajectories(split, 100)
 
-    def plot(self, figure: "Figure", inputs: Any, true: Any, predicted: Any) -> None:
+    def plot(self, figure: "Figure", inputs: Array, true: Array, predicted: Array) -> None:
         first = slice(len(TIMES))
         for species, axes in enumerate(figure.subplots(2, 2, sharex=True).flat):
             axes.plot(TIMES, true[first, species], color="0.6", linewidth=4, label="true")

@@ -6,7 +6,7 @@ points, and by a term of the loss between them.
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from scipy import fft
 from torch import Tensor, nn
 
 from psqp_dist.constraints.points import PointConstraints
-from psqp_dist.problems.base import Problem, Split, Term
+from psqp_dist.problems.base import Array, Problem, Split, Term
 from psqp_dist.problems.fields import plot_fields
 from psqp_dist.problems.mlp import NetworkOptions, label_error, layers
 
@@ -32,7 +32,11 @@ class Circle(nn.Module):
 
 
 class Classical(Problem):
+    """A benchmark with no labels. A subclass gives its equation, its start and its solution."""
+
     class Options(NetworkOptions):
+        """The keys under `problem:`."""
+
         width: int = Field(20, ge=1, le=4096, description="Units in each hidden layer.")
         depth: int = Field(4, ge=1, le=32, description="Hidden layers.")
         fresh_points: int = Field(3000, ge=1, le=10**7, description="Residual points in a step.")
@@ -42,28 +46,30 @@ class Classical(Problem):
         edge_points: int = Field(300, ge=1, le=10**7, description="Points on the edge in a step.")
         edge_weight: float = Field(100.0, ge=0, description="Relative to the residual.")
 
-    times: ClassVar[Any] = np.linspace(0, 1, 201)
+    times: ClassVar[Array] = np.linspace(0, 1, 201)
 
     @staticmethod
     @abstractmethod
-    def residual(net: nn.Module, points: Tensor) -> Tensor: ...
+    def residual(net: nn.Module, points: Tensor) -> Tensor:
+        """The equation's residual at points (x, t)."""
 
     @staticmethod
     @abstractmethod
-    def start(x: Any) -> Any: ...
+    def start(x: Array) -> Array:
+        """u(x, 0)."""
 
     @abstractmethod
-    def solution(self, between: bool) -> tuple[Any, Any]:
+    def solution(self, between: bool) -> tuple[Array, Array]:
         """x and u (x, times), on the published grid or midway between its nodes."""
 
-    def edge(self, share: Any) -> tuple[Any, Any]:
+    def edge(self, share: Array) -> tuple[Array, Array]:
         """The x and t of the points at each `share` of the way along the edge where u is known."""
         return 2 * share - 1, 0 * share
 
     def model(self) -> nn.Module:
         return nn.Sequential(Circle(), *layers(self.options, 3, 1))
 
-    def _known(self, share: Any) -> tuple[Tensor, Tensor]:
+    def _known(self, share: Array) -> tuple[Tensor, Tensor]:
         x, t = self.edge(share)
         return self.tensor(np.column_stack([x, t])), self.tensor(self.start(x)[:, None])
 
@@ -76,7 +82,9 @@ class Classical(Problem):
         def on_edge(rng: np.random.Generator, count: int) -> tuple[Tensor, Tensor]:
             return self._known((np.arange(count) + rng.random(count)) / count)
 
-        def term(residual: Any, draw: Any, weight: float, batch: int, name: str) -> Term:
+        def term(
+            residual: Callable[..., Tensor], draw: object, weight: float, batch: int, name: str
+        ) -> Term:
             candidates = options.candidates * batch
             return Term.squared(residual, draw, weight, batch, name, candidates=candidates)
 
@@ -94,14 +102,17 @@ class Classical(Problem):
         inputs = np.column_stack([x.repeat(len(self.times)), np.tile(self.times, len(x))])
         return self.tensor(inputs), self.tensor(u.reshape(-1, 1))
 
-    def plot(self, figure: "Figure", inputs: Any, true: Any, predicted: Any) -> None:
-        fields = (u.reshape(-1, len(self.times)) for u in (true, predicted))
-        plot_fields(figure, next(fields), next(fields), "xt", (-1, 1, 0, 1))
+    def plot(self, figure: "Figure", inputs: Array, true: Array, predicted: Array) -> None:
+        shape = (-1, len(self.times))
+        plot_fields(figure, true.reshape(shape), predicted.reshape(shape), "xt", (-1, 1, 0, 1))
 
 
 def spectral(
-    start: Any, linear: Callable[[Any], Any], nonlinear: Callable[[Any, Any], Any], substeps: int
-) -> Any:
+    start: Array,
+    linear: Callable[[Array], Array],
+    nonlinear: Callable[[Array, Array], Array],
+    substeps: int,
+) -> Array:
     """The periodic u (x, times) for u_t = L·u + N(u), by Cox and Matthews's ETDRK4.
 
     Args:
@@ -112,22 +123,29 @@ def spectral(
     """
     waves = 1j * np.pi * np.arange(len(start) // 2 + 1)
     h = Classical.times[1] / substeps
-    half, whole = np.exp(h * linear(waves) / 2), np.exp(h * linear(waves))
+    half = np.exp(h * linear(waves) / 2)
+    whole = np.exp(h * linear(waves))
     # Means over a circle give the weights without cancellation near 0.
     z = h * linear(waves)[:, None] + np.exp(2j * np.pi * (np.arange(32) + 0.5) / 32)
     inner = h * ((np.exp(z / 2) - 1) / z).mean(1)
-    first, middle, last = (
-        h * ((plain + np.exp(z) * grown) / z**3).mean(1)
-        for plain, grown in [(-4 - z, 4 - 3 * z + z**2), (2 + z, z - 2), (-4 - 3 * z - z**2, 4 - z)]
-    )
 
-    def slope(modes: Any) -> Any:
+    def weight(plain: Array, grown: Array) -> Array:
+        return h * ((plain + np.exp(z) * grown) / z**3).mean(1)
+
+    first = weight(-4 - z, 4 - 3 * z + z**2)
+    middle = weight(2 + z, z - 2)
+    last = weight(-4 - 3 * z - z**2, 4 - z)
+
+    def slope(modes: Array) -> Array:
         return nonlinear(waves, fft.irfft(modes))
 
-    v, states = fft.rfft(start), [start]
+    v = fft.rfft(start)
+    states = [start]
     for _ in Classical.times[1:]:
         for _ in range(substeps):
-            at_a = slope(a := half * v + inner * (at_v := slope(v)))
+            at_v = slope(v)
+            a = half * v + inner * at_v
+            at_a = slope(a)
             at_b = slope(half * v + inner * at_a)
             at_c = slope(half * a + inner * (2 * at_b - at_v))
             v = whole * v + first * at_v + 2 * middle * (at_a + at_b) + last * at_c
@@ -135,11 +153,13 @@ def spectral(
     return np.stack(states, 1)
 
 
-def grid(size: int) -> Any:
+def grid(size: int) -> Array:
+    """So many even nodes on [−1, 1), starting at −1."""
     return 2 * np.arange(size) / size - 1
 
 
-def on_published_grid(u: Any, between: bool) -> tuple[Any, Any]:
+def on_published_grid(u: Array, between: bool) -> tuple[Array, Array]:
+    """x and u at the 512 published nodes, or midway between them, from u on a finer grid."""
     every = len(u) // 512
-    nodes = slice(between * every // 2, None, every)
+    nodes = slice(every // 2 if between else 0, None, every)
     return grid(len(u))[nodes], u[nodes]

@@ -2,7 +2,7 @@
 
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from psqp_dist.constraints.points import PointConstraints
 from psqp_dist.errors import UserError
 from psqp_dist.problems import darcy_data
-from psqp_dist.problems.base import Problem, Split, Term, choose, portion
+from psqp_dist.problems.base import Array, Problem, Split, Term, choose, portion
 from psqp_dist.problems.darcy_data import SIZE, stencil_residual
 from psqp_dist.problems.darcy_networks import UNet, fno
 from psqp_dist.problems.fields import plot_fields
@@ -30,7 +30,11 @@ def _residual_at(net: nn.Module, points: tuple[Tensor, Tensor]) -> Tensor:
 
 
 class Darcy(Problem):
+    """The paper's problem: from ν to u, with the five-point equation exact at some nodes."""
+
     class Options(Problem.Options):
+        """The keys under `problem:`."""
+
         constraints: int = Field(50, ge=0, le=20_000, description="m, the number of constraints.")
         network: Literal["fno", "unet"] = Field("fno", description="neuraloperator's, or a U-Net.")
         width: int = Field(16, ge=1, le=512, description="Channels.")
@@ -48,7 +52,7 @@ class Darcy(Problem):
             raise UserError("dtype must be float32: neuraloperator's FNO computes in complex64")
         return fno(self.options.width)
 
-    def _inputs(self, masks: Any) -> Tensor:
+    def _inputs(self, masks: Array) -> Tensor:
         nodes = np.arange(SIZE) / SIZE
         channels = np.broadcast_arrays(darcy_data.coefficients(masks), nodes[:, None], nodes)
         return self.tensor(np.stack(channels, 1))
@@ -57,7 +61,8 @@ class Darcy(Problem):
     def _fields(self) -> tuple[Tensor, Tensor]:
         """The 140 fields most like one of them, in random order, and their solutions."""
         rng = self.rng("fields")
-        masks, solutions = darcy_data.draw_masks(rng, 1000), None
+        masks = darcy_data.draw_masks(rng, 1000)
+        solutions = None
         if self.options.data:
             masks, solutions = darcy_data.read_fields(Path(self.options.data))
             if len(masks) < 140:
@@ -113,5 +118,5 @@ class Darcy(Problem):
         inputs, solutions = self._fields
         return inputs[_SPLITS[split]], solutions[_SPLITS[split]]
 
-    def plot(self, figure: "Figure", inputs: Any, true: Any, predicted: Any) -> None:
+    def plot(self, figure: "Figure", inputs: Array, true: Array, predicted: Array) -> None:
         plot_fields(figure, true[0, 0], predicted[0, 0], "xy", coefficient=inputs[0, 0])

@@ -5,7 +5,6 @@ and so would index n.
 """
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,12 +14,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from psqp_dist.errors import UserError
+from psqp_dist.problems.base import Array
 
 SIZE = 16
 LOW, HIGH = 0.02, 0.38  # a fit to neuraloperator's solutions, whose files hold only a mask
 
 
-def draw_masks(rng: np.random.Generator, count: int) -> Any:
+def draw_masks(rng: np.random.Generator, count: int) -> Array:
     """Where Gaussian fields with covariance (−Δ + 9)⁻², Neumann edges and mean 0 are positive."""
     k = np.arange(SIZE)
     cosines = np.cos(np.pi * np.outer(k / SIZE, k)) * np.where(k == 0, 1, np.sqrt(2))
@@ -29,7 +29,8 @@ def draw_masks(rng: np.random.Generator, count: int) -> Any:
     return cosines @ (rng.standard_normal((count, SIZE, SIZE)) * deviations) @ cosines.T > 0
 
 
-def coefficients(masks: Any) -> Any:
+def coefficients(masks: Array) -> Array:
+    """ν: high where the masks are true, and low elsewhere."""
     return np.where(masks, HIGH, LOW)
 
 
@@ -46,14 +47,16 @@ def stencil_residual(nu: Tensor, u: Tensor) -> Tensor:
     """−∇·(ν∇u) − 1 at the inner nodes, (fields, n − 1, n − 1), from (fields, n, n)."""
     along_x, along_y = _faces(nu)
     u = functional.pad(u, (0, 1, 0, 1))
-    flux_x, flux_y = along_x * u[..., 1:-1].diff(dim=-2), along_y * u[..., 1:-1, :].diff(dim=-1)
+    flux_x = along_x * u[..., 1:-1].diff(dim=-2)
+    flux_y = along_y * u[..., 1:-1, :].diff(dim=-1)
     return -flux_x.diff(dim=-2) - flux_y.diff(dim=-1) - 1
 
 
-def solve(nu: Any) -> Any:
+def solve(nu: Array) -> Array:
     """The five-point solutions, (fields, n, n)."""
     n = nu.shape[-1]
-    step, identity = sparse.eye(n, n - 1) - sparse.eye(n, n - 1, k=-1), sparse.eye(n - 1)
+    step = sparse.eye(n, n - 1) - sparse.eye(n, n - 1, k=-1)
+    identity = sparse.eye(n - 1)
     gradient = sparse.vstack([sparse.kron(step, identity), sparse.kron(identity, step)]).tocsr()
     faces = torch.cat([side.flatten(1) for side in _faces(torch.from_numpy(nu))], 1).numpy()
     u = np.zeros(nu.shape)
@@ -63,7 +66,7 @@ def solve(nu: Any) -> Any:
     return u
 
 
-def read_fields(path: Path) -> tuple[Any, Any]:
+def read_fields(path: Path) -> tuple[Array, Array]:
     """The masks and solutions in one of neuraloperator's `.pt` files, at 16 × 16."""
     try:
         content = torch.load(path, map_location="cpu", weights_only=True)

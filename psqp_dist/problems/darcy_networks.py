@@ -11,6 +11,7 @@ from psqp_dist.problems.darcy_data import HIGH, LOW
 
 
 def fno(width: int) -> nn.Module:
+    """neuraloperator's Fourier neural operator, with so many channels."""
     require_extra("neuralop", "Darcy's FNO")
     from neuralop.models import FNO
 

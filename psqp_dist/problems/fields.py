@@ -1,6 +1,8 @@
 """The picture of a true and a predicted field."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from psqp_dist.problems.base import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -8,11 +10,11 @@ if TYPE_CHECKING:
 
 def plot_fields(
     figure: "Figure",
-    true: Any,
-    predicted: Any,
+    true: Array,
+    predicted: Array,
     labels: str,
     extent: tuple[float, float, float, float] = (0, 1, 0, 1),
-    **first: Any,
+    **first: Array,
 ) -> None:
     """Panels for the named fields `first`, then for both solutions and their difference."""
     panels = {**first, "true": true, "predicted": predicted, "error": predicted - true}

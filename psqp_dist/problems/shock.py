@@ -1,12 +1,12 @@
 """Burgers' shock: u_t + u·u_x = (0.01/π)·u_xx, from −sin(πx), with u = 0 at x = ±1."""
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 from torch import Tensor, nn
 
 from psqp_dist.calculus.inputs import derivatives
+from psqp_dist.problems.base import Array
 from psqp_dist.problems.classical import Classical
 from psqp_dist.problems.mlp import Affine, layers
 
@@ -14,6 +14,8 @@ VISCOSITY = 0.01 / np.pi
 
 
 class Shock(Classical):
+    """The benchmark of Burgers' shock, against the Cole–Hopf solution."""
+
     times = np.arange(100) / 100
 
     @staticmethod
@@ -22,22 +24,22 @@ class Shock(Classical):
         return u_t + u * u_x - VISCOSITY * u_xx
 
     @staticmethod
-    def start(x: Any) -> Any:
+    def start(x: Array) -> Array:
         return -np.sin(np.pi * x)  # which is also the 0 on both sides
 
-    def edge(self, share: Any) -> tuple[Any, Any]:
+    def edge(self, share: Array) -> tuple[Array, Array]:
         along = 4 * share - 2  # down one side, along the start, and up the other
         return along.clip(-1, 1), (np.abs(along) - 1).clip(0)
 
     def model(self) -> nn.Module:
         return nn.Sequential(Affine([1.0, 2.0], [0.0, -1.0]), *layers(self.options, 2, 1))
 
-    def solution(self, between: bool) -> tuple[Any, Any]:
+    def solution(self, between: bool) -> tuple[Array, Array]:
         return _cole_hopf(between)
 
 
 @cache
-def _cole_hopf(between: bool) -> tuple[Any, Any]:
+def _cole_hopf(between: bool) -> tuple[Array, Array]:
     x = np.linspace(-1, 1, 256)
     x = (x[1:] + x[:-1]) / 2 if between else x
     nodes, weights = np.polynomial.hermite.hermgauss(200)

@@ -23,7 +23,7 @@ from psqp_dist.training.learning.optimizers import ignored_keys
 def rehearsed(
     config: RunConfig, device: torch.device, first: Weights | None
 ) -> tuple[Learner, Measures]:
-    """The learner's remarks name the config keys that nothing read."""
+    """A learner whose problem has been tried. Its remarks name the keys that nothing read."""
     with _watching(config.problem) as read:
         learner = Learner(config, device, first)
         measures = Measures(learner)
@@ -42,9 +42,10 @@ def _watching(options: Problem.Options) -> Iterator[set[str]]:
     """Collects the attributes that are read of `options`."""
     kind: Any = type(options)
     read: set[str] = set()
-    own, plain = vars(kind).get("__getattribute__"), kind.__getattribute__
+    own = vars(kind).get("__getattribute__")
+    plain = kind.__getattribute__
 
-    def watched(self: Any, name: str) -> Any:
+    def watched(self: object, name: str) -> object:
         read.add(name)
         return plain(self, name)
 
@@ -58,7 +59,8 @@ def _watching(options: Problem.Options) -> Iterator[set[str]]:
 
 
 def _ignored(learner: Learner, read: set[str]) -> list[str]:
-    config, kind = learner.config, type(learner.config.problem)
+    config = learner.config
+    kind = type(config.problem)
     unread = [] if "__dict__" in read else [key for key in kind.model_fields if key not in read]
     keys = {f"problem.{key}": "the problem does not read it" for key in unread if key != "name"}
     for key in ignored_keys(config.optimizer):
@@ -77,25 +79,27 @@ def _ignored(learner: Learner, read: set[str]) -> list[str]:
 
 
 def _try_terms(learner: Learner) -> None:
-    objective, model, trains = learner.objective, learner.model, []
+    objective, model = learner.objective, learner.model
+    trains = []
     with learner.whole_weights(), learner.ranks.together(), deployed([model], learner.device):
         for source in objective.sources:
             with checking(source.name):
-                if chunk := objective.sample(source):
+                chunk = objective.sample(source)
+                if chunk:
                     trains.append(chunk.loss(model).values.requires_grad)
         if len(trains) == len(objective.sources) and trains and not any(trains):
             raise UserError("no term depends on the weights. Look for detach() or no_grad().")
 
 
 def _try_held_out(learner: Learner) -> None:
-    problem, predicted = learner.problem, {}
+    problem = learner.problem
+    predicted = {}
     with learner.whole_weights(), learner.ranks.together():
         for split, known in learner.known.items():
             with checking(f"the model's call on the inputs of held_out({split!r})"):
                 predicted[split] = known.predicted(learner.model)
-        if not type(problem).plot.__module__.startswith("psqp_dist.") and split_name(
-            learner.config.problem.name
-        ):
+        has_own_plot = not type(problem).plot.__module__.startswith("psqp_dist.")
+        if has_own_plot and split_name(learner.config.problem.name):
             if "test" not in predicted:
                 learner.remarks.append("plot is not called, since there is no held_out('test')")
             elif learner.ranks.rank == 0:

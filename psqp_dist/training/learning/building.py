@@ -82,7 +82,7 @@ def parameter_groups(
 ) -> list[dict[str, Any]]:
     """The problem's groups. A parameter that is in none of them is frozen."""
     with checking("parameter_groups"):
-        given = problem.parameter_groups(model)
+        given: Any = problem.parameter_groups(model)
         groups = [given] if isinstance(given, dict) else list(given)
         if not groups or not all(isinstance(g, dict) and "params" in g for g in groups):
             raise UserError('parameter_groups must return a list of dicts that each have "params"')

@@ -20,34 +20,36 @@ from psqp_dist.training.learning.terms import Points, Source
 
 _EVALUATION_ROWS = 8192
 _LEAST_KEPT = 2  # points of a fixed set
-_DRAWN, _MOST_DRAWS = 1024, 16  # points of a term that draws them, and calls for that
+_DRAWN = 1024  # points at which to validate a term that draws them: more are steadier, and slower
+_MOST_DRAWS = 16  # calls for those points
 
 
 class Known(NamedTuple):
+    """The inputs of one split, and the true outputs at them."""
+
     inputs: Sample
     true: Tensor
 
     @classmethod
-    def of(cls, inputs: Any, true: Any, model: nn.Module) -> "Known":
+    def of(cls, inputs: object, true: object, model: nn.Module) -> "Known":
         """On the model's device, and in its dtype."""
         return cls(Sample(inputs, model), *Sample(true, model).tensors)
 
     def fitted_to(self, model: nn.Module) -> "Known":
+        """The same, on another model's device and in its dtype."""
         return Known.of(self.inputs.packed(self.inputs.tensors), self.true, model)
 
     def predicted(self, model: nn.Module) -> Tensor:
+        """The model's outputs at the inputs, in evaluation mode and full precision."""
         modes = [(module, module.training) for module in model.modules()]
         model.eval()
         try:
             with torch.no_grad(), full_precision(self.true.device):
                 chunks = zip(*(t.split(_EVALUATION_ROWS) for t in self.inputs.tensors), strict=True)
-                found = [_called(model, self.inputs.packed(chunk)) for chunk in chunks]
+                found = [_tensor(_called(model, self.inputs.packed(chunk))) for chunk in chunks]
         finally:
             for module, mode in modes:
                 module.training = mode
-        if not isinstance(found[0], Tensor):
-            kind = type(found[0]).__name__
-            raise UserError(f"held_out needs a model that returns one tensor, not a {kind}")
         predicted = torch.cat(found)
         if predicted.shape != self.true.shape:
             raise UserError(
@@ -63,7 +65,14 @@ class Known(NamedTuple):
         return (self.predicted(model) - true).norm() / size
 
 
-def _called(model: nn.Module, inputs: Any) -> Any:
+def _tensor(output: object) -> Tensor:
+    if not isinstance(output, Tensor):
+        kind = type(output).__name__
+        raise UserError(f"held_out needs a model that returns one tensor, not a {kind}")
+    return output
+
+
+def _called(model: nn.Module, inputs: Any) -> object:
     """Several inputs are the model's several arguments, if it takes them so."""
     if isinstance(inputs, Tensor):
         return model(inputs)
@@ -76,10 +85,12 @@ def _called(model: nn.Module, inputs: Any) -> Any:
 
 
 def known_values(problem: Problem, model: nn.Module) -> dict[str, Known]:
+    """The problem's `held_out`, checked, for each split that has any."""
     known = {}
     for split in get_args(Split):
         with checking(f"held_out({split!r})"):
-            if (pair := problem.held_out(split)) is None:
+            pair = problem.held_out(split)
+            if pair is None:
                 continue
             if not isinstance(pair, tuple | list) or len(pair) != 2:
                 raise UserError(
@@ -98,17 +109,22 @@ def parted(
     sources: Sequence[Source], share: float, seed: int, remarks: list[str]
 ) -> tuple[list[Source], list[Source]]:
     """The terms to train on, and the same at other points: new draws, or a share of a fixed set."""
-    rng, trained, unseen = np.random.default_rng([seed, *b"validation"]), [], []
+    rng = np.random.default_rng([seed, *b"validation"])
+    trained = []
+    unseen = []
     for source in sources:
         own, other = copy.copy(source), copy.copy(source)
+        count = len(source.fixed.tensors[0]) if source.fixed else 0
+        kept = int(share * count)
         if source.fixed is None:
             batch = source.term.batch or 1
             with checking(source.name):
                 draws = min(max(_DRAWN // batch, 1), _MOST_DRAWS)
                 other.fixed = Points.joined([source.points(rng, batch) for _ in range(draws)])
-        elif (kept := int(share * (count := len(source.fixed.tensors[0])))) >= _LEAST_KEPT:
+        elif kept >= _LEAST_KEPT:
             order = rng.permutation(count)
-            own.fixed, other.fixed = (source.fixed.at(np.sort(p)) for p in np.split(order, [-kept]))
+            own.fixed = source.fixed.at(np.sort(order[:-kept]))
+            other.fixed = source.fixed.at(np.sort(order[-kept:]))
             remarks.append(
                 f"with no held_out, {kept:,} of the {count:,} points of {source.name} are kept for "
                 "validation; validation.share=0 trains on all"
@@ -125,7 +141,11 @@ def redrawn(problem: Problem, model: nn.Module, drawn: Counter[str | None]) -> C
 
     A purpose that anything else has used may fix the equation itself, and keeps its numbers.
     """
-    own = {p for p, n in drawn.items() if n and (p is None or n == problem._purposes[p])}
+    own = {
+        purpose
+        for purpose, count in drawn.items()
+        if count and (purpose is None or count == problem._purposes[purpose])
+    }
     if not own:
         return None
 

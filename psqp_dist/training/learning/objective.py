@@ -2,10 +2,11 @@
 
 import copy
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from psqp_dist.constraints.points import Residuals
@@ -15,12 +16,13 @@ from psqp_dist.runtime.constants import filled
 from psqp_dist.runtime.deployment import deployed
 from psqp_dist.training.learning.terms import Points, Source
 
-# Rows differentiated at once: on a CPU, where their activations then stay in cache, and elsewhere.
-_CHUNK_ROWS = {True: 4096, False: 2**18}
+# Rows differentiated at once. More take fewer calls, and more memory.
+_CPU_CHUNK_ROWS = 4096  # whose activations stay in cache
+_GPU_CHUNK_ROWS = 2**18
 
 
-class Part(NamedTuple):
-    """The loss gains the sum of `values`, times `weight`."""
+class WeightedLoss(NamedTuple):
+    """A chunk's part of the loss: the sum of `values`, times `weight`."""
 
     values: Tensor
     weight: float
@@ -31,12 +33,15 @@ class Loss:
     """A step's loss, added up only if it is read: a graph for that would slow a small step."""
 
     def __init__(self) -> None:
-        self._parts: list[Part] = []
+        self._parts: list[WeightedLoss] = []
 
-    def add(self, parts: Sequence[Part]) -> None:
-        self._parts += [Part(values.detach(), weight, term) for values, weight, term in parts]
+    def add(self, parts: Sequence[WeightedLoss]) -> None:
+        """Add `parts` to the loss, without their graphs."""
+        self._parts += [
+            WeightedLoss(values.detach(), weight, term) for values, weight, term in parts
+        ]
 
-    def backward(self, parts: Sequence[Part]) -> None:
+    def backward(self, parts: Sequence[WeightedLoss]) -> None:
         """Add `parts` to the loss, and their gradients to the parameters'."""
         trained = [part for part in parts if part.values.requires_grad] or parts
         seeds = [filled(part.weight, part.values) for part in trained]
@@ -44,6 +49,7 @@ class Loss:
         self.add(parts)
 
     def by_term(self) -> dict[str, float]:
+        """Each term's part of this rank's loss."""
         shares: dict[str, float] = {}
         for values, weight, term in self._parts:
             shares[term] = shares.get(term, 0.0) + float(values.sum()) * weight
@@ -55,13 +61,15 @@ class Batch(NamedTuple):
 
     source: Source
     points: Points
-    chosen: Any = None
+    chosen: NDArray[np.intp] | None = None
 
     @property
     def size(self) -> int:
+        """The number of its points."""
         return len(self.points.tensors[0] if self.chosen is None else self.chosen)
 
     def rows(self, span: slice) -> Points:
+        """Some consecutive points of the batch."""
         if self.chosen is not None:
             return self.points.at(self.chosen[span])
         whole = span.stop - span.start == self.size
@@ -70,13 +78,17 @@ class Batch(NamedTuple):
 
 
 class Chunk(NamedTuple):
+    """As many of a batch's points as one pass takes."""
+
     source: Source
     points: Points
     size: int
     weight: float  # of this chunk's mean, so that the ranks' mean is the objective
 
-    def loss(self, net: nn.Module) -> Part:
-        values, rows, name = self.source.values(net, self.points), self.size, self.source.name
+    def loss(self, net: nn.Module) -> WeightedLoss:
+        """The term's loss at these points."""
+        values = self.source.values(net, self.points)
+        rows, name = self.size, self.source.name
         if not isinstance(values, Tensor) or (values.shape[:1] != (rows,) and rows > 1):
             got = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values)
             raise UserError(
@@ -84,16 +96,24 @@ class Chunk(NamedTuple):
             )
         if values.is_complex():
             raise UserError(f"{name}: a Term's loss must be real; take its .abs() or its .real")
-        return Part(values, self.weight / values.numel(), name)
+        return WeightedLoss(values, self.weight / values.numel(), name)
 
 
 class Objective:
+    """The weighted terms of a problem, and the generator of their batches.
+
+    Attributes:
+        chunk_rows: The most points in one backward pass.
+        adapts: Some term chooses its points by the model's residuals.
+    """
+
     def __init__(
         self, sources: Sequence[Source], seed: int, ranks: Ranks, device: torch.device
     ) -> None:
         self.sources = sources
-        self._ranks, self._device = ranks, device
-        self.chunk_rows = _CHUNK_ROWS[device.type == "cpu"]
+        self._ranks = ranks
+        self._device = device
+        self.chunk_rows = _CPU_CHUNK_ROWS if device.type == "cpu" else _GPU_CHUNK_ROWS
         self.rng = np.random.default_rng([seed, *b"batches"])
         self.adapts = any(source.candidates for source in self.sources)
 
@@ -119,7 +139,8 @@ class Objective:
 
     def _focused(self, batch: Batch, size: int, net: nn.Module) -> Batch:
         """Some of the batch, taken where the residual is large."""
-        ranks, found = self._ranks, [torch.zeros(0, dtype=torch.float64, device=self._device)]
+        ranks = self._ranks
+        found = [torch.zeros(0, dtype=torch.float64, device=self._device)]
         with deployed([net], self._device):
             for chunk in self._chunks(batch):
                 squares = chunk.loss(net).values.detach().reshape(chunk.size, -1)
@@ -134,7 +155,8 @@ class Objective:
         return batch._replace(chosen=taken if batch.chosen is None else batch.chosen[taken])
 
     def _chunks(self, batch: Batch) -> Iterator[Chunk]:
-        own, weight = self._ranks.share(batch.size), batch.source.term.weight * self._ranks.size
+        own = self._ranks.share(batch.size)
+        weight = batch.source.term.weight * self._ranks.size
         for start in range(own.start, own.stop, self.chunk_rows):
             size = min(self.chunk_rows, own.stop - start)
             points = batch.rows(slice(start, start + size))
@@ -155,7 +177,8 @@ class Objective:
         """This rank's rows, for a Gauss–Newton step."""
         found = {}
         for batch in batches:
-            source, (tensors, packed) = batch.source, batch.rows(self._ranks.share(batch.size))
+            source = batch.source
+            tensors, packed = batch.rows(self._ranks.share(batch.size))
             found[source.name] = Residuals(
                 net, source.require_squared().residual, packed(tensors), source.term.weight
             )
@@ -170,9 +193,11 @@ def _drawn(source: Source, size: int, rng: np.random.Generator) -> Batch:
 
 
 def total_loss(net: nn.Module, chunks: Sequence[Chunk]) -> Tensor:
+    """The weighted sum of the losses of these chunks."""
     return added([chunk.loss(net) for chunk in chunks])
 
 
-def added(parts: Sequence[Part]) -> Tensor:
+def added(parts: Sequence[WeightedLoss]) -> Tensor:
+    """The weighted sum of `parts`, with its graph."""
     first, *others = (part.values.sum() * part.weight for part in parts)
     return sum(others, first)
