@@ -106,5 +106,5 @@ def write_table(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
     def plain(cell: object) -> object:  # a message may begin with a name that the user chose
         return f"'{cell}" if isinstance(cell, str) and cell.startswith(FORMULA_STARTS) else cell
 
-    lines = [rows[0].keys(), *(row.values() for row in rows)]
+    lines: list[Sequence[object]] = [list(rows[0]), *(list(row.values()) for row in rows)]
     write_result(path, "".join(csv_line(map(plain, line)) for line in lines))

@@ -37,6 +37,7 @@ class _Job(NamedTuple):
 
     @classmethod
     def of(cls, trial: Trial, rungs: int) -> "_Job":
+        """The job of a trial that ASHA judges at so many rungs."""
         stops = sorted({max(trial.config.steps // 2**rung, 1) for rung in range(rungs + 1)})
         is_pending = trial.status == "pending"
         return cls(trial.config.model_dump(), trial.folder, stops, trial.reports, is_pending)

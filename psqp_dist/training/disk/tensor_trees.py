@@ -163,6 +163,7 @@ class StoredTrees:
         ((kind, content),) = node.items()
         if kind == "tensor":
             about = self._about[content]
+            assert isinstance(about, dcp.TensorStorageMetadata)
             tensor = torch.empty(about.size, dtype=about.properties.dtype, device="meta")
             self._names[id(tensor)] = content
             return tensor

@@ -35,18 +35,26 @@ class Sheet:
 
     Attributes:
         title: What the user has written above the header.
-        is_cut: The file ended within a row, which is left out.
+        is_cut: The file ended within a row, which is left out or lacks a cell.
+        is_open: The last of `lines` had no newline.
     """
 
     header: list[str]
     lines: list[Line] = field(default_factory=list)
     title: list[list[str]] = field(default_factory=list)
     is_cut: bool = False
+    is_open: bool = False
 
     @property
     def steps(self) -> list[int]:
         """The step of each row, in the file's order."""
         return [line.step for line in self.lines if line.step is not None]
+
+    def blank_open_cell(self) -> None:
+        """For a file that is known to have lost its end: its last number may have lost digits."""
+        if self.is_open and self.lines[-1].step is not None and self.header[-1] != "step":
+            self.lines[-1].cells[-1] = ""
+            self.is_cut = True
 
     def figures(self) -> list[dict[str, float]]:
         """Each row's numbers by column, in the order of the steps."""
@@ -88,17 +96,22 @@ def read_sheet(path: Path, columns: Sequence[str] = ()) -> Sheet:
     mark = _decimal_mark(body, own, delimiter)
 
     sheet = Sheet(header, title=_title(records[:top]))
-    is_open = not text.endswith(("\n", "\r"))
-    if body and is_open and body[-1] is records[-1] and _is_cut(body[-1], header, own, mark):
+    if body and body[-1] is records[-1] and not text.endswith(("\n", "\r")):
+        sheet.is_cut = _is_cut(body[-1], header, own, mark)
+        sheet.is_open = not sheet.is_cut
+    if sheet.is_cut:
         body.pop()
-        sheet.is_cut = True
     sheet.lines = [_line(record, header, own, mark) for record in body]
     _even_out(sheet)
     return sheet
 
 
+def _folded(name: str) -> str:
+    return "_".join(name.lower().split())
+
+
 def _is_header(cells: Sequence[str]) -> bool:
-    names = {cell.strip().lower() for cell in cells}
+    names = set(map(_folded, cells))
     return "step" in names and len(names.intersection(FIXED)) > 1
 
 
@@ -133,10 +146,8 @@ def _title(records: Sequence[_Record]) -> list[list[str]]:
 def _header(record: _Record, columns: Sequence[str]) -> list[str]:
     """With our spelling for each name that differs from one of ours in case or spaces alone."""
     known = [*FIXED, *columns]
-    spelling = {name.strip().lower(): name for name in known if name not in record.cells}
-    header = [
-        cell if cell in known else spelling.get(cell.strip().lower(), cell) for cell in record.cells
-    ]
+    spelling = {_folded(name): name for name in known if name not in record.cells}
+    header = [cell if cell in known else spelling.get(_folded(cell), cell) for cell in record.cells]
     for name in known:
         if header.count(name) > 1:
             raise Unreadable(f"{record.place}: two columns are named {name!r}")

@@ -66,7 +66,7 @@ class Survey:
         self.incomplete: list[str] = []
         self._check_rows(METRICS, self._last_due("log_every") or min(self.step, 1))
         # The first release kept no validation. That of the last step follows its checkpoint.
-        if stored and "validation" in stored.model_fields_set and self.step < config.steps:
+        if stored and "validation" in stored.model_fields_set:
             self._check_rows(VALIDATION, self._last_due("validation.every", at_the_end=False))
         self.best = self._read_best()
 
@@ -142,6 +142,7 @@ class Survey:
         reached = max(self.sheets[name].steps, default=0)
         if reached < due:
             self.incomplete.append(name)
+            self.sheets[name].blank_open_cell()
             self.repairs.remark(
                 f"{self._run / name} lacks its rows from step {reached + 1} to {due}, and the run "
                 "goes on without them"
@@ -164,10 +165,11 @@ class Survey:
                 ) from None
             self.repairs.set_aside(path, str(error))
             return None
-        if best is None and scored and not comes_again:
+        had_one = scored or VALIDATION in self.incomplete
+        if best is None and had_one and not comes_again:
             self.repairs.remark(
-                f"{path} is missing, so the best weights, of step {best_step}, are lost. It will "
-                f"hold the best from step {self.step} on."
+                f"{path} is missing, so the best weights so far are lost. It will hold the best "
+                f"from step {self.step} on."
             )
         return best
 
