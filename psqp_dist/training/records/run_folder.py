@@ -53,13 +53,13 @@ class RunFolder:
         self._lock = claim(path, RUN_FOLDER, mode)
         try:
             self.survey = Survey(path, inputs.config, columns)
+            # It is there only if nothing is left to do.
+            self.summary = self.survey.summary if inputs.are_stored else None
             if "TORCHELASTIC_RUN_ID" in os.environ:
                 write_atomically(path / _LAUNCHERS, "\n".join(launchers))
         except BaseException:
             self.close()
             raise
-        # It is there only if nothing is left to do.
-        self.summary = self.survey.summary if inputs.are_stored else None
 
     def begin(self) -> list[str]:
         """Mend the folder, and cut it back to its checkpoint. Returns what the user should know."""
