@@ -25,6 +25,7 @@ PACKAGE = str(Path(psqp.__file__).parent)
 # The entries that start the guard, and the clean-up after it.
 OUTSIDE = {"ProjectedStep.step", "ConstrainedOptimizer._working", "Run.__init__", "Run.advance"}
 OUTSIDE |= {"Run._explained", "Run.close", "RunFolder.close", "Lock.release"}
+OUTSIDE |= {"decode"}  # first called for the config, before there is a run
 
 
 @contextmanager
