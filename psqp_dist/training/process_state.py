@@ -3,7 +3,6 @@
 import os
 import signal
 import sys
-import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -11,38 +10,14 @@ from contextlib import ExitStack, contextmanager
 import torch
 
 from psqp_dist.problems.problem_files import import_path_restored
+from psqp_dist.runtime.settings import ProcessSwitch
 from psqp_dist.training.processes import STOP_SIGNALS, accelerator, is_main_thread
-
-
-class _Switches:
-    """Those of the whole process. The first call notes them, and the last to end puts them back."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._calls = 0
-        self._undo = ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._calls == 0:
-                _note_python(self._undo)
-                _note_torch(self._undo)
-            self._calls += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._calls -= 1
-            if self._calls == 0:
-                self._undo.close()
-
-
-_SWITCHES = _Switches()
 
 
 @contextmanager
 def process_restored() -> Iterator[None]:
     """After the block, the process has the settings and the random state that it had before."""
-    with _SWITCHES, ExitStack() as undo:
+    with _PROCESS.held(None), ExitStack() as undo:
         undo.callback(_set_threads, torch.get_num_threads())
         if is_main_thread():  # Ray sets handlers of its own
             for number in STOP_SIGNALS:
@@ -50,6 +25,17 @@ def process_restored() -> Iterator[None]:
                 if handler is not None:
                     undo.callback(signal.signal, number, handler)
         yield
+
+
+@contextmanager
+def _noted(_: None) -> Iterator[None]:
+    with ExitStack() as undo:
+        _note_python(undo)
+        _note_torch(undo)
+        yield
+
+
+_PROCESS = ProcessSwitch(_noted)
 
 
 def _note_python(undo: ExitStack) -> None:

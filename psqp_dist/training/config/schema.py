@@ -2,7 +2,7 @@
 
 from typing import Annotated, Generic, Literal, TypeVar
 
-from pydantic import BeforeValidator, Field, field_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator
 
 from psqp_dist.problems.base import Problem, Section
 
@@ -50,9 +50,13 @@ class OptimizerConfig(Section):
 
     @field_validator("betas")
     @classmethod
-    def _ordered(cls, betas: list[float] | None) -> list[float] | None:
-        if betas is not None and not (len(betas) == 2 and 0 <= betas[0] < betas[1] < 1):
-            raise ValueError("must be two numbers with 0 ≤ beta1 < beta2 < 1")
+    def _in_range(cls, betas: list[float] | None, info: ValidationInfo) -> list[float] | None:
+        if betas is None:
+            return None
+        if len(betas) != 2 or not all(0 <= beta < 1 for beta in betas):
+            raise ValueError("must be two numbers in [0, 1)")
+        if info.data.get("name") == "sqp-adam" and betas[0] >= betas[1]:
+            raise ValueError("must have beta1 < beta2 for sqp-adam")
         return betas
 
 

@@ -11,10 +11,10 @@ from psqp_dist.errors import UserError
 from psqp_dist.optimizers.first_order import FirstOrderOptimizer
 from psqp_dist.optimizers.gauss_newton import SQPGaussNewton
 from psqp_dist.training.config.schema import Config
-from psqp_dist.training.learning.objective import Batch, Chunk, Loss, Objective, added
+from psqp_dist.training.learning.objective import Batch, Loss, Objective, TermChunk, added
 from psqp_dist.training.learning.optimizers import shardable
 
-Passes = Iterable[list[Chunk]]
+Passes = Iterable[list[TermChunk]]
 
 
 class Shares(Protocol):

@@ -77,7 +77,7 @@ class Batch(NamedTuple):
         return Points(tensors, self.points.packed)
 
 
-class Chunk(NamedTuple):
+class TermChunk(NamedTuple):
     """As many of a batch's points as one pass takes."""
 
     source: Source
@@ -132,7 +132,7 @@ class Objective:
         rng = copy.deepcopy(self.rng)
         return [Batch(s, s.points(rng, s.term.batch or 0)) for s in self.sources]
 
-    def sample(self, source: Source) -> Chunk | None:
+    def sample(self, source: Source) -> TermChunk | None:
         """This rank's first rows of a batch, if it has any. It leaves `rng` as it is."""
         batch = _drawn(source, source.term.batch or 0, copy.deepcopy(self.rng))
         return next(self._chunks(batch), None)
@@ -154,17 +154,17 @@ class Objective:
         taken = np.sort(arrivals.argpartition(size)[:size])
         return batch._replace(chosen=taken if batch.chosen is None else batch.chosen[taken])
 
-    def _chunks(self, batch: Batch) -> Iterator[Chunk]:
+    def _chunks(self, batch: Batch) -> Iterator[TermChunk]:
         own = self._ranks.share(batch.size)
         weight = batch.source.term.weight * self._ranks.size
         for start in range(own.start, own.stop, self.chunk_rows):
             size = min(self.chunk_rows, own.stop - start)
             points = batch.rows(slice(start, start + size))
-            yield Chunk(batch.source, points, size, weight * size / batch.size)
+            yield TermChunk(batch.source, points, size, weight * size / batch.size)
 
-    def passes(self, batches: Sequence[Batch]) -> Iterator[list[Chunk]]:
+    def passes(self, batches: Sequence[Batch]) -> Iterator[list[TermChunk]]:
         """This rank's rows in groups, each small enough for one backward pass."""
-        group: list[Chunk] = []
+        group: list[TermChunk] = []
         for chunk in (chunk for batch in batches for chunk in self._chunks(batch)):
             if group and sum(other.size for other in group) + chunk.size > self.chunk_rows:
                 yield group
@@ -192,7 +192,7 @@ def _drawn(source: Source, size: int, rng: np.random.Generator) -> Batch:
     return batch._replace(chosen=rng.choice(batch.size, size, replace=False, shuffle=False))
 
 
-def total_loss(net: nn.Module, chunks: Sequence[Chunk]) -> Tensor:
+def total_loss(net: nn.Module, chunks: Sequence[TermChunk]) -> Tensor:
     """The weighted sum of the losses of these chunks."""
     return added([chunk.loss(net) for chunk in chunks])
 
