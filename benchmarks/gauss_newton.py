@@ -19,7 +19,7 @@ _BLOCK = 6000  # columns of a dense A that are in memory at once
 _EVEN = {"problem.candidates": 1, "problem.depth": 4}
 # The overrides of precise/shock, and the steps before and during the measurement.
 CASES = {
-    "the recipe": ({}, 12, 8),
+    "the recipe": ({}, 12, 24),
     "many rows": (_EVEN | {"problem.width": 21, "problem.fresh_points": 99_700}, 2, 3),
     "many weights": (_EVEN | {"problem.width": 181, "problem.fresh_points": 1700}, 2, 3),
 }

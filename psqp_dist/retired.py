@@ -20,15 +20,15 @@ from psqp_dist.parallel.resharding import Held
 from psqp_dist.step.info import StepInfo
 
 
-class _Record:
+class _Placeholder:
     """Takes the fields of any named tuple, or the attributes of any object."""
 
     fields: tuple[Any, ...]
 
     def __new__(cls, *fields: object) -> Self:
-        record = super().__new__(cls)
-        record.fields = fields
-        return record
+        placeholder = super().__new__(cls)
+        placeholder.fields = fields
+        return placeholder
 
 
 class _ReleasedInfo(StepInfo):
@@ -65,24 +65,24 @@ def _factorization(solver: dict[str, Any]) -> Factorization:
     return Factorization(gram, 0.0, spectrum, solver["_cutoff"])
 
 
-def _records(*names: str) -> dict[str, type]:
-    return dict.fromkeys(names, _Record)
+def _placeholders(*names: str) -> dict[str, type]:
+    return dict.fromkeys(names, _Placeholder)
 
 
 _MODULES: dict[str, dict[str, type]] = {
-    "constraints.working": _records("Limits"),
-    "optimizers.basis": _records("Basis", "Frame"),
-    "optimizers.defects": _records("Defects"),
-    "optimizers.elementwise": _records("Segment") | {"ElementwiseRule": ElementwiseOptimizer},
+    "constraints.working": _placeholders("Limits"),
+    "optimizers.basis": _placeholders("Basis", "Frame"),
+    "optimizers.defects": _placeholders("Defects"),
+    "optimizers.elementwise": _placeholders("Segment") | {"ElementwiseRule": ElementwiseOptimizer},
     "optimizers.gauss_newton.optimizer": {"SQPGaussNewton": SQPGaussNewton},
-    "optimizers.gauss_newton.search": _records("Weights"),
+    "optimizers.gauss_newton.search": _placeholders("Weights"),
     "optimizers.info": {"StepInfo": _ReleasedInfo},
-    "optimizers.sharded": _records("Engine"),
+    "optimizers.sharded": _placeholders("Engine"),
     "optimizers.shards": {"Held": Held},
-    "projection": _records("GramSolver"),
+    "projection": _placeholders("GramSolver"),
     "sharding": {},
-    "sharding.layout": _records("Layout", "Piece"),
-    "sharding.ranks": _records("Alone", "Ranks"),
+    "sharding.layout": _placeholders("Layout", "Piece"),
+    "sharding.ranks": _placeholders("Alone", "Ranks"),
 }
 
 
@@ -92,4 +92,4 @@ def register() -> None:
         module = ModuleType(f"psqp_dist.{name}", __doc__)
         vars(module).update(classes)
         sys.modules[module.__name__] = module
-    vars(conditions)["RowNames"] = _Record  # the module is still there
+    vars(conditions)["RowNames"] = _Placeholder  # the module is still there

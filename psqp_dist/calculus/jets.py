@@ -19,7 +19,7 @@ from psqp_dist.calculus.translation import Translation, translate
 from psqp_dist.jacobian.capture.collector import Collector, active_collector
 from psqp_dist.native.access import Unfit
 from psqp_dist.runtime import internals, sizes
-from psqp_dist.runtime.settings import without_autocast
+from psqp_dist.runtime.settings import expects_backward, without_autocast
 
 # The fewest points in a chunk, however wide the model. Below it a pass is mostly overhead.
 _LEAST_ROWS = 256
@@ -123,20 +123,20 @@ def _in_chunks(
     """The results of `_Jet`, applied to as many points at a time as stay in cache."""
     like = values[0]
     count = like.shape[0]
-    differentiable = torch.is_grad_enabled()
+    keeps = expects_backward()
     collector = active_collector.get()
     if collector and not collector.divides(count):
         collector = None
     rows = max(sizes.PASS_BYTES.on(like.device) // (plan.widest * like.itemsize), _LEAST_ROWS)
     if collector or count <= rows:
-        return _Jet.apply(_Request(plan, differentiable, collector), values, *weights, *inputs)
+        return _Jet.apply(_Request(plan, keeps, collector), values, *weights, *inputs)
 
     kept_width = sum(map(plan.graph.width, plan.keeping(by_kernel=like.is_cpu).kept))
     room = sizes.PASS_KEPT_BYTES.on(like.device)
     chunks = []
     for chunk in zip(*(tensor.split(rows) for tensor in values + inputs), strict=True):
         room -= rows * kept_width * like.itemsize
-        request = _Request(plan, differentiable and room >= 0, None)
+        request = _Request(plan, keeps and room >= 0, None)
         chunks.append(_Jet.apply(request, chunk[: len(values)], *weights, *chunk[len(values) :]))
     return [torch.cat(result) for result in zip(*chunks, strict=True)]
 

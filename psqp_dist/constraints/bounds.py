@@ -13,7 +13,7 @@ from psqp_dist.constraints.points import PointFunction, restricted, sample_of, s
 from psqp_dist.runtime.deployment import deployed
 from psqp_dist.runtime.randomness import Draws
 
-Array = NDArray[np.float64]
+Floats = NDArray[np.float64]
 Bound = Tensor | ArrayLike | None
 Shape = tuple[int, ...]
 
@@ -61,7 +61,7 @@ class Bounded:
             limits_of(self, _common_shape(low, high))
 
 
-def limits_of(bounded: Bounded, shape: Shape) -> tuple[Array, Array]:
+def limits_of(bounded: Bounded, shape: Shape) -> tuple[Floats, Floats]:
     """The lower and the upper bound of each row of a c that has that shape."""
     low, high = _arrays(bounded)
     lower = _for_each_row("lower", low, shape)
@@ -72,16 +72,16 @@ def limits_of(bounded: Bounded, shape: Shape) -> tuple[Array, Array]:
     return lower, upper
 
 
-def outside(values: Array, lower: Array, upper: Array) -> Array:
+def outside(values: Floats, lower: Floats, upper: Floats) -> Floats:
     """How far each value is above its upper bound, or, with a minus, below its lower one."""
     return values - np.clip(values, lower, upper)
 
 
-def _arrays(bounded: Bounded) -> tuple[Array, Array]:
+def _arrays(bounded: Bounded) -> tuple[Floats, Floats]:
     return _array("lower", bounded.lower, -np.inf), _array("upper", bounded.upper, np.inf)
 
 
-def _array(name: str, bound: Bound, absent: float) -> Array:
+def _array(name: str, bound: Bound, absent: float) -> Floats:
     if isinstance(bound, Tensor) and not bound.is_complex():
         bound = bound.detach().to("cpu", torch.float64).numpy()
     values = np.asarray(absent if bound is None else bound)
@@ -94,7 +94,7 @@ def _array(name: str, bound: Bound, absent: float) -> Array:
     return values.astype(np.float64, copy=False)
 
 
-def _for_each_row(name: str, bound: Array, shape: Shape) -> Array:
+def _for_each_row(name: str, bound: Floats, shape: Shape) -> Floats:
     rows = math.prod(shape)
     if bound.size in (1, rows):
         return np.broadcast_to(bound.reshape(-1), rows)
@@ -109,7 +109,7 @@ def _for_each_row(name: str, bound: Array, shape: Shape) -> Array:
         ) from None
 
 
-def _common_shape(lower: Array, upper: Array) -> Shape:
+def _common_shape(lower: Floats, upper: Floats) -> Shape:
     """The shape of some c that both bounds fit, or one with no rows if only c can tell."""
     with suppress(ValueError):
         return np.broadcast_shapes(lower.shape, upper.shape)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from psqp_dist.constraints.bounds import Array, Bounded, limits_of, outside
+from psqp_dist.constraints.bounds import Bounded, Floats, limits_of, outside
 from psqp_dist.constraints.points import shaped_values
 from psqp_dist.runtime.deployment import deployed, modules_behind
 
@@ -58,7 +58,7 @@ def values_of(constraints: Constraints, device: torch.device) -> Tensor:
 
 def violations_of(
     constraints: Constraints, device: torch.device, mean: Callable[[Tensor], Tensor]
-) -> dict[str, Array]:
+) -> dict[str, Floats]:
     """Each part's c, or its distance outside its bounds. `mean` takes the ranks' to the host."""
     found = {}
     for name, function, bounded in parts_of(constraints):

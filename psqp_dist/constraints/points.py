@@ -9,19 +9,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from psqp_dist.constraints.samples import Points, Sample
+from psqp_dist.constraints.samples import Sample, UserPoints
 from psqp_dist.constraints.values import as_values
 from psqp_dist.parallel.fsdp import with_weights
 from psqp_dist.runtime.deployment import deployed
 
 # Of the model and the points, each in whatever class the user has them.
-Residual = Callable[[Any, Points], Tensor]
+Residual = Callable[[Any, UserPoints], Tensor]
 
 
 class PointFunction:
     """A residual of a model at some points."""
 
-    def __init__(self, model: nn.Module, residual: Residual, points: Points) -> None:
+    def __init__(self, model: nn.Module, residual: Residual, points: UserPoints) -> None:
         if not isinstance(model, nn.Module):
             raise TypeError(f"model must be a torch.nn.Module, not {type(model).__name__}")
         if not callable(residual):
@@ -108,7 +108,7 @@ class Residuals(PointFunction):
     """
 
     def __init__(
-        self, model: nn.Module, residual: Residual, points: Points, weight: float = 1.0
+        self, model: nn.Module, residual: Residual, points: UserPoints, weight: float = 1.0
     ) -> None:
         super().__init__(model, residual, points)
         self.weight = weight

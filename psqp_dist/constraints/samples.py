@@ -11,7 +11,7 @@ from psqp_dist.runtime import internals
 from psqp_dist.runtime.modes import dressed_as, thawed
 
 # A tensor or a NumPy array with a row for each point, or a tuple, list or dict of them.
-Points = Any
+UserPoints = Any
 
 
 class Sample:
@@ -21,10 +21,10 @@ class Sample:
         tensors: The arrays among them, each with `count` rows.
     """
 
-    def __init__(self, points: Points, model: nn.Module) -> None:
+    def __init__(self, points: UserPoints, model: nn.Module) -> None:
         if isinstance(points, Mapping) and not isinstance(points, dict):
             points = dict(points)
-        self._leaves: list[Points]
+        self._leaves: list[UserPoints]
         self._tree: Any  # torch's, which has no public class
         self._leaves, self._tree = (
             ([points], None) if isinstance(points, Tensor) else internals.flatten(points)
@@ -56,7 +56,7 @@ class Sample:
             for t in tensors
         ]
 
-    def packed(self, tensors: Sequence[Tensor]) -> Points:
+    def packed(self, tensors: Sequence[Tensor]) -> UserPoints:
         """`tensors` in the form that the user gave."""
         leaves = list(self._leaves)
         for place, tensor in zip(self._places, tensors, strict=True):

@@ -13,7 +13,7 @@ from psqp_dist.jacobian.local_rows import LocalRows
 from psqp_dist.parallel.layout import Layout
 
 
-class _Report(NamedTuple):
+class _Outline(NamedTuple):
     """What one rank has of one condition."""
 
     points: int | None
@@ -37,7 +37,7 @@ def differing_forms(
     if ranks.size == 1:
         return []
     own = [
-        _Report(rows.sample.count if rows.sample else None, rows.m, rows.form(), checksum)
+        _Outline(rows.sample.count if rows.sample else None, rows.m, rows.form(), checksum)
         for rows, checksum in zip(every, bounds, strict=True)
     ]
     zero = layout.zeros().double()
@@ -63,7 +63,7 @@ def differing_forms(
     return differing
 
 
-def _require_same_rows(reports: Sequence[_Report]) -> None:
+def _require_same_rows(reports: Sequence[_Outline]) -> None:
     lengths = [report.m for report in reports]
     # A rank that has divided the points infers m from its own, so it may yet be proved wrong.
     are_comparable = len({report.form is None for report in reports}) == 1

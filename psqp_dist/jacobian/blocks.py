@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from psqp_dist.linalg import grams
+from psqp_dist.linalg import blas, grams
 from psqp_dist.linalg.operator import Metric
 from psqp_dist.runtime import sizes
 
 _LEAST_COLUMNS = 256  # that are made dense at a time
-_FEW_VECTORS = 4  # which are multiplied by the factors one by one, and not by dense rows
+_LEAST_ROWS = 32
+# Terms times vectors, up to which the factors are multiplied as they are, and not made dense.
+_FEW_PRODUCTS = 16
 
 
 class Dense(NamedTuple):
@@ -67,7 +69,7 @@ class Factored(NamedTuple):
     def times(self, q: Tensor) -> Tensor:
         """J·q."""
         matrix = q.view(self.left.shape[2], self.right.shape[2])
-        products = self.left.flatten(0, 1) @ matrix  # else torch may do m tiny products
+        products = blas.matmul(self.left.flatten(0, 1), matrix)  # else torch may do m tiny products
         return products.view_as(self.right).mul_(self.right).sum((1, 2))
 
     def add_transposed_times(self, out: Tensor, y: Tensor) -> None:
@@ -77,7 +79,8 @@ class Factored(NamedTuple):
             left = left * y.view(-1, 1, 1)
         else:
             right = right * y.view(-1, 1, 1)
-        out.view(left.shape[2], right.shape[2]).addmm_(left.flatten(0, 1).T, right.flatten(0, 1))
+        matrix = out.view(left.shape[2], right.shape[2])
+        blas.add_product(matrix, left.flatten(0, 1).T, right.flatten(0, 1))
 
     def squared_row_norms(self) -> Tensor:
         """The diagonal of J·Jᵀ."""
@@ -230,11 +233,16 @@ def add_products(out: Tensor, block: Block, vectors: Tensor) -> None:
     """Add J·vectors to `out`, all in float64."""
     block = in_dtype(block, torch.float64)
     if isinstance(block, Dense):
-        out.addmm_(block.matrix, vectors)
-    elif block.right.shape[1] and vectors.shape[1] > _FEW_VECTORS:
-        for span, part in _dense_parts(block):
-            out.addmm_(part, vectors[span])
-    elif block.right.shape[1] and vectors.shape[1]:
+        blas.add_product(out, block.matrix, vectors)
+    elif not (block.right.shape[1] and vectors.shape[1]):
+        return
+    elif block.right.shape[1] * vectors.shape[1] > _FEW_PRODUCTS:
+        height = max(4 * sizes.TEMPORARY.on(out.device) // block.columns, _LEAST_ROWS)
+        for top in range(0, len(out), height):
+            some = slice(top, top + height)
+            for span, part in _dense_parts(type(block)(*(tensor[some] for tensor in block))):
+                blas.add_product(out[some], part, vectors[span])
+    else:
         out += torch.stack([block.times(vector) for vector in vectors.T.contiguous()], 1)
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from psqp_dist.jacobian.blocks import (
     Block,
     Dense,
+    Factored,
     add_products,
     columns_of,
     in_dtype,
@@ -69,7 +70,7 @@ class BlockOperator(Operator):
 
     def gram(self, metric: Metric | None = None) -> Tensor:
         """J·Jᵀ, or J·D·Jᵀ."""
-        gram = self._like.new_zeros((self.m, self.m), dtype=torch.float64)
+        gram = blas.empty_square(self.m, self.device).zero_()
         for block, span in zip(self.blocks, self.spans(), strict=True):
             block.add_gram(gram, metric.within(span) if metric else None)
         blas.mirror(gram)
@@ -81,7 +82,18 @@ class BlockOperator(Operator):
 
     def dense(self) -> Tensor:
         """J as a matrix."""
-        return torch.cat([block.dense() for block in self.blocks], 1)
+        if self.m * self.n <= sizes.DENSE_JACOBIAN.on(self.device):
+            return torch.cat([block.dense() for block in self.blocks], 1)
+        matrix = self._like.new_empty(self.m, self.n)
+        for block, part in zip(self.blocks, matrix.split_with_sizes(self._widths, 1), strict=True):
+            if isinstance(block, Factored):
+                left, right = block
+                blas.write_products(
+                    part.unflatten(1, (left.shape[2], right.shape[2])), left.mT, right
+                )
+            else:
+                part.copy_(block.dense())
+        return matrix
 
     @property
     def nbytes(self) -> int:

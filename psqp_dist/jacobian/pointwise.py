@@ -29,6 +29,7 @@ from psqp_dist.parallel.layout import Layout
 from psqp_dist.runtime.deployment import Deployment
 from psqp_dist.runtime.memory import is_out_of_memory
 from psqp_dist.runtime.randomness import Draws
+from psqp_dist.runtime.settings import values_only
 
 PROBED_POINTS = 7  # a prime, so that no residual over groups of points fits them by chance
 
@@ -48,7 +49,7 @@ class Subsets(NamedTuple):
         """Its values in their own shape. `noisy` ones have other rounding errors."""
         tensors = self.sample.rows(points)
         rounding = RandomRounding() if noisy else nullcontext()
-        with draws.repeated(self.deployment), self.deployment, rounding:
+        with draws.repeated(self.deployment), self.deployment, rounding, values_only():
             values = values_at(self.function, self.sample, tensors)
         return values.detach()
 

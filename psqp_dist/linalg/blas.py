@@ -10,7 +10,9 @@ from contextlib import AbstractContextManager
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
@@ -19,6 +21,7 @@ from psqp_dist.runtime.settings import ProcessSwitch
 
 # Rows of a symmetric matrix that torch works on at a time. Fewer waste less above the diagonal.
 _BAND = sizes.PerDevice(96, 2048)
+_SMALL_PRODUCT = 2**16  # multiplications, for which OpenBLAS wakes no threads
 
 
 def scipy_threads(count: int) -> AbstractContextManager[None]:
@@ -45,7 +48,19 @@ _THREADS: ProcessSwitch[int] = ProcessSwitch(lambda count: _scipy_blas().limit(l
 
 def _suits_scipy(tensor: Tensor, multiplications: int) -> bool:
     least = sizes.BLAS_SERIAL if torch.get_num_threads() == 1 else sizes.BLAS_THREADED
-    return tensor.is_cpu and multiplications >= max(least, 1)
+    return multiplications >= max(least, 1) and tensor.is_cpu and tensor.dtype is torch.float64
+
+
+def _column_major(matrix: Tensor) -> tuple[NDArray[np.float64], bool]:
+    """The matrix or its transpose, whichever SciPy need not copy, and whether it is the latter."""
+    return (matrix.numpy(), False) if matrix.T.is_contiguous() else (matrix.numpy().T, True)
+
+
+def empty_square(side: int, device: torch.device) -> Tensor:
+    """A float64 matrix. On a CPU it is NumPy's, which asks for huge pages and so fills sooner."""
+    if device.type == "cpu":
+        return torch.from_numpy(np.empty((side, side)))
+    return torch.empty(side, side, dtype=torch.float64, device=device)
 
 
 def bands(matrix: Tensor) -> Iterator[tuple[slice, slice]]:
@@ -60,10 +75,9 @@ def add_lower(gram: Tensor, rows: Tensor) -> None:
     if _suits_scipy(gram, len(gram) * rows.numel() // 2):
         from scipy.linalg.blas import dsyrk
 
-        is_column_major = rows.T.is_contiguous()
-        array = rows.numpy() if is_column_major else rows.numpy().T
+        array, is_transposed = _column_major(rows)
         with scipy_threads(torch.get_num_threads()):
-            dsyrk(1.0, array, 1.0, gram.numpy().T, trans=not is_column_major, overwrite_c=True)
+            dsyrk(1.0, array, 1.0, gram.numpy().T, trans=is_transposed, overwrite_c=True)
     elif len(gram) <= _BAND.on(gram.device):
         gram.addmm_(rows, rows.T)
     else:
@@ -80,14 +94,37 @@ def mirror(gram: Tensor) -> None:
             gram[: band.start, band] = gram[band, : band.start].T
 
 
-def inner_products(first: Tensor, second: Tensor) -> Tensor:
-    """first·secondᵀ, for contiguous matrices."""
-    if not _suits_scipy(first, len(first) * second.numel()):
-        return first @ second.T
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """left·right, as a contiguous matrix."""
+    if not _suits_scipy(left, len(left) * right.numel()):
+        return left @ right
     from scipy.linalg.blas import dgemm
 
+    first, turns_first = _column_major(right.T)
+    second, turns_second = _column_major(left.T)
     with scipy_threads(torch.get_num_threads()):
-        return torch.from_numpy(dgemm(1.0, second.numpy().T, first.numpy().T, trans_a=True).T)
+        transpose = dgemm(1.0, first, second, trans_a=turns_first, trans_b=turns_second)
+    return torch.from_numpy(transpose.T)
+
+
+def add_product(out: Tensor, left: Tensor, right: Tensor) -> None:
+    """Add left·right to `out`."""
+    if _suits_scipy(left, len(left) * right.numel()):
+        out += matmul(left, right)
+    else:
+        out.addmm_(left, right)
+
+
+def write_products(out: Tensor, left: Tensor, right: Tensor) -> None:
+    """Write a batch of matrix products into `out`, whose matrices may lie far apart.
+
+    NumPy writes small ones straight there, where torch would copy them. It keeps to one thread.
+    """
+    multiplications = left.shape[1] * right.shape[1:].numel()
+    if multiplications <= _SMALL_PRODUCT and _suits_scipy(left, len(left) * multiplications):
+        np.matmul(left.numpy(), right.numpy(), out=out.numpy())
+    else:
+        out.copy_(torch.bmm(left, right))
 
 
 def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:

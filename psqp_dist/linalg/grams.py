@@ -8,7 +8,7 @@ from psqp_dist.runtime import sizes
 
 # The fewest columns and rows at a time. Thinner products would be bound by memory.
 _LEAST_COLUMNS = 512
-_LEAST_ROWS = 16
+_LEAST_ROWS = 32
 
 
 def add_rows(gram: Tensor, rows: Tensor, diagonal: Tensor | None = None) -> None:
@@ -48,8 +48,8 @@ def _add_by_bands(gram: Tensor, left: Tensor, right: Tensor) -> None:
         end = min(top + height, m)
         band = slice(top * k, end * k)
         upto = slice(end * k)
-        products = blas.inner_products(left[band], left[upto])
-        products.mul_(blas.inner_products(right[band], right[upto]))
+        products = blas.matmul(left[band], left[upto].T)
+        products.mul_(blas.matmul(right[band], right[upto].T))
         if k > 1:
             products = products.view(-1, k, end * k).sum(1).view(-1, k) @ ones
         gram[top:end, :end] += products.view(-1, end)

@@ -59,6 +59,10 @@ class LeastSquares(ABC):
         self._lower, failed = blas.cholesky(matrix)
         return not self._ranks.sum(failed)
 
+    def _gram_less(self, left: Tensor, right: Tensor) -> Tensor:
+        out = blas.empty_square(len(self.gram), self.gram.device)
+        return torch.addmm(self.gram, left, right.T, alpha=-1, out=out)
+
     def _half_inverse(self, columns: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self._lower, columns, upper=False)
 
@@ -97,7 +101,7 @@ class Tall(LeastSquares):
                 band.copy_(own.view_as(band))
         blas.mirror(self.gram)
         self._transposed_times = transposed_times
-        self._hq = self.gram @ q
+        self._hq = blas.matmul(self.gram, q)
 
     def reduced(self, r: Tensor) -> Tensor:
         """Aᵀ·r."""
@@ -128,7 +132,7 @@ class Tall(LeastSquares):
         padding = torch.where(s == 1, self.gram.diagonal().mean(), 0.0)
         inner = s[:, None] * (q.T @ moved) + torch.diag(padding)
         side = moved - q @ inner / 2
-        return torch.addmm(self.gram, torch.cat([q, side], 1), torch.cat([side, q], 1).T, alpha=-1)
+        return self._gram_less(torch.cat([q, side], 1), torch.cat([side, q], 1))
 
 
 class Wide(LeastSquares):
@@ -177,4 +181,4 @@ class Wide(LeastSquares):
         return self._ranks.sum(self._columns.times(v[self._own]))
 
     def _projected_gram(self, s: Tensor) -> Tensor:
-        return torch.addmm(self.gram, self._aq * (s * (2 - s)), self._aq.T, alpha=-1)
+        return self._gram_less(self._aq * (s * (2 - s)), self._aq)

@@ -100,7 +100,7 @@ class MatrixOperator(Operator):
     def gram(self, metric: Metric | None = None) -> Tensor:
         """J·Jᵀ, or J·D·Jᵀ."""
         weighted = self._matrix * metric.diagonal if metric else self._matrix
-        return blas.inner_products(weighted, self._matrix)
+        return blas.matmul(weighted, self._matrix.T)
 
     def subset(self, rows: Tensor | slice) -> "MatrixOperator":
         """Some of the rows."""

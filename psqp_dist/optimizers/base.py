@@ -11,7 +11,7 @@ from torch.optim.optimizer import ParamsT
 
 from psqp_dist.constraints.conditions import Constraints, parts_of
 from psqp_dist.jacobian.route import until_routed
-from psqp_dist.optimizers.state_dicts import STATE_FORMAT, Section, StateDict, own_state
+from psqp_dist.optimizers.state_dicts import STATE_FORMAT, OwnState, StateDict, own_state
 from psqp_dist.parallel.engines import Division, Engine
 from psqp_dist.parallel.layout import Layout
 from psqp_dist.parallel.placement import Placement
@@ -200,7 +200,7 @@ class ConstrainedOptimizer(Optimizer, Generic[State]):
         """This rank's shard of the state, or all of it after `consolidate_state_dict`."""
         shard = self._held() if self._consolidated is None else self._consolidated
         scalars, bounds = self._step_state.stored()
-        section = Section(
+        section = OwnState(
             format=STATE_FORMAT,
             rule=self._name,
             sizes=list(self._sizes),
@@ -219,7 +219,7 @@ class ConstrainedOptimizer(Optimizer, Generic[State]):
         with self._engine.whole_weights():
             placement = self._refresh()
             shard = own_state(dicts, self._name, placement)
-            section: Section = dicts[0]["psqp"]
+            section: OwnState = dicts[0]["psqp"]
             state = self._state_type.from_stored(section["scalars"], section.get("bounds", {}))
             self._load_groups({**dicts[0], "state": {}})
             self._adopt(shard, placement)

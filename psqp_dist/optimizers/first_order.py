@@ -22,7 +22,7 @@ from psqp_dist.parallel.placement import Placement
 from psqp_dist.parallel.ranks import ProcessGroup
 from psqp_dist.parallel.resharding import ParamState
 from psqp_dist.step.linearization import BadGradient
-from psqp_dist.step.projected import Group, Rule, Settings, projected_step
+from psqp_dist.step.projected import Group, Rule, StepSettings, projected_step
 from psqp_dist.step.restoration import Linearizer
 from psqp_dist.step.state import ProjectedState
 
@@ -96,12 +96,12 @@ class FirstOrderOptimizer(ConstrainedOptimizer[ProjectedState]):
             self._stack, self._rule, _SOLVER, self._settings(), self._step_state, self._diagnostics
         )
 
-    def _settings(self) -> Settings:
+    def _settings(self) -> StepSettings:
         groups = self._trained_groups()
         rhos = {float(group[self._rho_key]) for group in groups}
         if len(rhos) > 1:
             raise ValueError(f"rho must be the same in all parameter groups, not {sorted(rhos)}")
-        return Settings(
+        return StepSettings(
             alpha=max(float(group["lr"]) for group in groups),
             rho=rhos.pop(),
             full=self._normal_step == "full",

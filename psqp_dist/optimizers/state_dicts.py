@@ -12,7 +12,7 @@ STATE_FORMAT = 1
 StateDict = dict[str, Any]  # as torch has it
 
 
-class Section(TypedDict):
+class OwnState(TypedDict):
     """What a state dict needs to be loaded on any number of ranks."""
 
     format: int
@@ -47,7 +47,7 @@ def _shard_of(saved: StateDict) -> StateShard:
     }
 
 
-def _check(section: Section | None, rule: str, sizes: list[int]) -> None:
+def _check(section: OwnState | None, rule: str, sizes: list[int]) -> None:
     if section is None:
         raise ValueError("this is not the state of a psqp_dist optimizer")
     if section["format"] > STATE_FORMAT:

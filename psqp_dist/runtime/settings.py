@@ -5,6 +5,7 @@ import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from typing import Any, Generic, TypeVar
 
 import torch
@@ -14,6 +15,8 @@ Choice = TypeVar("Choice", bound=Hashable)
 # In torch 2.7, though not in 2.13, each use of `set_stance` drops three references to None. Before
 # Python 3.12 those are counted, and the interpreter would abort within a long run.
 _LOST_NONES = 3 if sys.version_info < (3, 12) and torch.__version__ < "2.13" else 0
+
+_values_only = ContextVar("values_only", default=False)
 
 
 class ProcessSwitch(Generic[Choice]):
@@ -48,6 +51,21 @@ class ProcessSwitch(Generic[Choice]):
                 if not self._calls:
                     self._choices.clear()
                     self._undo.close()
+
+
+@contextmanager
+def values_only() -> Iterator[None]:
+    """A hint that the block's results get no backward pass, though autograd must stay on."""
+    token = _values_only.set(True)
+    try:
+        yield
+    finally:
+        _values_only.reset(token)
+
+
+def expects_backward() -> bool:
+    """Whether it is worth keeping intermediate values. They can always be computed again."""
+    return torch.is_grad_enabled() and not _values_only.get()
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[object]:

@@ -38,7 +38,7 @@ TEMPORARY = PerDevice(2**18, 2**25)
 # Rows of a residual that are evaluated at once. Memory grows with them, and overhead falls.
 CHUNK_ROWS = PerDevice(4096, 2**16)
 # Rows of A that are made dense at once, on their way into AᵀA.
-DENSE_ROWS = PerDevice(512, 2**13)
+DENSE_ROWS = PerDevice(900, 2**13)
 # Bytes of A's factors that are kept beside AᵀA. Other rows cost a backward pass at each use.
 KEPT_FACTOR_BYTES = 2**26
 # Numbers in the gradients of a batch of backward passes. Past this, one at a time is quicker.
@@ -57,7 +57,7 @@ PRUNED_OPERATIONS = 2**26
 HOST_FACTORED_ROWS = 256
 # Multiplications in a product from which it pays to call SciPy's BLAS: on one thread, and on
 # several, which must first be woken and then spin against torch's.
-BLAS_SERIAL = 2**20
+BLAS_SERIAL = 2**19
 BLAS_THREADED = 2**27
 # Constraints up to which SOAP's metric is exact. J·D·Jᵀ then takes m²·n operations, so for more
 # it is an outer product on each matrix. This one does change the step.

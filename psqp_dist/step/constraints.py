@@ -23,6 +23,7 @@ from psqp_dist.parallel.mesh import joined
 from psqp_dist.runtime.deployment import deployed, modules_behind
 from psqp_dist.runtime.memory import require_memory
 from psqp_dist.runtime.randomness import Draws
+from psqp_dist.runtime.settings import values_only
 from psqp_dist.step.working_set import WorkingSet, length_error
 
 _GRAM_COPIES = 6  # while it is summed, scaled and decomposed
@@ -185,7 +186,7 @@ class ConstraintRows:
     def values(self) -> Tensor:
         """Collective. The same rows of c at the present weights, with the same random draws."""
         every = []
-        with deployed(self._models, self.layout.device) as deployment:
+        with deployed(self._models, self.layout.device) as deployment, values_only():
             for name, rows, local, _ in self._every:
                 with blaming(name):
                     values = rows.values(deployment).detach()

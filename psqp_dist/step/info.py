@@ -9,7 +9,7 @@ from psqp_dist.linalg.projector import Optimality
 from psqp_dist.step.linearization import Linearization, largest
 
 
-class Figures(NamedTuple):
+class LazyFigures(NamedTuple):
     """Each is computed only when it is called, since most steps are never looked at."""
 
     violations: Callable[[], dict[str, float]]  # by the name of the part
@@ -34,7 +34,7 @@ class StepInfo:
         stalled: Whether `SQPGaussNewton` found no descent, and left the weights alone.
     """
 
-    def __init__(self, route: str, stalled: bool, figures: Figures, aim: Aim | None) -> None:
+    def __init__(self, route: str, stalled: bool, figures: LazyFigures, aim: Aim | None) -> None:
         self.route = route
         self.stalled = stalled
         self._figures = figures
@@ -87,7 +87,7 @@ class StepInfo:
         self, state: tuple[str, bool, dict[str, float], float, Tensor, int, float]
     ) -> None:
         self.route, self.stalled, violations, stationarity, multipliers, rank, condition = state
-        self._figures = Figures(
+        self._figures = LazyFigures(
             violations.copy,
             lambda: stationarity,
             multipliers.clone,
@@ -118,7 +118,7 @@ def report(
         y[names.positions()] = optimality.multipliers()
         return y.to(device, dtype)
 
-    figures = Figures(
+    figures = LazyFigures(
         violations,
         optimality.stationarity,
         multipliers,

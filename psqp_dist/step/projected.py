@@ -25,7 +25,7 @@ Group = dict[str, Any]  # a parameter group, as torch has it
 _NORMAL_REACH = 0.1
 
 
-class Settings(NamedTuple):
+class StepSettings(NamedTuple):
     """What the user and the schedulers have set for one step.
 
     Attributes:
@@ -53,15 +53,19 @@ class Rule:
     coordinates = Coordinates()
     takes_projected_gradient = True
 
-    def metric(self, g: Tensor, m: int, settings: Settings, state: ProjectedState) -> Metric | None:
+    def metric(
+        self, g: Tensor, m: int, settings: StepSettings, state: ProjectedState
+    ) -> Metric | None:
         """The metric of both projections, for m constraints. It changes nothing."""
         return settings.metric
 
-    def move(self, g: Tensor, settings: Settings) -> Tensor:
+    def move(self, g: Tensor, settings: StepSettings) -> Tensor:
         """Advance the moments by g, and return the move, lr included. It may overwrite g."""
         raise NotImplementedError
 
-    def finish(self, squared: float, settings: Settings, state: ProjectedState) -> ProjectedState:
+    def finish(
+        self, squared: float, settings: StepSettings, state: ProjectedState
+    ) -> ProjectedState:
         """Upkeep after the weights have moved, given ‖g‖². It returns the next step's state."""
         return state
 
@@ -70,7 +74,7 @@ def projected_step(
     constraints: ConstraintStack,
     rule: Rule,
     solver: Solver,
-    settings: Settings,
+    settings: StepSettings,
     state: ProjectedState,
     diagnostics: Diagnostics,
 ) -> tuple[ProjectedState, StepInfo]:

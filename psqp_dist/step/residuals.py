@@ -10,7 +10,7 @@ from torch import Tensor
 
 from psqp_dist.constraints.conditions import blaming
 from psqp_dist.constraints.points import Residuals, checked_weight, restricted, sample_of
-from psqp_dist.jacobian import chunks
+from psqp_dist.jacobian.chunks import divided, whole
 from psqp_dist.jacobian.coordinates import Coordinates
 from psqp_dist.jacobian.exchange import own_columns
 from psqp_dist.jacobian.graph_checks import Occasion, detached_error
@@ -18,12 +18,14 @@ from psqp_dist.jacobian.operators import BlockOperator, stacked
 from psqp_dist.jacobian.pointwise import PROBED_POINTS, Subsets
 from psqp_dist.jacobian.route import Rerouted, Route, doubted
 from psqp_dist.jacobian.rows import FOREIGN, Rows
+from psqp_dist.linalg import blas
 from psqp_dist.linalg.least_squares import LeastSquares, Tall, Wide, add_normal_matrix
 from psqp_dist.parallel.layout import Layout
 from psqp_dist.parallel.ranks import share
 from psqp_dist.runtime import memory, sizes
 from psqp_dist.runtime.deployment import Deployment, deployed
 from psqp_dist.runtime.randomness import Draws
+from psqp_dist.runtime.settings import values_only
 from psqp_dist.step.linearization import UNTOUCHED
 from psqp_dist.step.working_set import length_error
 
@@ -34,7 +36,7 @@ _FACTOR_COPIES = 3  # as they are found, exchanged and stacked
 _ADVISED_SHARE = 0.8  # of the free memory, for a batch that a message recommends
 
 
-class _Block(NamedTuple):
+class _TermRows(NamedTuple):
     """The rows of one chunk of one term."""
 
     name: str
@@ -60,7 +62,7 @@ class ResidualRows:
         self._ranks = layout.ranks
         self._routes = routes
         self._words: dict[str, str] = {}
-        self._blocks: list[_Block] = []
+        self._chunks: list[_TermRows] = []
         self._terms: dict[str, Residuals] = {}
         weights = []
         for name, term in _named(terms).items():
@@ -107,35 +109,35 @@ class ResidualRows:
     def _evaluate_first(
         self, name: str, term: Residuals, deployment: Deployment
     ) -> tuple[int, Tensor]:
-        """Divide a term into blocks. Returns its number of points and its values, on this rank."""
+        """Divide a term into chunks. Returns its number of points and its values, on this rank."""
         route = self._routes.setdefault(name, Route(speaks=True))
         route.follow(term)
         sample = sample_of(term)
         subsets = Subsets(term, sample, deployment)
         values = [self._layout.empty(torch.float64)]
         if sample.count:
-            for chunk in [chunks.whole(subsets)] if route.couples else chunks.divided(subsets):
+            for chunk in [whole(subsets)] if route.couples else divided(subsets):
                 rows = Rows(
                     restricted(term, sample, chunk.points), route, self._layout, chunk.draws
                 )
-                self._blocks.append(_Block(name, rows, chunk.values.numel()))
+                self._chunks.append(_TermRows(name, rows, chunk.values.numel()))
                 values.append(chunk.values.reshape(-1).to(values[0]))
         return sample.count, torch.cat(values)
 
-    def _evaluate(self, block: _Block, deployment: Deployment) -> Tensor:
-        with blaming(block.name):
-            values = block.rows.values(deployment)
-            if len(values) != block.height:
-                raise length_error(block.height, len(values))
+    def _evaluate(self, chunk: _TermRows, deployment: Deployment) -> Tensor:
+        with blaming(chunk.name):
+            values = chunk.rows.values(deployment)
+            if len(values) != chunk.height:
+                raise length_error(chunk.height, len(values))
         return values
 
     def values(self) -> Tensor:
         """This rank's r at the present weights."""
         found = [self._layout.empty(torch.float64)]
-        with self._deployed() as deployment:
-            for block in self._blocks:
-                values = self._evaluate(block, deployment).detach()
-                found.append(values.to(found[0]) * self._scales[block.name])
+        with self._deployed() as deployment, values_only():
+            for chunk in self._chunks:
+                values = self._evaluate(chunk, deployment).detach()
+                found.append(values.to(found[0]) * self._scales[chunk.name])
         return torch.cat(found)
 
     def sum_of_squares(self, r: Tensor) -> float:
@@ -167,7 +169,7 @@ class ResidualRows:
 
     def _tall(self, q: Tensor, coordinates: Coordinates) -> Tall:
         layout = self._layout
-        lower = q.new_zeros(len(q), len(q))
+        lower = blas.empty_square(len(q), q.device).zero_()
         room = sizes.KEPT_FACTOR_BYTES + lower.nbytes
         kept: list[BlockOperator | None] = []
         for jacobian in self._verified_jacobians(coordinates):
@@ -178,26 +180,26 @@ class ResidualRows:
 
         def transposed_times(r: Tensor) -> Tensor:
             total = r.new_zeros(len(q))
-            parts = r.split_with_sizes([block.height for block in self._blocks])
-            for block, jacobian, y in zip(self._blocks, kept, parts, strict=True):
+            parts = r.split_with_sizes([chunk.height for chunk in self._chunks])
+            for chunk, jacobian, y in zip(self._chunks, kept, parts, strict=True):
                 if jacobian:
                     jacobian.transposed_times(y, total)
                 else:
-                    total += coordinates.enter(self._pulled_back(block, y, origin))
+                    total += coordinates.enter(self._pulled_back(chunk, y, origin))
             return total
 
         return Tall(lower, transposed_times, q, self._ranks)
 
-    def _pulled_back(self, block: _Block, y: Tensor, origin: list[Tensor]) -> Tensor:
-        """Aᵀ·y for one block at the weights `origin`, by a backward pass."""
+    def _pulled_back(self, chunk: _TermRows, y: Tensor, origin: list[Tensor]) -> Tensor:
+        """Aᵀ·y for one chunk at the weights `origin`, by a backward pass."""
         layout = self._layout
         present = layout.snapshot()
         layout.recall(origin)
         with self._deployed() as deployment:
-            values = self._evaluate(block, deployment)
+            values = self._evaluate(chunk, deployment)
             grads = [torch.zeros_like(param) for param in layout.params]
             if values.requires_grad:
-                seed = (y * self._scales[block.name]).to(values)
+                seed = (y * self._scales[chunk.name]).to(values)
                 grads = [*torch.autograd.grad(values, layout.params, seed, materialize_grads=True)]
         layout.recall(present)
         return layout.cut(grads, 0).double()
@@ -214,10 +216,10 @@ class ResidualRows:
         return jacobian, local.doubts
 
     def _verified_jacobians(self, coordinates: Coordinates) -> Iterator[BlockOperator]:
-        """Those of each block in turn. Collective at its end, where it raises if any was wrong."""
+        """Those of each chunk in turn. Collective at its end, where it raises if any was wrong."""
         doubts: dict[str, list[Tensor]] = {name: [] for name in self._terms}
         weights = object()
-        for name, rows, _ in self._blocks:
+        for name, rows, _ in self._chunks:
             jacobian, own = self._jacobian(name, rows, weights)
             doubts[name] += own
             yield coordinates.enter_rows(jacobian)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from psqp_dist.constraints.bounds import Array
+from psqp_dist.constraints.bounds import Floats
 
 Index = NDArray[np.int64]
 # From the numbers of some candidates to a row of coordinates for each.
@@ -20,9 +20,9 @@ _VIOLATED_SHARE = 0.75  # of the new ones. The rest are for bounds that the step
 
 
 def select(
-    values: Array,
-    lower: Array,
-    upper: Array,
+    values: Floats,
+    lower: Floats,
+    upper: Floats,
     active: Index,
     width: int,
     fresh: int,
@@ -65,7 +65,7 @@ def select(
     return np.flatnonzero(taken)
 
 
-def _worst_by_region(candidates: Index, excess: Array, count: int, locate: Locator) -> Index:
+def _worst_by_region(candidates: Index, excess: Floats, count: int, locate: Locator) -> Index:
     """The worst candidate of each of `count` regions, whose centres lie far apart.
 
     The worst overall would be neighbours, whose rows say nearly the same.

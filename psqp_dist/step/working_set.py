@@ -19,7 +19,7 @@ from psqp_dist.constraints.points import (
     sample_of,
     shaped_values,
 )
-from psqp_dist.constraints.samples import Points, Sample, require_same_points
+from psqp_dist.constraints.samples import Sample, UserPoints, require_same_points
 from psqp_dist.constraints.values import as_values
 from psqp_dist.jacobian.chunks import in_chunks, probe_of
 from psqp_dist.jacobian.pointwise import PROBED_POINTS, Subsets
@@ -191,7 +191,7 @@ def _index(numbers: Index, device: torch.device) -> Tensor:
     return torch.from_numpy(numbers).to(device, non_blocking=True)
 
 
-def _one_column(residual: Residual, net: nn.Module, pair: tuple[Points, Tensor]) -> Tensor:
+def _one_column(residual: Residual, net: nn.Module, pair: tuple[UserPoints, Tensor]) -> Tensor:
     points, columns = pair
     return as_values(residual(net, points)).reshape(len(columns), -1).gather(1, columns[:, None])
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from psqp_dist.linalg.operator import Metric
 from psqp_dist.parallel.placement import Placement
 from psqp_dist.parallel.resharding import ParamState
-from psqp_dist.step.projected import Group, Rule, Settings
+from psqp_dist.step.projected import Group, Rule, StepSettings
 from psqp_dist.step.state import ProjectedState
 
 # From u = −P·g/h, the moments, the step's number and the group, to the direction.
@@ -78,7 +78,7 @@ class ElementwiseRule(Rule):
         self._segments = moments.segments
         self._direction = direction
 
-    def move(self, g: Tensor, settings: Settings) -> Tensor:
+    def move(self, g: Tensor, settings: StepSettings) -> Tensor:
         """Advance the moments by g, and return the move in its place."""
         x = None
         for segment in self._segments:
@@ -100,7 +100,7 @@ class AdamConRule(ElementwiseRule):
 
     takes_projected_gradient = False
 
-    def metric(self, g: Tensor, m: int, settings: Settings, state: ProjectedState) -> Metric:
+    def metric(self, g: Tensor, m: int, settings: StepSettings, state: ProjectedState) -> Metric:
         """1/√(v̂ + ε), with the v̂ that this gradient will give."""
         inverse = torch.empty_like(g)
         for segment in self._segments:

@@ -11,7 +11,7 @@ from psqp_dist.linalg.operator import Metric
 from psqp_dist.optimizers.rules.elementwise import Direction, ElementwiseRule, Moments
 from psqp_dist.parallel.resharding import ParamState
 from psqp_dist.runtime import sizes
-from psqp_dist.step.projected import Group, Settings
+from psqp_dist.step.projected import Group, StepSettings
 from psqp_dist.step.state import ProjectedState
 
 _LARGEST_SIDE = 1024  # a longer side of a matrix keeps its coordinates, as its basis costs side³
@@ -46,7 +46,9 @@ class SoapRule(ElementwiseRule):
             self._owned.append((state, moments.placement.group_numbers[piece.param]))
         self.coordinates = Rotation(bases)
 
-    def metric(self, g: Tensor, m: int, settings: Settings, state: ProjectedState) -> Metric | None:
+    def metric(
+        self, g: Tensor, m: int, settings: StepSettings, state: ProjectedState
+    ) -> Metric | None:
         """The preconditioner so far, or for many constraints the outer products nearest to it."""
         if not state.typical_square:
             return settings.metric
@@ -63,7 +65,7 @@ class SoapRule(ElementwiseRule):
         diagonal = inverse.mul_(settings.metric.diagonal) if settings.metric else inverse
         return Metric(diagonal, separable)
 
-    def move(self, g: Tensor, settings: Settings) -> Tensor:
+    def move(self, g: Tensor, settings: StepSettings) -> Tensor:
         """Advance the Shampoo factors too."""
         for matrix, (state, number) in zip(self.coordinates.matrices(g), self._owned, strict=True):
             beta = settings.groups[number]["betas"][1]
@@ -73,7 +75,9 @@ class SoapRule(ElementwiseRule):
                 state["right_factor"].addmm_(matrix.T, matrix, beta=beta)
         return super().move(g, settings)
 
-    def finish(self, squared: float, settings: Settings, state: ProjectedState) -> ProjectedState:
+    def finish(
+        self, squared: float, settings: StepSettings, state: ProjectedState
+    ) -> ProjectedState:
         """Renew the bases that are due, and note the scale of the gradient."""
         for basis, (own, number) in zip(self.coordinates.bases, self._owned, strict=True):
             if own["step"] % settings.groups[number]["renew_every"] == 0:

@@ -6,7 +6,7 @@ from torch.optim import Optimizer
 
 from psqp_dist.parallel.layout import as_real
 from psqp_dist.parallel.placement import Placement
-from psqp_dist.step.projected import Rule, Settings
+from psqp_dist.step.projected import Rule, StepSettings
 
 
 class WrappedRule(Rule):
@@ -16,7 +16,7 @@ class WrappedRule(Rule):
         self._optimizer = optimizer
         self._placement = placement
 
-    def move(self, g: Tensor, settings: Settings) -> Tensor:
+    def move(self, g: Tensor, settings: StepSettings) -> Tensor:
         """The optimizer's move for the gradient g/h."""
         layout = self._placement.layout
         params = self._placement.params

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from psqp_dist.errors import UserError
 from psqp_dist.optimizers.first_order import FirstOrderOptimizer
 from psqp_dist.optimizers.gauss_newton import SQPGaussNewton
-from psqp_dist.training.config.schema import Config
+from psqp_dist.training.config.schema import RunConfig
 from psqp_dist.training.learning.objective import Batch, Loss, Objective, TermChunk, added
 from psqp_dist.training.learning.optimizers import shardable
 
@@ -47,7 +47,7 @@ class TorchEngine:
         self._optimizer.step()
 
 
-def shard(model: nn.Module, config: Config[Any], device: torch.device) -> None:
+def shard(model: nn.Module, config: RunConfig, device: torch.device) -> None:
     """Apply FSDP2 to all the weights that it can take, which leaves out single numbers."""
     from torch.distributed.device_mesh import DeviceMesh
     from torch.distributed.fsdp import fully_shard
@@ -97,7 +97,7 @@ class GaussNewtonEngine:
         return self.optimizer._shares
 
 
-class _Loss(nn.Module):
+class _ModelWithLoss(nn.Module):
     """The model with its loss inside, where DeepSpeed's hooks let input derivatives work."""
 
     def __init__(self, model: nn.Module) -> None:
@@ -132,7 +132,7 @@ class DeepSpeedEngine:
         if device.index is not None or "LOCAL_RANK" not in os.environ:
             os.environ["LOCAL_RANK"] = str(device.index or 0)
         self._ranks.meet()
-        self._loss, self._objective = _Loss(model), objective
+        self._loss, self._objective = _ModelWithLoss(model), objective
         # The objective has already divided the batch, so DeepSpeed's batch size means nothing.
         config = {"train_micro_batch_size_per_gpu": 1, "zero_optimization": {"stage": stage}}
         self._engine = initialize(self._loss, optimizer, config)

@@ -105,7 +105,7 @@ def known_values(problem: Problem, model: nn.Module) -> dict[str, Known]:
     return known
 
 
-def parted(
+def split_for_validation(
     sources: Sequence[Source], share: float, seed: int, remarks: list[str]
 ) -> tuple[list[Source], list[Source]]:
     """The terms to train on, and the same at other points: new draws, or a share of a fixed set."""

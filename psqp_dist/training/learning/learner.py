@@ -3,7 +3,6 @@
 import re
 from collections import Counter
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,10 +14,10 @@ from psqp_dist.parallel.ranks import Ranks
 from psqp_dist.problems.mistakes import checking
 from psqp_dist.runtime.randomness import Randomness
 from psqp_dist.runtime.settings import full_precision
-from psqp_dist.training.config.schema import Config
+from psqp_dist.training.config.schema import RunConfig
 from psqp_dist.training.learning import engines
 from psqp_dist.training.learning.building import Weights, build, parameter_groups, scalar_names
-from psqp_dist.training.learning.held_out import Known, known_values, parted
+from psqp_dist.training.learning.held_out import Known, known_values, split_for_validation
 from psqp_dist.training.learning.objective import Objective
 from psqp_dist.training.learning.optimizers import UNCONSTRAINED, make_optimizer
 from psqp_dist.training.learning.terms import sources_of
@@ -35,7 +34,7 @@ class Learner:
     """
 
     def __init__(
-        self, config: Config[Any], device: torch.device, first: Weights | None = None
+        self, config: RunConfig, device: torch.device, first: Weights | None = None
     ) -> None:
         self.config, self.device, self.ranks = config, device, Ranks(device)
         self.remarks: list[str] = []
@@ -72,7 +71,9 @@ class Learner:
             sources = sources_of(self.problem.terms(), self.model, config.compile)
         self.known: dict[str, Known] = known_values(self.problem, self.model)
         if "validation" not in self.known:
-            sources, unseen = parted(sources, config.validation.share, config.seed, self.remarks)
+            sources, unseen = split_for_validation(
+                sources, config.validation.share, config.seed, self.remarks
+            )
             self.unseen = Objective(unseen, config.seed, self.ranks, self.device)
         self.objective = Objective(sources, config.seed, self.ranks, self.device)
 
