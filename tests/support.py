@@ -10,11 +10,15 @@ import torch
 from torch import nn
 
 import psqp_dist as psqp
+from psqp_dist.jacobian.coordinates import Coordinates
+from psqp_dist.jacobian.route import until_routed
+from psqp_dist.linalg.solvers import GramSolver
 from psqp_dist.parallel.layout import Layout
 from psqp_dist.parallel.mesh import Mesh
 from psqp_dist.parallel.ranks import Ranks
 from psqp_dist.runtime import sizes
 from psqp_dist.step.constraints import ConstraintStack
+from psqp_dist.step.restoration import Linearizer
 from tests.reference import Reference, flat
 
 PUBLISHED = {
@@ -110,6 +114,15 @@ def linearized(constraints, params):
     """The optimizers' own rows of the constraints, at the first attempt."""
     with torch.no_grad():
         return ConstraintStack(constraints, layout_of(params)).linearize((), moves=False)
+
+
+def verified(constraints, params):
+    """The rows that a step would go on with, after any change of route."""
+    linearizer = Linearizer(
+        ConstraintStack(constraints, layout_of(params)), GramSolver(), None, Coordinates()
+    )
+    with torch.no_grad():
+        return until_routed(lambda: linearizer.linearize(None)).rows
 
 
 def take_steps(model, optimizer, count, x=None):

@@ -8,31 +8,72 @@ import pytest
 import psqp_dist as psqp
 from tests.launching import ROOT, finish, python, start, summary
 
+PACKAGE = ROOT / "psqp_dist"
 # A module may import from its own layer and from later ones.
 LAYERS = [
     {"__main__", "__init__"},
     {"cli"},
     {"studies", "doctor"},
     {"training"},
-    {"problems", "deepspeed"},
+    {"problems", "deepspeed", "retired"},
     {"optimizers"},
     {"step"},
-    {"constraints", "programs", "calculus"},
-    {"jacobian", "projection", "errors"},
-    {"linalg"},
+    {"calculus"},
+    {"jacobian"},
+    {"linalg", "constraints"},
     {"native", "parallel"},
-    {"runtime"},
+    {"runtime", "errors"},
 ]
+CORE = ["optimizers", "step", "calculus", "jacobian", "linalg", "constraints", "native", "runtime"]
+
+
+def modules(folder=""):
+    return {path: ast.parse(path.read_text()) for path in (PACKAGE / folder).rglob("*.py")}
+
+
+def imported(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def public_definitions(scope):
+    for node in scope.body:
+        if isinstance(node, ast.ClassDef | ast.FunctionDef) and not node.name.startswith("_"):
+            yield node
+            if isinstance(node, ast.ClassDef):
+                yield from public_definitions(node)
 
 
 def test_imports_run_one_way():
     depth = {name: number for number, layer in enumerate(LAYERS) for name in layer}
-    for path in (ROOT / "psqp_dist").rglob("*.py"):
-        own = path.relative_to(ROOT).with_suffix("").parts[1]
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("psqp_dist."):
-                other = node.module.split(".")[1]
-                assert other == own or depth[other] > depth[own], f"{path} imports {node.module}"
+    for path, tree in modules().items():
+        own = path.relative_to(PACKAGE).with_suffix("").parts[0]
+        for name in imported(tree):
+            package, _, rest = name.partition(".")
+            other = rest.partition(".")[0]
+            if package == "psqp_dist" and other in depth:
+                assert other == own or depth[other] > depth[own], f"{path} imports {name}"
+
+
+@pytest.mark.parametrize("folder", CORE)
+def test_the_core_communicates_only_through_the_parallel_folder(folder):
+    found = modules(folder)
+    assert found
+    for path, tree in found.items():
+        assert not [name for name in imported(tree) if name.startswith("torch.distributed")], path
+
+
+def test_every_public_function_and_class_has_a_docstring():
+    missing = [
+        f"{path}: {node.name}"
+        for path, tree in modules().items()
+        for node in public_definitions(tree)
+        if not ast.get_docstring(node)
+    ]
+    assert not missing
 
 
 def test_importing_loads_nothing_beyond_torch():

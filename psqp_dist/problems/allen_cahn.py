@@ -18,14 +18,17 @@ class AllenCahn(Classical):
 
     @staticmethod
     def residual(net: nn.Module, points: Tensor) -> Tensor:
+        """u_t − 1e-4·u_xx − 5u + 5u³ at points (x, t)."""
         u, u_t, u_xx = derivatives(net, points, [1, (0, 0)])
         return u_t - DIFFUSION * u_xx - 5 * u * (1 - u * u)
 
     @staticmethod
     def start(x: Array) -> Array:
+        """x²·cos(πx)."""
         return x**2 * np.cos(np.pi * x)
 
     def solution(self, between: bool) -> tuple[Array, Array]:
+        """x and u (x, times), by a spectral method."""
         return on_published_grid(_solved(), between)
 
 

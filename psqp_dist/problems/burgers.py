@@ -71,6 +71,7 @@ class Burgers(Problem):
         boundary_weight: float = Field(1e-3, ge=0, description="Relative to the labels.")
 
     def model(self) -> nn.Module:
+        """An MLP from x, t and the start at 32 nodes to u."""
         scale = np.array([4.0, 2.0, *[0.5] * 32])
         centre = np.concatenate([[0.45, 0.5], _starts(np.array([0.1]))[0]])
         return mlp(self.options, 34, 1, Affine(scale, -scale * centre))
@@ -89,6 +90,7 @@ class Burgers(Problem):
         return self._solutions("training", 100)
 
     def terms(self) -> list[Term]:
+        """Labels, the residual, the start and periodicity."""
         options = self.options
         grid, solution = self._training
         inputs, outputs = grid.flatten(0, 2), solution.flatten(0, 2)
@@ -121,13 +123,16 @@ class Burgers(Problem):
         ]
 
     def constraints(self, model: nn.Module) -> PointConstraints:
+        """The residual at m of the training points."""
         inputs = self._training[0].flatten(0, 2)
         chosen = choose(self.rng("constraints"), len(inputs), self.options.constraints)
         return PointConstraints(model, residual, inputs[chosen])
 
     def held_out(self, split: Split) -> tuple[Tensor, Tensor]:
+        """The solutions from 20 other starts."""
         inputs, outputs = self._solutions(split, 20)
         return inputs.flatten(0, 2), outputs.flatten(0, 2)
 
     def plot(self, figure: "Figure", inputs: Array, true: Array, predicted: Array) -> None:
+        """The true and the predicted field of the first start."""
         plot_fields(figure, true[:1024].reshape(32, 32), predicted[:1024].reshape(32, 32), "xt")

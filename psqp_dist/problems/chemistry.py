@@ -50,6 +50,7 @@ class Chemistry(Problem):
         balance_weight: float = Field(1e-2, ge=0, description="Relative to the labels.")
 
     def model(self) -> nn.Module:
+        """An MLP from the four starting concentrations and t to the four at that time."""
         scale = np.array([0.1, 0.1, 0.1, 0.1, 1.0])
         before = Affine(scale, -scale * np.append(NOMINAL, 1))
         after = Affine([5.0, 40.0, 8.0, 12.0], [2.0, 120.0, 2.0, 10.0])
@@ -65,6 +66,7 @@ class Chemistry(Problem):
         return self._trajectories("training", 1000)
 
     def terms(self) -> list[Term]:
+        """Labels at a fifth of the points, and the ODE's residual with the mass balance."""
         options = self.options
         inputs, outputs = self._training
         labelled = self.rng("labels").permutation(len(inputs))[: len(inputs) // 5]
@@ -93,15 +95,18 @@ class Chemistry(Problem):
         ]
 
     def constraints(self, model: nn.Module) -> PointConstraints:
+        """The mass balance at m of the training points."""
         inputs = self._training[0]
         masses = self.tensor(MASSES[:, None])
         points = inputs[choose(self.rng("constraints"), len(inputs), self.options.constraints)]
         return PointConstraints(model, lambda net, x: derivatives(net, x, [4])[1] @ masses, points)
 
     def held_out(self, split: Split) -> tuple[Tensor, Tensor]:
+        """The trajectories from 100 other starts."""
         return self._trajectories(split, 100)
 
     def plot(self, figure: "Figure", inputs: Array, true: Array, predicted: Array) -> None:
+        """Each species along the first trajectory."""
         first = slice(len(TIMES))
         for species, axes in enumerate(figure.subplots(2, 2, sharex=True).flat):
             axes.plot(TIMES, true[first, species], color="0.6", linewidth=4, label="true")

@@ -27,6 +27,7 @@ class Circle(nn.Module):
     """(x, t) → (cos πx, sin πx, 2t − 1), which makes any network periodic in x."""
 
     def forward(self, points: Tensor) -> Tensor:
+        """The three features of each point."""
         angle, t = torch.pi * points[:, :1], points[:, 1:]
         return torch.cat([angle.cos(), angle.sin(), 2 * t - 1], 1)
 
@@ -67,6 +68,7 @@ class Classical(Problem):
         return 2 * share - 1, 0 * share
 
     def model(self) -> nn.Module:
+        """An MLP that is periodic in x."""
         return nn.Sequential(Circle(), *layers(self.options, 3, 1))
 
     def _known(self, share: Array) -> tuple[Tensor, Tensor]:
@@ -74,6 +76,7 @@ class Classical(Problem):
         return self.tensor(np.column_stack([x, t])), self.tensor(self.start(x)[:, None])
 
     def terms(self) -> list[Term]:
+        """The residual inside, and the known values on the edge, both at new points."""
         options = self.options
 
         def inside(rng: np.random.Generator, count: int) -> Tensor:
@@ -94,15 +97,18 @@ class Classical(Problem):
         ]
 
     def constraints(self, model: nn.Module) -> PointConstraints:
+        """The known values at m even points of the edge."""
         m = self.options.constraints
         return PointConstraints(model, label_error, self._known((np.arange(m) + 0.5) / max(m, 1)))
 
     def held_out(self, split: Split) -> tuple[Tensor, Tensor]:
+        """The solution on the published grid for the test, and between its nodes for validation."""
         x, u = self.solution(split == "validation")
         inputs = np.column_stack([x.repeat(len(self.times)), np.tile(self.times, len(x))])
         return self.tensor(inputs), self.tensor(u.reshape(-1, 1))
 
     def plot(self, figure: "Figure", inputs: Array, true: Array, predicted: Array) -> None:
+        """The true and the predicted field."""
         shape = (-1, len(self.times))
         plot_fields(figure, true.reshape(shape), predicted.reshape(shape), "xt", (-1, 1, 0, 1))
 

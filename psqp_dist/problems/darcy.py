@@ -46,6 +46,7 @@ class Darcy(Problem):
         data: str | None = Field(None, description="A neuraloperator `.pt` file to draw from.")
 
     def model(self) -> nn.Module:
+        """A Fourier neural operator or a U-Net."""
         if self.options.network == "unet":
             return UNet(self.options.width)
         if self.dtype is not torch.float32:
@@ -74,6 +75,7 @@ class Darcy(Problem):
         return self._inputs(masks[kept]), self.tensor(u[:, None])
 
     def terms(self) -> list[Term]:
+        """Labels, residuals and the boundary in one term; new unlabelled fields in another."""
         options = self.options
         inputs, solutions = (tensor[_SPLITS["training"]] for tensor in self._fields)
         order = self.rng("labels").random((len(inputs), SIZE**2)).argsort(1)
@@ -109,14 +111,17 @@ class Darcy(Problem):
         return Term(loss, draw, self.options.fresh_weight, self.options.fresh_fields)
 
     def constraints(self, model: nn.Module) -> PointConstraints:
+        """The five-point residual at m inner nodes of the training fields."""
         inputs = self._fields[0][_SPLITS["training"]]
         chosen = choose(self.rng("constraints"), len(inputs) * _INNER, self.options.constraints)
         nodes = torch.as_tensor(chosen[:, None] % _INNER, device=self.device)
         return PointConstraints(model, _residual_at, (inputs[chosen // _INNER], nodes))
 
     def held_out(self, split: Split) -> tuple[Tensor, Tensor]:
+        """Fields that are not trained on, and their solutions."""
         inputs, solutions = self._fields
         return inputs[_SPLITS[split]], solutions[_SPLITS[split]]
 
     def plot(self, figure: "Figure", inputs: Array, true: Array, predicted: Array) -> None:
+        """The first field: its coefficient, and the true and the predicted u."""
         plot_fields(figure, true[0, 0], predicted[0, 0], "xy", coefficient=inputs[0, 0])

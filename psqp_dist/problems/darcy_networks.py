@@ -44,6 +44,7 @@ class UNet(nn.Module):
         self.fine_out = nn.Sequential(_convolutions(width, width), nn.Conv2d(width, 1, 1))
 
     def forward(self, inputs: Tensor) -> Tensor:
+        """From inputs (N, 3, 16, 16) to u (N, 1, 16, 16)."""
         nu = (2 * inputs[:, :1] - HIGH - LOW) / (HIGH - LOW)
         fine = self.fine_in(torch.cat([nu, 2 * inputs[:, 1:] - 1], 1))
         middle = self.middle_in(functional.avg_pool2d(fine, 2))

@@ -18,14 +18,17 @@ class KdV(Classical):
 
     @staticmethod
     def residual(net: nn.Module, points: Tensor) -> Tensor:
+        """u_t + u·u_x + dispersion·u_xxx at points (x, t)."""
         u, u_x, u_t, u_xxx = derivatives(net, points, [0, 1, (0, 0, 0)])
         return u_t + u * u_x + DISPERSION * u_xxx
 
     @staticmethod
     def start(x: Array) -> Array:
+        """cos(πx)."""
         return np.cos(np.pi * x)
 
     def solution(self, between: bool) -> tuple[Array, Array]:
+        """x and u (x, times), by a spectral method."""
         return on_published_grid(_solved(), between)
 
 

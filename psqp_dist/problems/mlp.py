@@ -40,6 +40,7 @@ class Affine(nn.Module):
         self.register_buffer("shift", torch.as_tensor(shift, dtype=torch.float32))
 
     def forward(self, x: Tensor) -> Tensor:
+        """Scale and shift each column."""
         return x * self.scale + self.shift
 
 

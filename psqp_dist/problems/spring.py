@@ -41,9 +41,11 @@ class Spring(Problem):
         residual_weight: float = Field(1e-4, ge=0, description="Relative to the labels.")
 
     def model(self) -> nn.Module:
+        """An MLP from t to u."""
         return mlp(self.options, 1, 1, Affine([8.0], [-4.0]))
 
     def terms(self) -> list[Term]:
+        """Ten labels, and the residual."""
         options = self.options
         labelled = np.linspace(0, 0.4, 10)[:, None]
 
@@ -61,15 +63,18 @@ class Spring(Problem):
         ]
 
     def constraints(self, model: nn.Module) -> PointConstraints:
+        """The residual at the paper's three times, or at m even ones."""
         m = self.options.constraints
         times = _PAPER_TIMES if m == 3 else np.arange(1, m + 1) / (m + 1)
         return PointConstraints(model, residual, self.tensor(times[:, None]))
 
     def held_out(self, split: Split) -> tuple[Tensor, Tensor]:
+        """The exact solution, at even times for the test and at random ones for validation."""
         t = np.linspace(0, 1, 1000) if split == "test" else self.rng(split).random(200)
         return self.tensor(t[:, None]), self.tensor(solution(t)[:, None])
 
     def plot(self, figure: "Figure", inputs: Array, true: Array, predicted: Array) -> None:
+        """Both curves, with the labelled span shaded."""
         axes = figure.subplots()
         axes.axvspan(0, 0.4, color="0.93", label="labelled")
         axes.plot(inputs, true, color="0.6", linewidth=4, label="true")

@@ -14,7 +14,7 @@ from benchmarks import architectures
 from benchmarks.architectures import Net
 from psqp_dist.runtime import sizes
 from tests.reference import gradient, linearize, nested_derivative
-from tests.support import linearized, mlp, obstacles, points
+from tests.support import linearized, mlp, obstacles, points, verified
 
 WIDTH = 6
 
@@ -236,12 +236,10 @@ def test_each_blocks_rows_of_j(name, orders):
     def nested():
         return sum(nested_derivative(model, x, order) for order in [(), *zip(orders, strict=True)])
 
-    found = linearized(psqp.PointConstraints(model, residual, x.detach()), model.parameters())
+    found = verified(psqp.PointConstraints(model, residual, x.detach()), model.parameters())
     _, expected = linearize(nested, list(model.parameters()))
-    if found.doubts.any():  # the points' rows lie in another order, and the step would notice
-        assert name in ("a stack of points", "transposed", "weights on the left") and not orders  # noqa: PT018
-    else:
-        torch.testing.assert_close(found.jacobian.dense(), expected, rtol=1e-10, atol=1e-12)
+    torch.testing.assert_close(found.jacobian.dense(), expected, rtol=1e-10, atol=1e-12)
+    assert "not pointwise" not in found.route()
 
 
 @pytest.mark.parametrize("name", architectures.COMMON | architectures.OTHERS)
@@ -254,7 +252,7 @@ def test_common_architectures_take_the_fast_routes(name):
         model, lambda net, x: sum(psqp.derivatives(net, x, orders)), x
     )
     found = linearized(constraints, model.parameters())
-    assert (met, found.route, found.doubts.tolist()) == ([], "layer factors", [0])
+    assert (met, found.route(), found.doubts().tolist()) == ([], "layer factors", [0])
     _, expected = linearize(constraints, list(model.parameters()))
     torch.testing.assert_close(found.jacobian.dense(), expected, rtol=1e-10, atol=1e-12)
 

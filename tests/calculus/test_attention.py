@@ -18,7 +18,7 @@ from psqp_dist.training.learning.terms import Source
 from tests.calculus.test_any_model import assert_same_as_autograd
 from tests.calculus.test_norms import RESIDUALS, plain
 from tests.reference import gradient, linearize, nested_derivative, written_out
-from tests.support import linearized, obstacles, points, tutorial_residual, value_residual
+from tests.support import obstacles, points, tutorial_residual, value_residual, verified
 
 # The second query may see no key.
 SEEN = torch.tensor([[1, 0, 1], [0, 0, 0], [1, 1, 0]]).bool()
@@ -92,7 +92,7 @@ def test_derivatives(name):
 def assert_right_jacobian(net, residual, wrap):
     params = list(net.parameters())
     x = points(3)
-    found = linearized(wrap(net, residual, x), params)
+    found = verified(wrap(net, residual, x), params)
     c, expected = linearize(lambda: residual(net, x.clone()), params)
     torch.testing.assert_close(found.term(), c, rtol=1e-10, atol=1e-12)
     torch.testing.assert_close(found.jacobian.dense(), expected, rtol=1e-9, atol=1e-11)

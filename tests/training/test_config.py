@@ -77,6 +77,14 @@ def test_mistakes_are_named(tmp_path, old, new, message):
         read(tmp_path, TEXT.replace(old, new))
 
 
+def test_only_sqp_adam_needs_its_betas_in_order():
+    equal = "optimizer.betas=[0.95, 0.95]"
+    config = load_config("spring", parse_overrides(["optimizer.name=sqp-soap", equal]))
+    assert config.optimizer.betas == [0.95, 0.95]
+    with pytest.raises(UserError, match="beta1 < beta2"):
+        load_config("spring", parse_overrides(["optimizer.name=sqp-adam", equal]))
+
+
 def test_overrides():
     words = ["optimizer.lr=5e-4", "optimizer.betas=[0.5, 0.9]", "seed=010", "steps=1_000"]
     config = load_config("Paper/Spring", parse_overrides(words))

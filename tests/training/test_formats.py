@@ -73,7 +73,8 @@ def test_a_later_run_resumes(name, steps, tmp_path, capsys):
     run, expected = shutil.copytree(LATER / name, tmp_path / "run"), LATER / f"{name}-continued"
     train(run / "config.yaml", run, "--resume", f"steps={steps}")
     assert str(run) not in capsys.readouterr().err  # no file is found wanting
-    assert_same_run(run, expected, 1e-9)
+    # Under other vector instructions, the release's own Gauss–Newton weights differ by 1e-9.
+    assert_same_run(run, expected, 1e-7)
     for table in ("metrics.csv", "validation.csv"):
         assert list(metrics(run, table)) == list(metrics(expected, table))
         for column, values in metrics(expected, table).items():

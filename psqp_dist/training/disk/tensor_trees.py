@@ -50,6 +50,7 @@ class MetadataUnpickler(pickle.Unpickler):
     """Reads torch's list of tensors, and refuses any class that such a list does not need."""
 
     def find_class(self, module: str, name: str) -> object:
+        """The class of that name, if it is allowed."""
         if (module, name) == ("builtins", "getattr"):
             return _member
         is_dtype = module == "torch" and isinstance(vars(torch).get(name), torch.dtype)
