@@ -49,7 +49,7 @@ def test_snippets_run_and_links_lead_somewhere(page, tmp_path, monkeypatch, debu
         elif language == "sh":
             for line in code.splitlines():
                 run_command(line, page.name != "tutorial.md")
-        else:
+        elif language != "text":  # pseudocode
             assert language == "python"
             script += code
     if script:

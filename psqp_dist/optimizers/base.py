@@ -127,9 +127,8 @@ class ConstrainedOptimizer(Optimizer, Generic[State]):
             self._adopt(placement.take_over(self._held(), self._synchronized), placement)
         if placement.ranks.size > 1:
             self._synchronized = set(range(len(placement.params)))
-        self._step_state = self._state_type.from_stored(
-            *self._step_state.stored()
-        )  # off the device
+        stored = self._step_state.stored()  # which takes it off the device
+        self._step_state = self._state_type.from_stored(*stored)
         self._stack = ConstraintStack(self._constraints, placement.layout)
         self._engine = placement.engine
         self._placement = placement
