@@ -1,8 +1,11 @@
 """Large float64 products and factorizations, by the quickest library for the device.
 
-On a CPU that is SciPy's OpenBLAS. Torch has no symmetric product, and its MKL runs at half the
-speed on processors that are not Intel's. SciPy's routines want column-major arrays, so each gets
-the transpose of a tensor, whose lower triangle is their upper one.
+On one CPU thread that is SciPy's OpenBLAS: torch has no symmetric product, and its MKL runs at half
+the speed on processors that are not Intel's. On several it is torch, since two pools of threads
+spin against each other between calls.
+
+SciPy's routines want column-major arrays, so each gets the transpose of a tensor, whose lower
+triangle is their upper one.
 """
 
 from collections.abc import Iterator
@@ -24,12 +27,9 @@ _BAND = sizes.PerDevice(96, 2048)
 _SMALL_PRODUCT = 2**16  # multiplications, for which OpenBLAS wakes no threads
 
 
-def scipy_threads(count: int) -> AbstractContextManager[None]:
-    """SciPy's BLAS has so many threads in the block.
-
-    Between calls they spin, which makes torch several times slower. So small problems get one.
-    """
-    return _THREADS.held(count)
+def one_scipy_thread() -> AbstractContextManager[None]:
+    """SciPy's BLAS wakes no threads in the block. They would spin afterwards, and slow torch."""
+    return _THREADS.held(1)
 
 
 @cache
@@ -47,8 +47,9 @@ _THREADS: ProcessSwitch[int] = ProcessSwitch(lambda count: _scipy_blas().limit(l
 
 
 def _suits_scipy(tensor: Tensor, multiplications: int) -> bool:
-    least = sizes.BLAS_SERIAL if torch.get_num_threads() == 1 else sizes.BLAS_THREADED
-    return multiplications >= max(least, 1) and tensor.is_cpu and tensor.dtype is torch.float64
+    is_large = multiplications >= max(sizes.BLAS_MULTIPLICATIONS, 1)
+    is_serial = tensor.is_cpu and torch.get_num_threads() == 1
+    return is_large and is_serial and tensor.dtype is torch.float64
 
 
 def _column_major(matrix: Tensor) -> tuple[NDArray[np.float64], bool]:
@@ -76,7 +77,7 @@ def add_lower(gram: Tensor, rows: Tensor) -> None:
         from scipy.linalg.blas import dsyrk
 
         array, is_transposed = _column_major(rows)
-        with scipy_threads(torch.get_num_threads()):
+        with one_scipy_thread():
             dsyrk(1.0, array, 1.0, gram.numpy().T, trans=is_transposed, overwrite_c=True)
     elif len(gram) <= _BAND.on(gram.device):
         gram.addmm_(rows, rows.T)
@@ -102,7 +103,7 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
 
     first, turns_first = _column_major(right.T)
     second, turns_second = _column_major(left.T)
-    with scipy_threads(torch.get_num_threads()):
+    with one_scipy_thread():
         transpose = dgemm(1.0, first, second, trans_a=turns_first, trans_b=turns_second)
     return torch.from_numpy(transpose.T)
 
@@ -137,6 +138,6 @@ def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
         return upper.T, failed
     from scipy.linalg.lapack import dpotrf
 
-    with scipy_threads(torch.get_num_threads()):
+    with one_scipy_thread():
         _, status = dpotrf(matrix.numpy().T, overwrite_a=True, clean=False)
     return matrix, matrix.new_full((), status, dtype=torch.int32)

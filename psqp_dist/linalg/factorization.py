@@ -175,7 +175,7 @@ class Factorization:
         m = len(self._cosines)
         largest = float(self._cosines.norm()) ** 2 / m  # no more than the largest eigenvalue
         tolerance = 0.1 * self._cutoff * largest / m
-        with blas.scipy_threads(1):
+        with blas.one_scipy_thread():
             factor, pivots, rank, _ = dpstrf(self._cosines.numpy().T, tolerance, lower=True)
         if not 0 < rank <= m // 2:
             return None

@@ -47,7 +47,6 @@ class GramSolver:
         sums: FusedSums,
     ) -> Projector:
         """The projector that takes every row for an equality."""
-
         euclidean = sums.over_shards(jacobian.gram())
         gram = sums.over_shards(jacobian.gram(metric)) if metric else euclidean
         spectrum = None

@@ -62,7 +62,8 @@ class FusedSums:
 
     def download(self, tensor: Tensor) -> Tensor:
         """Bring a tensor to the host in the same wait as the sums, which must not be there yet."""
-        host = tensor.to("cpu", non_blocking=True)
+        host = torch.empty_like(tensor, device="cpu", pin_memory=tensor.is_cuda)
+        host.copy_(tensor, non_blocking=True)
         _ = self.on_host  # whose wait is also for the copy before it
         return host
 

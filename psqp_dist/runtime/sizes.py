@@ -55,10 +55,8 @@ PRUNED_OPERATIONS = 2**26
 
 # Rows up to which the host factors G sooner than a GPU can.
 HOST_FACTORED_ROWS = 256
-# Multiplications in a product from which it pays to call SciPy's BLAS: on one thread, and on
-# several, which must first be woken and then spin against torch's.
-BLAS_SERIAL = 2**19
-BLAS_THREADED = 2**27
+# Multiplications in a product from which it pays to call SciPy's BLAS.
+BLAS_MULTIPLICATIONS = 2**19
 # Constraints up to which SOAP's metric is exact. J·D·Jᵀ then takes m²·n operations, so for more
 # it is an outer product on each matrix. This one does change the step.
 EXACT_METRIC_ROWS = 128

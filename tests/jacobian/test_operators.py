@@ -44,7 +44,7 @@ def operator(kind):
 @pytest.mark.parametrize("rows", [None, slice(5, 30), torch.tensor([39, 2, 2, -71, 7])])
 @pytest.mark.parametrize("kind", ["blocks", "matrix", "scaled", "stack", "stack with dense rows"])
 def test_products_norms_and_gram_matrices(kind, rows, blas):
-    with with_sizes(DENSE_JACOBIAN=0, TEMPORARY=64, BLAS_SERIAL=blas):
+    with with_sizes(DENSE_JACOBIAN=0, TEMPORARY=64, BLAS_MULTIPLICATIONS=blas):
         found, matrix = operator(kind)
         if rows is not None:
             rows = rows % len(matrix) if torch.is_tensor(rows) else rows

@@ -1,5 +1,7 @@
 """The dense kernels against plain products, by SciPy and by torch, and SciPy's threads."""
 
+from contextlib import contextmanager
+
 import pytest
 import scipy.linalg
 import torch
@@ -9,9 +11,22 @@ from psqp_dist.linalg import blas, grams
 from tests.support import points, with_sizes
 
 
+@contextmanager
+def torchs_threads(count):
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
 @pytest.fixture(params=["SciPy", "torch"])
 def library(request):
-    with with_sizes(BLAS_SERIAL=0 if request.param == "SciPy" else 2**60):
+    with (
+        with_sizes(BLAS_MULTIPLICATIONS=0 if request.param == "SciPy" else 2**60),
+        torchs_threads(1),
+    ):
         yield
 
 
@@ -48,8 +63,7 @@ def scipys_threads():
     return {pool["num_threads"] for pool in threadpool_info() if "scipy.libs" in pool["filepath"]}
 
 
-@pytest.mark.parametrize("threads", [1, 2])
-def test_scipy_has_torchs_threads_and_then_its_own_again(threads, monkeypatch, request):
+def test_scipy_has_one_thread_and_then_its_own_again(monkeypatch):
     if not scipys_threads():
         pytest.skip("SciPy has no BLAS of its own here")
     seen = []
@@ -59,10 +73,15 @@ def test_scipy_has_torchs_threads_and_then_its_own_again(threads, monkeypatch, r
         raise LookupError
 
     monkeypatch.setattr(scipy.linalg.blas, "dsyrk", failing)
-    torch.set_num_threads(threads)
-    request.addfinalizer(lambda: torch.set_num_threads(1))
-    with threadpool_limits(3, "blas"), with_sizes(BLAS_SERIAL=0, BLAS_THREADED=0):
-        expected = torch.get_num_threads()
+    with threadpool_limits(3, "blas"), with_sizes(BLAS_MULTIPLICATIONS=0), torchs_threads(1):
         with pytest.raises(LookupError):
             blas.add_lower(torch.zeros(4, 4).double(), points(4))
-        assert (seen, scipys_threads()) == ([{expected}], {3})
+        assert (seen, scipys_threads()) == ([{1}], {3})
+
+
+def test_several_threads_leave_scipy_alone(monkeypatch):
+    monkeypatch.delattr(scipy.linalg.blas, "dsyrk")
+    rows, gram = points(200, 9), torch.zeros(200, 200).double()
+    with with_sizes(BLAS_MULTIPLICATIONS=0), torchs_threads(2):
+        blas.add_lower(gram, rows)
+    torch.testing.assert_close(gram.tril(), (rows @ rows.T).tril())
