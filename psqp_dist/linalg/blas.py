@@ -1,8 +1,8 @@
 """Large float64 products and factorizations, by the quickest library for the device.
 
-On one CPU thread that is SciPy's OpenBLAS: torch has no symmetric product, and its MKL runs at half
-the speed on processors that are not Intel's. On several it is torch, since two pools of threads
-spin against each other between calls.
+On a CPU that is SciPy's OpenBLAS: torch has no symmetric product, and its MKL runs at half the
+speed on processors that are not Intel's. SciPy gets one thread, since a second pool would spin
+against torch's between calls. So torch does the work once it has enough threads to be quicker.
 
 SciPy's routines want column-major arrays, so each gets the transpose of a tensor, whose lower
 triangle is their upper one.
@@ -25,6 +25,7 @@ from psqp_dist.runtime.settings import ProcessSwitch
 # Rows of a symmetric matrix that torch works on at a time. Fewer waste less above the diagonal.
 _BAND = sizes.PerDevice(96, 2048)
 _SMALL_PRODUCT = 2**16  # multiplications, for which OpenBLAS wakes no threads
+_WORTH_IN_THREADS = 2  # of torch's, which one of SciPy's matches
 
 
 def one_scipy_thread() -> AbstractContextManager[None]:
@@ -48,8 +49,8 @@ _THREADS: ProcessSwitch[int] = ProcessSwitch(lambda count: _scipy_blas().limit(l
 
 def _suits_scipy(tensor: Tensor, multiplications: int) -> bool:
     is_large = multiplications >= max(sizes.BLAS_MULTIPLICATIONS, 1)
-    is_serial = tensor.is_cpu and torch.get_num_threads() == 1
-    return is_large and is_serial and tensor.dtype is torch.float64
+    is_quicker = tensor.is_cpu and torch.get_num_threads() <= _WORTH_IN_THREADS
+    return is_large and is_quicker and tensor.dtype is torch.float64
 
 
 def _column_major(matrix: Tensor) -> tuple[NDArray[np.float64], bool]:

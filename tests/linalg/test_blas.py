@@ -73,15 +73,15 @@ def test_scipy_has_one_thread_and_then_its_own_again(monkeypatch):
         raise LookupError
 
     monkeypatch.setattr(scipy.linalg.blas, "dsyrk", failing)
-    with threadpool_limits(3, "blas"), with_sizes(BLAS_MULTIPLICATIONS=0), torchs_threads(1):
+    with threadpool_limits(3, "blas"), with_sizes(BLAS_MULTIPLICATIONS=0), torchs_threads(2):
         with pytest.raises(LookupError):
             blas.add_lower(torch.zeros(4, 4).double(), points(4))
         assert (seen, scipys_threads()) == ([{1}], {3})
 
 
-def test_several_threads_leave_scipy_alone(monkeypatch):
+def test_many_threads_leave_scipy_alone(monkeypatch):
     monkeypatch.delattr(scipy.linalg.blas, "dsyrk")
     rows, gram = points(200, 9), torch.zeros(200, 200).double()
-    with with_sizes(BLAS_MULTIPLICATIONS=0), torchs_threads(2):
+    with with_sizes(BLAS_MULTIPLICATIONS=0), torchs_threads(3):
         blas.add_lower(gram, rows)
     torch.testing.assert_close(gram.tril(), (rows @ rows.T).tril())
