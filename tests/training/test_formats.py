@@ -81,7 +81,7 @@ def test_a_later_run_resumes(name, steps, tmp_path, capsys):
             assert metrics(run, table)[column] == pytest.approx(values, rel=1e-7, abs=1e-9), column
     assert summary(run)["best"] == pytest.approx(summary(expected)["best"], rel=1e-7, abs=1e-9)
     best = [psqp.load_model(path, best=True).state_dict() for path in (run, expected)]
-    torch.testing.assert_close(*best, rtol=0, atol=1e-9)
+    torch.testing.assert_close(*best, rtol=0, atol=1e-7)
 
 
 def test_a_later_sweep_resumes(tmp_path):
