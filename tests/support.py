@@ -18,7 +18,7 @@ from psqp_dist.parallel.mesh import Mesh
 from psqp_dist.parallel.ranks import Ranks
 from psqp_dist.runtime import sizes
 from psqp_dist.step.constraints import ConstraintStack
-from psqp_dist.step.restoration import Linearizer
+from psqp_dist.step.linearizer import Linearizer
 from tests.reference import Reference, flat
 
 PUBLISHED = {

@@ -21,8 +21,9 @@ from psqp_dist.runtime.settings import full_precision
 from psqp_dist.step.constraints import ConstraintStack
 from psqp_dist.step.diagnostics import Diagnostics
 from psqp_dist.step.info import StepInfo
+from psqp_dist.step.linearizer import Linearizer
 from psqp_dist.step.projected import Group
-from psqp_dist.step.restoration import Linearizer, restore_to_tolerance
+from psqp_dist.step.restoration import restore_to_tolerance
 from psqp_dist.step.state import StepState
 
 State = TypeVar("State", bound=StepState)

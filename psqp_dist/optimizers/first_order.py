@@ -22,8 +22,8 @@ from psqp_dist.parallel.placement import Placement
 from psqp_dist.parallel.ranks import ProcessGroup
 from psqp_dist.parallel.resharding import ParamState
 from psqp_dist.step.linearization import BadGradient
+from psqp_dist.step.linearizer import Linearizer
 from psqp_dist.step.projected import Group, Rule, StepSettings, projected_step
-from psqp_dist.step.restoration import Linearizer
 from psqp_dist.step.state import ProjectedState
 
 NormalStep = Literal["scaled", "full"]

@@ -16,12 +16,12 @@ from psqp_dist.parallel.engines import Division
 from psqp_dist.parallel.placement import Placement
 from psqp_dist.parallel.ranks import ProcessGroup
 from psqp_dist.parallel.resharding import ParamState
-from psqp_dist.step.gauss_newton import gauss_newton_step
+from psqp_dist.step.gauss_newton.residuals import ResidualRows, Terms
+from psqp_dist.step.gauss_newton.state import GaussNewtonState
+from psqp_dist.step.gauss_newton.step import gauss_newton_step
 from psqp_dist.step.info import StepInfo
+from psqp_dist.step.linearizer import Linearizer
 from psqp_dist.step.projected import Group
-from psqp_dist.step.residuals import ResidualRows, Terms
-from psqp_dist.step.restoration import Linearizer
-from psqp_dist.step.state import GaussNewtonState
 
 _SOLVER = BoundedSolver(SVDSolver())
 # The keys of a group that act, or that torch and its schedulers keep there.

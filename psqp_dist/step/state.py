@@ -11,7 +11,7 @@ Scalars = dict[str, float]
 BoundsState = dict[str, float | list[float]]
 
 
-def _stored(default: object, key: str, table: str = "scalars") -> Any:
+def stored_field(default: object, key: str, table: str = "scalars") -> Any:
     """A field, with its place in a state dict. The keys are part of the format."""
     return field(default=default, metadata={"table": table, "key": key})
 
@@ -24,7 +24,7 @@ class StepState:
         active: The rows of c that the last step acted on, for the next working sets.
     """
 
-    active: tuple[int, ...] = _stored((), "active", "bounds")
+    active: tuple[int, ...] = stored_field((), "active", "bounds")
 
     def stored(self) -> tuple[Scalars, BoundsState]:
         """As plain numbers and lists. A field that has its default is left out."""
@@ -65,37 +65,12 @@ class ProjectedState(StepState):
         typical_square: Of an entry of the gradient, for a rule that needs its scale.
     """
 
-    radius: float = _stored(math.inf, "radius")
-    squared_move: Tensor | float = _stored(0.0, "squared_move")  # noqa: RUF009
-    reach: float = _stored(0.0, "reach", "bounds")
-    estimates: tuple[float, ...] = _stored((), "estimates", "bounds")
-    typical_square: float = _stored(0.0, "typical_square")
+    radius: float = stored_field(math.inf, "radius")
+    squared_move: Tensor | float = stored_field(0.0, "squared_move")  # noqa: RUF009
+    reach: float = stored_field(0.0, "reach", "bounds")
+    estimates: tuple[float, ...] = stored_field((), "estimates", "bounds")
+    typical_square: float = stored_field(0.0, "typical_square")
 
     def after_restoration(self) -> Self:
         """Without the running means."""
         return replace(self, estimates=())
-
-
-@dataclass(frozen=True)
-class GaussNewtonState(StepState):
-    """That of the Gauss–Newton step. None stands for what the first step sets.
-
-    Attributes:
-        damping: λ.
-        penalty: μ, the weight of the violation in the penalty phase.
-        was_feasible: The constraints have held at some time.
-        infeasible_steps: Since they last did.
-        f_before: f where the last step began.
-        f_after: f on the same batch where it ended, or 0 if it failed or was under the penalty.
-        fall: A running sum of the falls in log f, each on its own batch.
-        lasting_fall: The same, each measured on the next batch.
-    """
-
-    damping: float | None = _stored(None, "damping")
-    penalty: float | None = _stored(None, "mu")
-    was_feasible: bool = _stored(False, "reached")
-    infeasible_steps: int = _stored(0, "short")
-    f_before: float = _stored(0.0, "began")
-    f_after: float = _stored(0.0, "ended")
-    fall: float = _stored(0.0, "seen")
-    lasting_fall: float = _stored(0.0, "kept")

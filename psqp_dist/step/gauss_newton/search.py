@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from psqp_dist.linalg.least_squares import LeastSquares
+from psqp_dist.step.gauss_newton.feasibility import restore_to_rounding
+from psqp_dist.step.gauss_newton.residuals import ResidualRows
+from psqp_dist.step.gauss_newton.subproblem import Subproblem, factored_subproblem
 from psqp_dist.step.linearization import Linearization
-from psqp_dist.step.residuals import ResidualRows
-from psqp_dist.step.restoration import Linearizer, restore_to_rounding
-from psqp_dist.step.subproblem import Subproblem, factored_subproblem
+from psqp_dist.step.linearizer import Linearizer
 
 _TRIALS = 13  # by then the damping has grown by 1e31
 _CORRECTIONS = 8  # each costs an evaluation, and no factorization

@@ -8,13 +8,14 @@ from torch import Tensor
 from psqp_dist.linalg.least_squares import LeastSquares
 from psqp_dist.linalg.projector import Optimality
 from psqp_dist.step.diagnostics import Diagnostics
+from psqp_dist.step.gauss_newton.feasibility import loose_roundings
+from psqp_dist.step.gauss_newton.residuals import ResidualRows
+from psqp_dist.step.gauss_newton.search import Outcome, Search
+from psqp_dist.step.gauss_newton.state import GaussNewtonState
+from psqp_dist.step.gauss_newton.subproblem import equalities_of
 from psqp_dist.step.info import StepInfo, report
 from psqp_dist.step.linearization import UNTOUCHED, Linearization
-from psqp_dist.step.residuals import ResidualRows
-from psqp_dist.step.restoration import Linearizer, loose_roundings
-from psqp_dist.step.search import Outcome, Search
-from psqp_dist.step.state import GaussNewtonState
-from psqp_dist.step.subproblem import equalities_of
+from psqp_dist.step.linearizer import Linearizer
 
 # The first λ and μ, over f. Both adapt within a few steps.
 _FIRST_DAMPING = 1e-2

@@ -1,0 +1,1 @@
+"""The step of `SQPGaussNewton`. Begin with `step.py`."""
