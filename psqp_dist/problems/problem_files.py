@@ -10,8 +10,10 @@ import builtins
 import functools
 import hashlib
 import importlib
+import inspect
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -80,6 +82,8 @@ class ProblemFiles:
         _packages.setdefault(package, self)
         if _IMPORTER not in sys.meta_path:
             sys.meta_path.insert(0, _IMPORTER)
+        if _NEIGHBOUR_FINDER not in sys.meta_path:
+            sys.meta_path.append(_NEIGHBOUR_FINDER)
         if str(self.origin) not in sys.path:
             sys.path.append(str(self.origin))
         if self.origin != self.folder:
@@ -195,7 +199,41 @@ class _Importer(MetaPathFinder, Loader):
             exec(code, vars(module))
 
 
+class _NeighbourFinder(MetaPathFinder):
+    """Finds what a problem's code asks `importlib` for, once its folder has left `sys.path`.
+
+    It stays installed too. It comes after Python's own finders, so it hides no other module, and it
+    answers only while that code is running in the thread that asks.
+    """
+
+    def find_spec(
+        self, name: str, path: Sequence[str] | None = None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        if path is not None:  # a package finds its own modules
+            return None
+        for frame, _ in traceback.walk_stack(inspect.currentframe()):
+            origin = _origin_of(frame.f_globals)
+            if origin:
+                return PathFinder.find_spec(name, [str(origin)], target)
+        return None
+
+
+def _origin_of(namespace: Mapping[str, object]) -> Path | None:
+    """The problem's folder, if these are the globals of one of its files or of a neighbour."""
+    first = str(namespace.get("__name__")).partition(".")[0]
+    if first in _packages:
+        return _packages[first].origin
+    # A neighbour that came through `importlib` has its plain name.
+    file = str(namespace.get("__file__"))
+    for files in list(_packages.values()):
+        stem = os.path.join(files.origin, first)
+        if file == f"{stem}.py" or file.startswith(stem + os.sep):
+            return files.origin
+    return None
+
+
 _IMPORTER = _Importer()
+_NEIGHBOUR_FINDER = _NeighbourFinder()
 
 
 def _import(

@@ -1,5 +1,6 @@
 """A run folder stands alone."""
 
+import importlib.util
 import shutil
 import sys
 
@@ -31,6 +32,21 @@ NEIGHBOURS = {
     "unrelated.py": "raise SystemExit\n",
     "start.txt": "1",
 }
+# It needs the package `late` only for a vector, which no training gives it.
+LAYER = """
+import importlib, torch
+class Late(torch.nn.Module):
+    def forward(self, x):
+        return importlib.import_module("late.numbers").SCALE * x if x.ndim == 1 else x.tanh()
+"""
+LATE_SOURCES = {
+    "in the problem's file": PROBLEM.replace("nn.Tanh()", "Late()") + LAYER,
+    "in a neighbour": "import early\n" + PROBLEM.replace("nn.Tanh()", "early.Late()"),
+    "in a neighbour from importlib": (
+        "import importlib\n"
+        + PROBLEM.replace("nn.Tanh()", "importlib.import_module('early').Late()")
+    ),
+}
 
 
 @pytest.fixture
@@ -39,6 +55,17 @@ def work(tmp_path):
         (tmp_path / "work" / name).parent.mkdir(exist_ok=True)
         (tmp_path / "work" / name).write_text(text)
     return tmp_path / "work"
+
+
+@pytest.fixture
+def late_work(tmp_path):
+    (tmp_path / "early.py").write_text(LAYER)
+    (tmp_path / "late").mkdir()
+    (tmp_path / "late/numbers.py").write_text("from late_scale import SCALE\n")
+    (tmp_path / "late_scale.py").write_text("SCALE = 3.0\n")
+    yield tmp_path
+    for name in ("early", "late", "late.numbers", "late_scale"):
+        sys.modules.pop(name, None)
 
 
 def edit(work):
@@ -93,3 +120,25 @@ def test_a_neighbour_does_not_hide_an_installed_module(tmp_path):
     for name in ("numpy", "pathlib", "psqp_dist"):
         (tmp_path / f"{name}.py").write_text("raise SystemExit\n")
     assert [p.name for p in trained(tmp_path, PROBLEM).glob("problem_files/*.py")] == ["mine.py"]
+
+
+@pytest.mark.parametrize("place", LATE_SOURCES)
+def test_a_loaded_model_finds_a_neighbour_through_importlib(late_work, place):
+    path = list(sys.path)
+    model = psqp.load_model(trained(late_work, LATE_SOURCES[place]))
+    assert "late" not in sys.modules
+    assert model[1](torch.ones(1)).item() == 3
+    assert sys.path == path
+
+
+def test_other_code_does_not_find_a_problems_neighbours(late_work):
+    psqp.load_model(trained(late_work, PROBLEM))
+    assert importlib.util.find_spec("late_scale") is None
+
+
+def test_a_late_neighbour_does_not_hide_an_installed_module(late_work, monkeypatch):
+    model = psqp.load_model(trained(late_work, LATE_SOURCES["in a neighbour"]))
+    (late_work / "installed").mkdir()
+    (late_work / "installed/late_scale.py").write_text("SCALE = 4.0\n")
+    monkeypatch.syspath_prepend(late_work / "installed")
+    assert model[1](torch.ones(1)).item() == 4
