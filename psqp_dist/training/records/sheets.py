@@ -70,7 +70,9 @@ class Sheet:
         return sorted(rows, key=lambda row: row["step"])
 
 
-class _Record(NamedTuple):
+class _RawLine(NamedTuple):
+    """A line's cells as the file has them."""
+
     place: str  # the file and the line, for messages
     cells: list[str]
 
@@ -88,20 +90,20 @@ def read_sheet(path: Path, columns: Sequence[str] = ()) -> Sheet:
     if not text.strip() or ",".join(columns).startswith(text):
         return Sheet(list(columns))
     delimiter = _delimiter(text, path, columns)
-    records = list(_records(text, path, delimiter))
-    top = next(n for n, record in enumerate(records) if _is_header(record.cells))
-    header = _header(records[top], columns)
+    raw_lines = list(_raw_lines(text, path, delimiter))
+    top = next(n for n, raw in enumerate(raw_lines) if _is_header(raw.cells))
+    header = _header(raw_lines[top], columns)
     own = [n for n, name in enumerate(header) if name in columns or name in FIXED]
-    body = [record for record in records[top + 1 :] if "".join(record.cells).strip()]
+    body = [raw for raw in raw_lines[top + 1 :] if "".join(raw.cells).strip()]
     mark = _decimal_mark(body, own, delimiter)
 
-    sheet = Sheet(header, title=_title(records[:top]))
-    if body and body[-1] is records[-1] and not text.endswith(("\n", "\r")):
+    sheet = Sheet(header, title=_title(raw_lines[:top]))
+    if body and body[-1] is raw_lines[-1] and not text.endswith(("\n", "\r")):
         sheet.is_cut = _is_cut(body[-1], header, own, mark)
         sheet.is_open = not sheet.is_cut
     if sheet.is_cut:
         body.pop()
-    sheet.lines = [_line(record, header, own, mark) for record in body]
+    sheet.lines = [_line(raw, header, own, mark) for raw in body]
     _even_out(sheet)
     return sheet
 
@@ -125,37 +127,37 @@ def _delimiter(text: str, path: Path, columns: Sequence[str]) -> str:
     raise Unreadable(f"{path} has no row with the header {','.join(columns or PLAIN)}")
 
 
-def _records(text: str, path: Path, delimiter: str) -> Iterator[_Record]:
+def _raw_lines(text: str, path: Path, delimiter: str) -> Iterator[_RawLine]:
     file = io.StringIO(text, newline="")
     rows = csv.reader(file, delimiter=delimiter, skipinitialspace=True, strict=True)
     start = 1
     try:
         for cells in rows:
-            yield _Record(f"{path}, line {start}", cells)
+            yield _RawLine(f"{path}, line {start}", cells)
             start = rows.line_num + 1
     except csv.Error as error:
         raise Unreadable(f"{path}, line {start}: {error}; look at its quotes") from None
 
 
-def _title(records: Sequence[_Record]) -> list[list[str]]:
+def _title(raw_lines: Sequence[_RawLine]) -> list[list[str]]:
     """Without empty rows, and without the line that tells Excel of the former delimiter."""
-    rows = [record.cells for record in records if "".join(record.cells).strip()]
+    rows = [raw.cells for raw in raw_lines if "".join(raw.cells).strip()]
     return [cells for cells in rows if not re.fullmatch("sep=.?", "".join(cells))]
 
 
-def _header(record: _Record, columns: Sequence[str]) -> list[str]:
+def _header(raw: _RawLine, columns: Sequence[str]) -> list[str]:
     """With our spelling for each name that differs from one of ours in case or spaces alone."""
     known = [*FIXED, *columns]
-    spelling = {_folded(name): name for name in known if name not in record.cells}
-    header = [cell if cell in known else spelling.get(_folded(cell), cell) for cell in record.cells]
+    spelling = {_folded(name): name for name in known if name not in raw.cells}
+    header = [cell if cell in known else spelling.get(_folded(cell), cell) for cell in raw.cells]
     for name in known:
         if header.count(name) > 1:
-            raise Unreadable(f"{record.place}: two columns are named {name!r}")
+            raise Unreadable(f"{raw.place}: two columns are named {name!r}")
     missing = [name for name in columns if name in FIXED and name not in header]
     strange = [name for name in header if name.strip() and name not in known]
     if missing and strange:
         raise Unreadable(
-            f"{record.place}: the column {missing[0]!r} is gone, and may have become {strange[0]!r}"
+            f"{raw.place}: the column {missing[0]!r} is gone, and may have become {strange[0]!r}"
         )
     return header
 
@@ -174,7 +176,7 @@ def _number(cell: str, mark: str) -> str | None:
     return text if _NUMBER.fullmatch(text) else None
 
 
-def _decimal_mark(body: Sequence[_Record], own: Sequence[int], delimiter: str) -> str:
+def _decimal_mark(body: Sequence[_RawLine], own: Sequence[int], delimiter: str) -> str:
     """The one with which more of our cells are numbers. 1,234 alone could have either."""
     cells = [(row.place, row.cells[n]) for row in body for n in own if n < len(row.cells)]
     if delimiter == "," and not any("," in cell for _, cell in cells):
@@ -189,32 +191,32 @@ def _decimal_mark(body: Sequence[_Record], own: Sequence[int], delimiter: str) -
     return "."
 
 
-def _cell(record: _Record, position: int) -> str:
-    return record.cells[position] if position < len(record.cells) else ""
+def _cell(raw: _RawLine, position: int) -> str:
+    return raw.cells[position] if position < len(raw.cells) else ""
 
 
-def _is_cut(last: _Record, header: Sequence[str], own: Sequence[int], mark: str) -> bool:
+def _is_cut(last: _RawLine, header: Sequence[str], own: Sequence[int], mark: str) -> bool:
     """Whether a line with no end is a row that stops before its last figure."""
     is_row = _number(_cell(last, header.index("step")), mark) is not None
     return is_row and _number(_cell(last, own[-1]), mark) is None
 
 
-def _line(record: _Record, header: Sequence[str], own: Sequence[int], mark: str) -> Line:
-    if any(map(_CONTROL.search, record.cells)):
-        raise Unreadable(f"{record.place}, holds bytes that are no text")
+def _line(raw: _RawLine, header: Sequence[str], own: Sequence[int], mark: str) -> Line:
+    if any(map(_CONTROL.search, raw.cells)):
+        raise Unreadable(f"{raw.place}, holds bytes that are no text")
     position = header.index("step")
-    step = _number(_cell(record, position), mark)
+    step = _number(_cell(raw, position), mark)
     if step is None:
-        return Line(None, record.cells)
+        return Line(None, raw.cells)
     if not float(step).is_integer():
-        raise Unreadable(f"{record.place}: the step {record.cells[position]!r} is no whole number")
-    if any(_number(cell, mark) for cell in record.cells[len(header) :]):
-        raise Unreadable(f"{record.place}, has more numbers than the header has names")
-    cells = list(record.cells)
-    for n, cell in enumerate(record.cells):
+        raise Unreadable(f"{raw.place}: the step {raw.cells[position]!r} is no whole number")
+    if any(_number(cell, mark) for cell in raw.cells[len(header) :]):
+        raise Unreadable(f"{raw.place}, has more numbers than the header has names")
+    cells = list(raw.cells)
+    for n, cell in enumerate(raw.cells):
         number = _number(cell, mark)
         if number is None and n in own and cell.strip():
-            raise Unreadable(f"{record.place}: {cell!r:.40} under {header[n]!r} is no number")
+            raise Unreadable(f"{raw.place}: {cell!r:.40} under {header[n]!r} is no number")
         cells[n] = number or cell
     whole = int(float(step))
     cells[position] = str(whole)
