@@ -4,7 +4,6 @@ import copy
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TypeVar
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
@@ -20,8 +19,7 @@ from psqp_dist.training.config.yaml_files import (
     read_yaml,
     stray_in,
 )
-
-Model = TypeVar("Model", bound=BaseModel)
+from psqp_dist.training.disk.reading import Schema
 
 _PACKAGE = Path(__file__).resolve().parents[2]
 # A wheel carries the configs inside the package; a clone has them beside it.
@@ -97,10 +95,10 @@ def portable_keys(config: RunConfig) -> Yaml:
     return keys | {"problem.name": Path(config.problem.name).name}
 
 
-def defaults(model: type[BaseModel]) -> Yaml:
+def defaults(schema: type[BaseModel]) -> Yaml:
     """The keys that have a default, flattened."""
     found = {}
-    for name, field in model.model_fields.items():
+    for name, field in schema.model_fields.items():
         if not field.is_required():
             value = field.default
             found[name] = value.model_dump() if isinstance(value, BaseModel) else value
@@ -160,29 +158,29 @@ def make_config(content: Yaml) -> RunConfig:
         return validated(Config[options], content)  # type: ignore[valid-type]
 
 
-def validated(model: type[Model], content: Yaml) -> Model:
-    """`content` as a `model`. Each fault becomes a line of a UserError."""
+def validated(schema: type[Schema], content: Yaml) -> Schema:
+    """`content` as a `schema`. Each fault becomes a line of a UserError."""
     try:
-        return model.model_validate(content)
+        return schema.model_validate(content)
     except ValidationError as error:
-        raise UserError("\n".join(_explain(model, item) for item in error.errors())) from None
+        raise UserError("\n".join(_explain(schema, item) for item in error.errors())) from None
 
 
-def keys_of(model: type[BaseModel], prefix: str = "") -> list[str]:
+def keys_of(schema: type[BaseModel], prefix: str = "") -> list[str]:
     """All the dotted keys of a config, with those of its sections."""
     keys = []
-    for name, field in model.model_fields.items():
+    for name, field in schema.model_fields.items():
         keys.append(prefix + name)
         if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):
             keys += keys_of(field.annotation, f"{prefix}{name}.")
     return keys
 
 
-def _explain(model: type[BaseModel], error: ErrorDetails) -> str:
+def _explain(schema: type[BaseModel], error: ErrorDetails) -> str:
     key = ".".join(map(str, error["loc"]))
     value = error["input"]
     if error["type"] == "extra_forbidden":
-        keys = keys_of(model)
+        keys = keys_of(schema)
         leaf = key.rpartition(".")[2].lower()
         if not leaf.strip():
             place = f" under {key[:-1]}" if key.strip() else ""

@@ -8,7 +8,7 @@ from pydantic import BaseModel, ValidationError
 
 from psqp_dist.errors import UserError
 
-Model = TypeVar("Model", bound=BaseModel)
+Schema = TypeVar("Schema", bound=BaseModel)
 
 _BYTE_ORDER_MARKS = {  # UTF-32 first: its mark begins with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",
@@ -56,13 +56,13 @@ def read_text(path: Path) -> str:
     return decode(read_bytes(path), path).rstrip("\0")
 
 
-def read_json(path: Path, model: type[Model]) -> Model | None:
-    """The file's content as a `model`, or None if it is missing or empty."""
+def read_json(path: Path, schema: type[Schema]) -> Schema | None:
+    """The file's content as a `schema`, or None if it is missing or empty."""
     text = read_text(path)
     if not text.strip():
         return None
     try:
-        return model.model_validate_json(text)
+        return schema.model_validate_json(text)
     except ValidationError as error:
         fault = error.errors()[0]
         reason = ": ".join([*map(str, fault["loc"]), fault["msg"]])
