@@ -128,7 +128,7 @@ class Symbol:
         """An elementwise function from `curves.py`."""
         return self.like(self.graph.curve(self.number, name, *constants))
 
-    def times(self, weight: "Symbol", order: Shape, inner: int = 1) -> "Symbol":
+    def times(self, weight: "Symbol", order: tuple[int, ...], inner: int = 1) -> "Symbol":
         """The last `inner` dimensions contracted with the first of `weight.permute(order)`."""
         outer = self.ndim - inner
         if not weight.outside or self.axis is None or self.axis >= outer:
