@@ -108,6 +108,15 @@ class RowIndex(NamedTuple):
                 found.append(f"rows {rows[:_LISTED]}{more}{whose}")
         return " and ".join(found)
 
+    def subset(self, mask: Tensor) -> "RowIndex":
+        """That of the rows of a mask on the host."""
+        masks = mask.split_with_sizes(self.heights)
+        numbers = [
+            own.nonzero()[:, 0] if numbers is None else numbers[own]
+            for own, numbers in zip(masks, self.numbers, strict=True)
+        ]
+        return self._replace(heights=[len(own) for own in numbers], numbers=numbers)
+
     @property
     def are_partial(self) -> bool:
         """Whether c has rows that were not linearized."""

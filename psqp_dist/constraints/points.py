@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +16,7 @@ from psqp_dist.runtime.deployment import deployed
 
 # Of the model and the points, each in whatever class the user has them.
 Residual = Callable[[Any, UserPoints], Tensor]
+Weight = float | Literal["auto"]
 
 
 class PointFunction:
@@ -105,24 +106,51 @@ class Residuals(PointFunction):
 
     `model`, `residual` and `points` are as in `PointConstraints`, except that each rank passes its
     own points. The mean is over the values of all the ranks.
+
+    Args:
+        weight: A number, or "auto". That divides each column of the residual by the typical length
+            of its gradient, anew in each step, so the columns' units do not matter.
+        noise: The standard deviation of the errors in the residual's measurements. The term is not
+            fitted below it.
     """
 
+    noise: float | None = None  # for those that were pickled without it
+
     def __init__(
-        self, model: nn.Module, residual: Residual, points: UserPoints, weight: float = 1.0
+        self,
+        model: nn.Module,
+        residual: Residual,
+        points: UserPoints,
+        weight: Weight = 1.0,
+        *,
+        noise: float | None = None,
     ) -> None:
         super().__init__(model, residual, points)
         self.weight = weight
-        checked_weight(self)
+        self.noise = noise
+        checked_weight(weight)
+        checked_noise(noise)
 
 
-def checked_weight(term: Residuals) -> float:
-    """The term's present weight."""
-    if not isinstance(term.weight, Real) and getattr(term.weight, "ndim", None) != 0:
-        raise TypeError(
-            f"weight must be one number, not {type(term.weight).__name__}. To weight single "
-            "points, multiply their residuals."
-        )
-    weight = float(term.weight)
-    if not 0 <= weight < math.inf:
-        raise ValueError(f"weight must be finite and at least 0, not {weight}")
-    return weight
+def checked_weight(weight: Weight) -> Weight:
+    """A term's weight as a float, or "auto"."""
+    if isinstance(weight, str):
+        if weight != "auto":
+            raise ValueError(f'weight must be a number or "auto", not {weight!r}')
+        return weight
+    return _checked_number("weight", weight, "To weight single points, multiply their residuals.")
+
+
+def checked_noise(noise: float | None) -> float:
+    """A term's noise as a float, which is 0 if it has none."""
+    advice = "If the measurements differ in noise, divide each residual by its own, and give 1."
+    return 0.0 if noise is None else _checked_number("noise", noise, advice)
+
+
+def _checked_number(name: str, given: float, advice: str) -> float:
+    if not isinstance(given, Real) and getattr(given, "ndim", None) != 0:
+        raise TypeError(f"{name} must be one number, not {type(given).__name__}. {advice}")
+    number = float(given)
+    if not 0 <= number < math.inf:
+        raise ValueError(f"{name} must be finite and at least 0, not {number}")
+    return number

@@ -194,9 +194,11 @@ def in_dtype(block: Block, dtype: torch.dtype) -> Block:
     return type(block)(*(tensor.to(dtype) for tensor in block))
 
 
-def scaled(block: Block, factor: float) -> Block:
-    """The block times a number."""
+def scaled(block: Block, factor: Tensor | float) -> Block:
+    """The block times a number, or each of its rows times an entry of a vector."""
     first, *others = block
+    if isinstance(factor, Tensor):
+        factor = factor.view(-1, *[1] * (first.ndim - 1))
     return type(block)(first * factor, *others)
 
 

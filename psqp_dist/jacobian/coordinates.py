@@ -3,7 +3,7 @@
 With x = T·z, a gradient enters as Tᵀ·g and a Jacobian as J·T, and a move leaves as T·d.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeVar, cast
 
 import torch
@@ -31,16 +31,32 @@ class Coordinates:
         """J·T."""
         return jacobian
 
+    def sizes(self) -> Tensor | float:
+        """For each weight, a change that counts as large."""
+        return 1.0
+
 
 class Scaling(Coordinates):
-    """T multiplies each parameter by a number. With 0, that parameter cannot move."""
+    """T is diagonal: each weight's size, times its parameter's rate. With 0, that cannot move.
 
-    def __init__(self, factors: Sequence[float], layout: Layout) -> None:
-        self._factors = factors
+    Args:
+        sizes: By the number of a parameter whose size is not 1. It has one, or one for each entry.
+    """
+
+    def __init__(
+        self, rates: Sequence[float], sizes: Mapping[int, Sequence[float]], layout: Layout
+    ) -> None:
         self._spans = layout.spans
-        self._diagonal = layout.zeros(layout.size).double()
-        for span, factor in zip(layout.spans, factors, strict=True):
-            self._diagonal[span] = factor
+        self._sizes = layout.zeros(layout.size).double() + 1
+        for number, own in sizes.items():
+            host = torch.tensor(own, dtype=torch.float64, device="cpu")
+            self._sizes[layout.spans[number]] = host.to(layout.device, non_blocking=True)
+        self._diagonal = self._sizes.clone()
+        for span, rate in zip(layout.spans, rates, strict=True):
+            self._diagonal[span] *= rate
+        self._factors = [
+            [rate * size for size in sizes.get(number, [1.0])] for number, rate in enumerate(rates)
+        ]
 
     def enter(self, g: Tensor) -> Tensor:
         """Tᵀ·g, in float64."""
@@ -52,8 +68,18 @@ class Scaling(Coordinates):
 
     def enter_rows(self, jacobian: AnyJacobian) -> AnyJacobian:
         """J·T."""
-        found = jacobian.mapped(self._spans, lambda i, block: scaled(block, self._factors[i]))
-        return cast(AnyJacobian, found)
+        return cast(AnyJacobian, jacobian.mapped(self._spans, self._scaled))
+
+    def sizes(self) -> Tensor:
+        """For each weight, a change that counts as large."""
+        return self._sizes
+
+    def _scaled(self, number: int, block: Block) -> Block:
+        factors = self._factors[number]
+        if len(factors) == 1:
+            return block if factors == [1.0] else scaled(block, factors[0])
+        matrix = block.dense()
+        return Dense((matrix * self._diagonal[self._spans[number]]).to(matrix.dtype))
 
 
 class Eigenbasis(NamedTuple):

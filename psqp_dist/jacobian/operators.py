@@ -100,8 +100,8 @@ class BlockOperator(Operator):
         """The memory that it holds."""
         return sum(tensor.nbytes for block in self.blocks for tensor in block)
 
-    def scaled(self, factor: float) -> "BlockOperator":
-        """factor·J, in float64."""
+    def scaled(self, factor: Tensor | float) -> "BlockOperator":
+        """factor·J in float64, for a number or for a vector with an entry for each row."""
         wide = (in_dtype(block, torch.float64) for block in self.blocks)
         return BlockOperator([scaled(block, factor) for block in wide])
 
@@ -192,6 +192,13 @@ class PatchedOperator(Operator):
 
 
 Jacobian = BlockOperator | PatchedOperator
+
+
+def in_blocks(jacobian: Jacobian) -> BlockOperator:
+    """The same rows as blocks side by side. With a patch among them, they all become dense."""
+    if isinstance(jacobian, BlockOperator):
+        return jacobian
+    return BlockOperator([Dense(jacobian.dense())])
 
 
 def stacked(parts: Sequence[BlockOperator]) -> Jacobian:

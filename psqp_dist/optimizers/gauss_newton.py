@@ -6,24 +6,21 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from psqp_dist.constraints.conditions import Constraints
-from psqp_dist.jacobian.coordinates import Coordinates, Scaling
+from psqp_dist.constraints.conditions import Constraints, parts_of
 from psqp_dist.jacobian.route import Rerouted, Route, until_routed
-from psqp_dist.linalg.bounded import BoundedSolver
-from psqp_dist.linalg.svd import SVDSolver
 from psqp_dist.optimizers.base import ConstrainedOptimizer, require
 from psqp_dist.parallel.engines import Division
 from psqp_dist.parallel.placement import Placement
 from psqp_dist.parallel.ranks import ProcessGroup
 from psqp_dist.parallel.resharding import ParamState
+from psqp_dist.runtime.deployment import modules_behind
 from psqp_dist.step.gauss_newton.residuals import ResidualRows, Terms
 from psqp_dist.step.gauss_newton.state import GaussNewtonState
-from psqp_dist.step.gauss_newton.step import gauss_newton_step
-from psqp_dist.step.info import StepInfo
+from psqp_dist.step.gauss_newton.step import SOLVER, Result, gauss_newton_step
+from psqp_dist.step.gauss_newton.unknowns import coordinates_for
 from psqp_dist.step.linearizer import Linearizer
 from psqp_dist.step.projected import Group
 
-_SOLVER = BoundedSolver(SVDSolver())
 # The keys of a group that act, or that torch and its schedulers keep there.
 _KNOWN_KEYS = {
     *("params", "param_names", "name", "lr", "differentiable"),
@@ -89,11 +86,8 @@ class SQPGaussNewton(ConstrainedOptimizer[GaussNewtonState]):
         return [float(group["lr"]) for group in self._trained_groups()]
 
     def _linearizer(self, kept: Sequence[int] = ()) -> Linearizer:
-        rates = self._rates()
-        coordinates = Coordinates()
-        if min(rates) < max(rates):
-            coordinates = Scaling([rate / max(rates) for rate in rates], self._layout)
-        return Linearizer(self._stack, _SOLVER, None, coordinates, kept)
+        coordinates = coordinates_for(self._step_state.unknowns, self._rates(), self._layout)
+        return Linearizer(self._stack, SOLVER, None, coordinates, kept)
 
     def step(self, residuals: Terms) -> Tensor:  # type: ignore[override]
         """Take one step. Under several ranks every rank must call it, with its own points.
@@ -115,34 +109,34 @@ class SQPGaussNewton(ConstrainedOptimizer[GaussNewtonState]):
         try:
             with self._in_step():
                 start = self._layout.snapshot()
-                state, info, rows = until_routed(lambda: self._step(residuals, start))
+                state, info, weights = until_routed(lambda: self._step(residuals, start))
         except BaseException:
             if start:
                 with torch.no_grad():
                     self._layout.recall(start)
             raise
         self._step_state = state
-        self._shares = rows.shares
+        self._shares = weights.shares
         self.info = info
-        return torch.full((), rows.f, dtype=torch.float64, device=self._layout.device)
+        f = sum(weights.shares.values())
+        return torch.full((), f, dtype=torch.float64, device=self._layout.device)
 
-    def _step(
-        self, terms: Terms, start: list[Tensor]
-    ) -> tuple[GaussNewtonState, StepInfo, ResidualRows]:
+    def _step(self, terms: Terms, start: list[Tensor]) -> Result:
         layout = self._layout
         if layout.eps > torch.finfo(torch.float64).eps:
             self._diagnostics.warn_once(
                 "Gauss–Newton steps end at what float32 can resolve; float64 would go further"
             )
         rows = ResidualRows(terms, self._routes, layout)
+        parts = parts_of(self._constraints)
+        models = [*rows.models, *(own for part in parts for own in modules_behind(part.function))]
         try:
-            state, info = gauss_newton_step(
-                rows, self._linearizer(), max(self._rates()), self._step_state, self._diagnostics
+            return gauss_newton_step(
+                rows, self._stack, models, self._rates(), self._step_state, self._diagnostics
             )
         except Rerouted:
             layout.recall(start)
             raise
-        return state, info, rows
 
 
 def _is_set(value: object) -> bool:

@@ -60,6 +60,10 @@ BLAS_MULTIPLICATIONS = 2**19
 # Constraints up to which SOAP's metric is exact. J·D·Jᵀ then takes m²·n operations, so for more
 # it is an outer product on each matrix. This one does change the step.
 EXACT_METRIC_ROWS = 128
+# Weights, and entries of J, up to which Gauss–Newton eliminates the held rows from the others.
+# That makes those dense, which costs little until their factors are far smaller.
+ELIMINATED_WEIGHTS = 4096
+ELIMINATED_ENTRIES = 2**24
 # Bytes that are allocated without a look at the free memory.
 UNCHECKED_BYTES = 2**25
 

@@ -1,10 +1,11 @@
 """What the last step saw."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from psqp_dist.constraints.conditions import RowIndex
 from psqp_dist.linalg.projector import Optimality
 from psqp_dist.step.linearization import Linearization, largest
 
@@ -17,6 +18,15 @@ class LazyFigures(NamedTuple):
     multipliers: Callable[[], Tensor]
     rank: Callable[[], int]
     condition: Callable[[], float]
+    exact: Callable[[], int]
+
+
+class Measured(NamedTuple):
+    """Rows of c, with the violation of each and the most that counts as none, on the host."""
+
+    names: RowIndex
+    violation: Tensor
+    tolerance: Callable[[], Tensor]
 
 
 class Aim(NamedTuple):
@@ -44,6 +54,11 @@ class StepInfo:
     def violation(self) -> float:
         """max |c|, or the greatest distance outside a bound."""
         return max(self._violations().values(), default=0.0)
+
+    @property
+    def exact(self) -> int:
+        """How many rows of c hold to rounding, or lie within their bounds."""
+        return self._figures.exact()
 
     def _violations(self) -> dict[str, float]:
         """The same for each part."""
@@ -74,7 +89,8 @@ class StepInfo:
 
     def __repr__(self) -> str:
         return (
-            f"StepInfo(violation={self.violation:.3g}, stationarity={self.stationarity:.3g}, "
+            f"StepInfo(violation={self.violation:.3g}, exact={self.exact}, "
+            f"stationarity={self.stationarity:.3g}, "
             f"rank={self.rank}, condition={self.condition:.3g}, stalled={self.stalled}, "
             f"route={self.route!r})"
         )
@@ -83,27 +99,43 @@ class StepInfo:
         # Plain numbers, which outlast any change to the classes that computed them.
         return self.route, self.stalled, *(figure() for figure in self._figures)
 
-    def __setstate__(
-        self, state: tuple[str, bool, dict[str, float], float, Tensor, int, float]
-    ) -> None:
-        self.route, self.stalled, violations, stationarity, multipliers, rank, condition = state
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self.route, self.stalled, violations, stationarity, multipliers, rank, *rest = state
+        condition, exact = (*rest, 0)[:2]  # a release's pickle has no count
         self._figures = LazyFigures(
             violations.copy,
             lambda: stationarity,
             multipliers.clone,
             lambda: rank,
             lambda: condition,
+            lambda: exact,
         )
         self._aim = None
 
 
+def loose_roundings(eps: float) -> float:
+    """The roundings of c that count as 0 once Newton steps gain no more."""
+    return float(eps**-0.2)
+
+
 def report(
-    model: Linearization, optimality: Optimality, change: Tensor, route: str, stalled: bool = False
+    model: Linearization,
+    optimality: Optimality,
+    change: Tensor,
+    route: str,
+    stalled: bool = False,
+    measured: Measured | None = None,
 ) -> StepInfo:
-    """That of a step which began at `model`, and aimed at `change`. It does not keep J alive."""
-    names = model.names
-    violation = model.violation
+    """That of a step which began at `model`, and aimed at `change`. It does not keep J alive.
+
+    Args:
+        measured: The rows to report on, if not the model's with weights of size 1.
+    """
     factors = model.projector.euclidean
+    eps = model.layout.eps
+    names, violation, tolerance = measured or Measured(
+        model.names, model.violation, lambda: loose_roundings(eps) * eps * factors.norms
+    )
     dtype = model.layout.dtype
     device = model.layout.device
 
@@ -118,12 +150,16 @@ def report(
         y[names.positions()] = optimality.multipliers()
         return y.to(device, dtype)
 
+    def exact() -> int:
+        return sum(names.totals) - int((violation.abs() > tolerance()).sum())
+
     figures = LazyFigures(
         violations,
         optimality.stationarity,
         multipliers,
         lambda: factors.rank,
         lambda: factors.condition,
+        exact,
     )
-    aim = Aim(lambda: factors.in_range(change.cpu()), names.positions)
+    aim = Aim(lambda: factors.in_range(change.cpu()), model.names.positions)
     return StepInfo(route, stalled, figures, aim)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from psqp_dist.constraints.conditions import RowIndex
 from psqp_dist.jacobian.coordinates import Coordinates
-from psqp_dist.linalg.limits import Limits, Room
+from psqp_dist.linalg.limits import Bounds, Limits, Room
 from psqp_dist.linalg.operator import Metric, Operator
 from psqp_dist.linalg.projector import Projector
 from psqp_dist.linalg.solvers import Solver
@@ -37,7 +37,11 @@ class Slopes(NamedTuple):
 
 @dataclass
 class Linearization:
-    """The linear model c + J·d, the same on all ranks. Moves d are in `coordinates`."""
+    """The linear model c + J·d, the same on all ranks. Moves d are in `coordinates`.
+
+    Attributes:
+        chosen: If it has only some of the `rows`, their numbers, on the device.
+    """
 
     rows: ConstraintRows
     names: RowIndex
@@ -46,11 +50,20 @@ class Linearization:
     limits: Limits
     projector: Projector
     coordinates: Coordinates
+    chosen: Tensor | None = None
 
     @property
     def layout(self) -> Layout:
         """That of the moves."""
         return self.rows.layout
+
+    def among(self, every: Tensor) -> Tensor:
+        """Its own entries of a vector that has one for each of the `rows`."""
+        return every if self.chosen is None else every[self.chosen]
+
+    def values(self) -> Tensor:
+        """Collective. Its c at the present weights."""
+        return self.among(self.rows.values())
 
     @cached_property
     def violation(self) -> Tensor:
@@ -108,7 +121,10 @@ class Linearization:
         It forms J, and needs all the weights on each rank.
         """
         layout = self.layout
-        terms = self.rows.jacobian.dense().double() * (1 + layout.read().double().abs())
+        jacobian = self.rows.jacobian
+        jacobian = jacobian if self.chosen is None else jacobian.subset(self.chosen)
+        magnitudes = self.coordinates.sizes() + layout.read().double().abs()
+        terms = jacobian.dense().double() * magnitudes
         return layout.eps * layout.ranks.first(terms.norm(dim=1))
 
     def holds(self, c: Tensor, roundings: float) -> bool:
@@ -132,16 +148,27 @@ def largest(vector: Tensor) -> float:
 
 
 def factorize(
-    rows: ConstraintRows, solver: Solver, metric: Metric | None, coordinates: Coordinates
+    rows: ConstraintRows,
+    solver: Solver,
+    metric: Metric | None,
+    coordinates: Coordinates,
+    mask: Tensor | None = None,
 ) -> Linearization:
     """Collective. Sum the ranks' rows and factor them. It changes no state.
+
+    Args:
+        mask: Of the rows to take, on the host; None for all.
 
     Raises:
         Rerouted: If some rows failed a test for being pointwise.
         FloatingPointError: If c or J is not finite.
     """
-    jacobian = coordinates.enter_rows(rows.jacobian).compacted()
-    model = _factored(rows, jacobian, solver, metric, coordinates, FusedSums(rows.layout.mesh))
+    jacobian = rows.jacobian
+    if mask is not None:
+        jacobian = jacobian.subset(numbers_of(mask, jacobian.device))
+    operator = coordinates.enter_rows(jacobian).compacted()
+    sums = FusedSums(rows.layout.mesh)
+    model = _factored(rows, operator, solver, metric, coordinates, sums, mask)
     _require_finite(model, 0.0)
     return model
 
@@ -170,21 +197,51 @@ def _factored(
     metric: Metric | None,
     coordinates: Coordinates,
     sums: FusedSums,
+    mask: Tensor | None = None,
 ) -> Linearization:
-    doubts = sums.over_ranks(rows.doubts())
-    c = sums.over_ranks(rows.term())
+    term = rows.term()
+    names = rows.names()
     limits = rows.limits()
+    chosen = None
+    if mask is not None:
+        chosen = numbers_of(mask, term.device)
+        term = term[chosen]
+        names = names.subset(mask)
+        if isinstance(limits, Bounds):
+            limits = Bounds(limits.lower[chosen], limits.upper[chosen], limits.equal[mask])
+    doubts = sums.over_ranks(rows.doubts())
+    c = sums.over_ranks(term)
     projector = solver.factor(jacobian, metric, limits, rows.layout, sums)
     rows.verify(doubts.on_host)
-    return Linearization(rows, rows.names(), c.on_device, c.on_host, limits, projector, coordinates)
+    return Linearization(
+        rows, names, c.on_device, c.on_host, limits, projector, coordinates, chosen
+    )
+
+
+def numbers_of(mask: Tensor, device: torch.device) -> Tensor:
+    """Where a mask on the host is true, on the device."""
+    return mask.nonzero()[:, 0].to(device, non_blocking=True)
+
+
+def equality_mask(rows: ConstraintRows) -> Tensor:
+    """Of the rows that are no inequalities, on the host."""
+    limits = rows.limits()
+    if isinstance(limits, Bounds):
+        return limits.equal
+    return torch.ones(rows.jacobian.m, dtype=torch.bool, device="cpu")
 
 
 def _require_finite(model: Linearization, slopes: Tensor | float) -> None:
     projector = model.projector
     with_j = projector.euclidean.norms + projector.factors.norms + slopes
-    if math.isfinite((with_j + model.c_on_host).sum()):
+    require_finite(model.names, model.c_on_host, with_j)
+
+
+def require_finite(names: RowIndex, c: Tensor, with_j: Tensor) -> None:
+    """Name the rows in which c is not finite, or else a vector that was computed from J."""
+    if math.isfinite((with_j + c).sum()):
         return
-    for what, values in [("values c hold", model.c_on_host), ("Jacobian J holds", with_j)]:
+    for what, values in [("values c hold", c), ("Jacobian J holds", with_j)]:
         if not values.isfinite().all():
-            where = model.names.describe(~values.isfinite())
+            where = names.describe(~values.isfinite())
             raise FloatingPointError(f"the constraint {what} NaN or infinity in {where}{UNTOUCHED}")

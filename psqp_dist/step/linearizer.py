@@ -1,12 +1,14 @@
 """Linearizes the constraints at weights that move within one call."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+
+import torch
 
 from psqp_dist.jacobian.coordinates import Coordinates
 from psqp_dist.linalg.operator import Metric
 from psqp_dist.linalg.solvers import Solver
-from psqp_dist.step.constraints import ConstraintStack
-from psqp_dist.step.linearization import Linearization, factorize
+from psqp_dist.step.constraints import ConstraintRows, ConstraintStack
+from psqp_dist.step.linearization import Linearization, equality_mask, factorize
 
 
 class Linearizer:
@@ -16,6 +18,7 @@ class Linearizer:
 
     Args:
         kept: Rows to keep from the start.
+        held: The only equalities to factor, by their numbers in c; None for all.
     """
 
     def __init__(
@@ -25,6 +28,7 @@ class Linearizer:
         metric: Metric | None,
         coordinates: Coordinates,
         kept: Iterable[int] = (),
+        held: Sequence[int] | None = None,
     ) -> None:
         self.layout = constraints.layout
         self.coordinates = coordinates
@@ -32,6 +36,7 @@ class Linearizer:
         self._solver = solver
         self._metric = metric
         self._kept = set(kept)
+        self._held = held
         self._last: Linearization | None = None
 
     def active(self, start: Linearization | None) -> tuple[int, ...]:
@@ -50,5 +55,13 @@ class Linearizer:
         active = [*self.active(start), *also]
         self._last = None  # which frees its J
         rows = self._constraints.linearize(active, moves=True, like=start.rows if start else None)
-        self._last = factorize(rows, self._solver, self._metric, self.coordinates)
+        return self.factor(rows)
+
+    def factor(self, rows: ConstraintRows) -> Linearization:
+        """Of rows that have been evaluated at the present weights."""
+        mask = None
+        if self._held is not None:
+            held = torch.tensor(self._held, dtype=torch.int64, device="cpu")
+            mask = ~equality_mask(rows) | torch.isin(rows.names().positions(), held)
+        self._last = factorize(rows, self._solver, self._metric, self.coordinates, mask)
         return self._last

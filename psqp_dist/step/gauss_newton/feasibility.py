@@ -1,115 +1,107 @@
 """Feasibility restoration within a step: rounding error at once, or not at all."""
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from psqp_dist.linalg.svd import SVDProjector
-from psqp_dist.step.linearization import Linearization
+from psqp_dist.step.info import loose_roundings
+from psqp_dist.step.linearization import Linearization, largest
 from psqp_dist.step.linearizer import Linearizer
 
-# Toward rounding error: the most steps, and the roundings of c at which they stop.
-_QUICK_STEPS = 8
-_QUICK_STEPS_WITH_WORKING_SETS = 24  # each may meet new rows
+# The most Newton steps, and the roundings of c at which they stop.
+_STEPS = 8
+_STEPS_WITH_WORKING_SETS = 24  # each may meet new rows
 _TIGHT = 2.0
 _CHORD = 1e-3  # a step that leaves less than this share of the violation shows J to be fresh
 _LARGEST_GROWTH = 10  # of the weights, whose rounding would otherwise hide any violation
+_NOISE_MARGIN = 4.0  # over the one sample of c's own rounding that a step gives
 
 
-class Step(NamedTuple):
-    """A Newton step, by the linearization `model`, from where the values were c."""
+class Feasibility:
+    """Takes whole Newton steps onto the held rows, for as long as they converge quickly.
 
-    model: Linearization
-    c: Tensor
-    vector: Tensor
-
-
-class Iterate(NamedTuple):
-    """The values c at the present weights, and the latest linearization."""
-
-    model: Linearization
-    c: Tensor
-    step: Step | None  # that led here
-
-
-def _newton_iterates(linearizer: Linearizer, start: Linearization) -> Iterator[Iterate]:
-    """The present weights, and then those after each step, which is taken when it is asked for.
-
-    A step keeps the last J if that served well.
+    Args:
+        start: Their linearization where the step begins, which is at the present weights.
+        resolution: The roundings by which c's own arithmetic is known to be off. It is raised if
+            that turns out to be more, as when c is a difference of large numbers.
     """
-    layout = linearizer.layout
-    # Rows outside a working set may be crossed by any step, so all must be looked at anew.
-    keeps_j = not start.names.are_partial
-    model = start if keeps_j else linearizer.linearize(start)
-    c = model.rows.values() if keeps_j else model.c
-    yield Iterate(model, c, None)
 
-    is_stale = keeps_j
-    while True:
-        if is_stale:
-            model = linearizer.linearize(start)
-        step = Step(model, c, _whole_step(model, c))
-        layout.move(step.vector)
-        if keeps_j:
-            c = model.rows.values()
-            is_stale = not model.distance(c) < _CHORD * model.distance(step.c)
-        else:
-            model = linearizer.linearize(start)
-            c = model.c
-        yield Iterate(model, c, step)
+    def __init__(self, linearizer: Linearizer, start: Linearization, resolution: float) -> None:
+        self._linearizer = linearizer
+        self._start = start
+        self._layout = start.layout
+        self._magnitude = self.length(self._layout.read())
+        self.resolution = resolution
+
+    def length(self, x: Tensor) -> float:
+        """Of weights or a move of them, with each unknown in its own size."""
+        return float((x.double() / self._start.coordinates.sizes()).norm())
+
+    def holds(self, model: Linearization, c: Tensor) -> bool:
+        """Whether those values count as met, once Newton steps gain no more."""
+        return model.holds(c, max(loose_roundings(self._layout.eps), self.resolution))
+
+    def restore(self) -> bool:
+        """From the present weights. True if the rows then hold."""
+        if not len(self._start.c):
+            return True
+        try:
+            model, c = self._converged()
+        except FloatingPointError:
+            return False
+        is_bounded = self.length(self._layout.read()) <= _LARGEST_GROWTH * (1 + self._magnitude)
+        return is_bounded and self.holds(model, c)
+
+    def _converged(self) -> tuple[Linearization, Tensor]:
+        """The last linearization, and the values at the weights where the steps end."""
+        layout = self._layout
+        start = self._start
+        # Rows outside a working set may be crossed by any step, so all must be looked at anew.
+        has_working_sets = start.rows.names().are_partial
+        # A step must halve the violation, or be half as long as the last. With working sets, that
+        # is the last but one, since new rows may lengthen a step.
+        lengths = [math.inf, math.inf] if has_working_sets else [math.inf]
+        model = self._linearizer.linearize(start) if has_working_sets else start
+        c = model.c if has_working_sets else model.values()
+        is_stale = not has_working_sets
+        for _ in range(_STEPS_WITH_WORKING_SETS if has_working_sets else _STEPS):
+            if model.holds(c, _TIGHT) or not c.isfinite().all():
+                break
+            if is_stale:
+                model = self._linearizer.linearize(start)
+            before = layout.snapshot()
+            step = _newton_step(model, c)
+            layout.move(model.in_weights(step))
+            lengths.append(self.length(model.in_weights(step)))
+            new_model = self._linearizer.linearize(start) if has_working_sets else model
+            new_c = new_model.c if has_working_sets else model.values()
+
+            left = new_model.distance(new_c)
+            has_halved = left < model.distance(c) / 2
+            if not has_halved and lengths[-1] <= layout.eps**0.5:
+                self._note_noise(model, c, step)
+            if not has_halved and self.holds(model, c):
+                layout.recall(before)
+                break
+            is_stale = not (has_working_sets or left < _CHORD * model.distance(c))
+            model, c = new_model, new_c
+            is_shorter = lengths[-1] < lengths.pop(0) / 2
+            if not (has_halved or is_shorter):
+                break
+        return model, c
+
+    def _note_noise(self, model: Linearization, c: Tensor, step: Tensor) -> None:
+        """After a step too short for any curvature, what J did not predict is c's own rounding."""
+        if self.holds(model, c):
+            return
+        surprise = model.values() - c - model.projector.jacobian.times(step)
+        roundings = largest((surprise / model.rounding).nan_to_num(0.0, 0.0, 0.0))
+        self.resolution = max(self.resolution, _NOISE_MARGIN * roundings)
 
 
-def _whole_step(model: Linearization, c: Tensor) -> Tensor:
+def _newton_step(model: Linearization, c: Tensor) -> Tensor:
     svd = model.projector.unbounded
     assert isinstance(svd, SVDProjector)
     change = model.projector.newton_change(model.room_from(c))
-    noise = svd.noise(model.rounding)
-    return model.in_weights(svd.basis @ svd.significant_coordinates(change, noise))
-
-
-def loose_roundings(eps: float) -> float:
-    """The roundings of c that count as 0 once Newton steps gain no more."""
-    return float(eps**-0.2)
-
-
-def restore_to_rounding(linearizer: Linearizer, start: Linearization, origin: Tensor) -> bool:
-    """Take whole Newton steps for as long as they converge quickly. True if c then holds.
-
-    Args:
-        origin: The weights at which `start` was made.
-    """
-    layout = linearizer.layout
-    try:
-        model, c = _converged(linearizer, start)
-    except FloatingPointError:
-        return False
-    has_blown_up = len(c) and not layout.read().norm() <= _LARGEST_GROWTH * (1 + origin.norm())
-    return not has_blown_up and model.holds(c, loose_roundings(layout.eps))
-
-
-def _converged(linearizer: Linearizer, start: Linearization) -> tuple[Linearization, Tensor]:
-    layout = linearizer.layout
-    are_partial = start.names.are_partial
-    # A step must halve the violation, or be half as long as the last. With working sets, that is
-    # the last but one, since new rows may lengthen a step.
-    lengths = [math.inf, math.inf] if are_partial else [math.inf]
-    iterates = _newton_iterates(linearizer, start)
-    model, c, _ = next(iterates)
-    for _ in range(_QUICK_STEPS_WITH_WORKING_SETS if are_partial else _QUICK_STEPS):
-        if model.holds(c, _TIGHT) or not c.isfinite().all():
-            break
-        before = layout.snapshot()
-        model, c, step = next(iterates)
-        assert step
-        lengths.append(float(torch.linalg.vector_norm(step.vector)))
-        has_halved = model.distance(c) < step.model.distance(step.c) / 2
-        if not has_halved and step.model.holds(step.c, loose_roundings(layout.eps)):
-            layout.recall(before)
-            return step.model, step.c
-        is_shorter = lengths[-1] < lengths.pop(0) / 2
-        if not (has_halved or is_shorter):
-            break
-    return model, c
+    return svd.basis @ svd.significant_coordinates(change, svd.noise(model.rounding))

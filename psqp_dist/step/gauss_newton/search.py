@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from psqp_dist.linalg.least_squares import LeastSquares
-from psqp_dist.step.gauss_newton.feasibility import restore_to_rounding
-from psqp_dist.step.gauss_newton.residuals import ResidualRows
+from psqp_dist.step.gauss_newton.feasibility import Feasibility
+from psqp_dist.step.gauss_newton.squares import Squares
 from psqp_dist.step.gauss_newton.subproblem import Subproblem, factored_subproblem
 from psqp_dist.step.linearization import Linearization
-from psqp_dist.step.linearizer import Linearizer
 
 _TRIALS = 13  # by then the damping has grown by 1e31
 _CORRECTIONS = 8  # each costs an evaluation, and no factorization
@@ -22,96 +21,142 @@ _GOOD = 0.8
 _POOR = 0.4
 _HINDRANCE = 0.03
 _MIXING_RIDGE = 1e-8  # keeps Anderson's mixing from amplifying rounding
+_KEPT_MOMENTUM = 0.5  # after each trial that fails
+_TRIALS_WITH_MOMENTUM = 3
 
 
 class Outcome(NamedTuple):
     """What a search found.
 
     Attributes:
+        start: The merit where it began.
         merit: At the new weights; None if no step lowered it.
         damping: For the next step.
         d: The step before its corrections.
         is_linear: It needed none.
         is_hindered: The curvature of the penalty cost a good part of the predicted fall.
+        is_troubled: Short steps did not do what the linear model predicted.
     """
 
+    start: float
     merit: float | None
     damping: float
     d: Tensor | None = None
     is_linear: bool = True
     is_hindered: bool = False
+    is_troubled: bool = False
 
 
 class Search:
-    """Lowers the merit f + μ·distance(c)² from the present weights.
+    """Lowers the merit ‖r‖² + μ·distance(c)² from the present weights, for the held rows c.
 
-    With an infinite penalty μ, feasibility is restored at each trial point and the merit is f.
+    With an infinite penalty μ, feasibility is restored at each trial point and the merit is ‖r‖².
+
+    Args:
+        reduced: What `system` makes of the present r.
     """
 
     def __init__(
         self,
-        residuals: ResidualRows,
+        squares: Squares,
         system: LeastSquares,
+        reduced: Tensor,
         model: Linearization,
-        linearizer: Linearizer,
+        feasibility: Feasibility,
         penalty: float,
     ) -> None:
-        self._residuals = residuals
+        self._squares = squares
         self._system = system
+        self._reduced = reduced
         self._model = model
-        self._linearizer = linearizer
+        self._feasibility = feasibility
         self._penalty = penalty
         self._layout = model.layout
-        self.origin = self._layout.read().double()
+        self._origin = self._layout.read().double()
+        self.start = squares.merit + self._penalty_at(model.c)
 
-    def run(self, reduced: Tensor, damping: float, fraction: float) -> Outcome:
-        """Take `fraction` of the first damped step that lowers the merit, or stay."""
+    def run(self, damping: float, fraction: float, momentum: Tensor) -> Outcome:
+        """Take `fraction` of the first damped step that lowers the merit, or stay.
+
+        Args:
+            momentum: The step toward which the damping pulls.
+        """
         start = self._layout.snapshot()
-        outcome = self._first_descent(reduced, damping, fraction)
+        outcome = self._first_descent(damping, fraction, momentum)
         if outcome.merit is None:
             self._layout.recall(start)
         return outcome
 
-    def _first_descent(self, reduced: Tensor, first_damping: float, fraction: float) -> Outcome:
+    def _first_descent(self, first_damping: float, fraction: float, momentum: Tensor) -> Outcome:
         model = self._model
-        eps = self._layout.eps
-        f = self._residuals.f
-        start = f + self._penalty_at(model.c)
+        start = self.start
         damping = first_damping
+        failures = 0
         for trial in range(_TRIALS):
             subproblem = factored_subproblem(self._system, model, damping, self._penalty)
             if subproblem:
-                still = torch.zeros_like(self.origin)
-                d = fraction * subproblem.solve(reduced, model.room_from(model.c), still)
-                predicted = self._penalty_at(model.c + model.projector.jacobian.times(d))
-                fall = start - f - self._system.change(reduced, d) - predicted
-                corrections = self._take(d, subproblem, reduced, fraction, start - _GOOD * fall)
-                new_f, penalty = (math.nan, 0.0) if corrections is None else self._merit()
-                merit = new_f + penalty
+                d, fall, predicted = self._aim(subproblem, fraction, momentum)
+                if fall <= 0 and momentum.any():
+                    momentum = torch.zeros_like(momentum)
+                    d, fall, predicted = self._aim(subproblem, fraction, momentum)
+                anchor = d - fraction * momentum
+                corrections = self._take(d, anchor, subproblem, fraction, start - _GOOD * fall)
+                squares, penalty = (math.nan, 0.0) if corrections is None else self._merit()
+                merit = squares + penalty
                 if corrections is not None and merit < start:
-                    damping *= _damping_factor(start - merit, fall, trial, corrections)
-                    is_hindered = penalty - predicted > _HINDRANCE * fall
-                    return Outcome(merit, damping, d, corrections == 0, is_hindered)
-                length = model.coordinates.leave(d).norm()
-                if abs(fall) <= eps * start or length <= eps * self.origin.norm():
-                    return Outcome(None, first_damping if trial else first_damping / 10)
+                    factor = _damping_factor(start - merit, fall, trial, corrections)
+                    return Outcome(
+                        start,
+                        merit,
+                        factor * damping,
+                        d,
+                        is_linear=corrections == 0,
+                        is_hindered=penalty - predicted > _HINDRANCE * fall,
+                        is_troubled=failures > 1 or (factor > 1 and damping > self._curvature()),
+                    )
+                if abs(fall) <= self._layout.eps * start or self._is_lost_in_rounding(d):
+                    damping = first_damping if trial else first_damping / 10
+                    return Outcome(start, None, damping, is_troubled=failures > 1)
+                failures += 1
+                momentum = momentum * (_KEPT_MOMENTUM if failures < _TRIALS_WITH_MOMENTUM else 0)
             damping *= 2 ** (trial + 2)
-        return Outcome(None, first_damping)
+        return Outcome(start, None, first_damping, is_troubled=failures > 1)
+
+    def _curvature(self) -> float:
+        return float(self._system.gram.diagonal().max())
+
+    def _is_lost_in_rounding(self, d: Tensor) -> bool:
+        coordinates = self._model.coordinates
+        length = (coordinates.leave(d) / coordinates.sizes()).norm()
+        return bool(length <= self._layout.eps * (self._origin / coordinates.sizes()).norm())
+
+    def _aim(
+        self, subproblem: Subproblem, fraction: float, momentum: Tensor
+    ) -> tuple[Tensor, float, float]:
+        """The step, and what the linear model predicts: the merit's fall, and the penalty."""
+        model = self._model
+        d = fraction * subproblem.solve(self._reduced, model.room_from(model.c), -momentum)
+        penalty = self._penalty_at(model.c + model.projector.jacobian.times(d))
+        squares = self._system.change(self._reduced, d)
+        return d, self.start - self._squares.merit - squares - penalty, penalty
 
     def _take(
-        self, d: Tensor, subproblem: Subproblem, reduced: Tensor, fraction: float, enough: float
+        self, d: Tensor, anchor: Tensor, subproblem: Subproblem, fraction: float, enough: float
     ) -> int | None:
         """Take d, with second-order corrections toward the r and c that the linear model predicted.
 
         Anderson's mixing speeds them up.
+
+        Args:
+            anchor: What the damping has already been charged for.
 
         Returns:
             How many it took for the merit to be `enough`, or None if the numbers overflowed.
         """
         model = self._model
         leave = model.coordinates.leave
-        remainder = (1 - fraction) * reduced  # what d did not aim to remove
-        x = self.origin + leave(d)
+        remainder = (1 - fraction) * self._reduced  # what d did not aim to remove
+        x = self._origin + leave(d)
         targets: list[Tensor] = []
         moves: list[Tensor] = []
         for corrections in range(_CORRECTIONS + 1):
@@ -120,13 +165,12 @@ class Search:
             self._layout.write(x)
             if corrections == _CORRECTIONS:
                 break
-            r = self._residuals.values()
-            c = model.rows.values()
-            merit = self._residuals.sum_of_squares(r) + self._penalty_at(c)
+            r, c = self._squares.values()
+            merit = self._squares.sum_of_squares(r) + self._penalty_at(c)
             if not (math.isfinite(merit) and c.isfinite().all()):
                 return None
             room = model.room_from(c, fraction)
-            moves.append(subproblem.solve(self._system.reduced(r) - remainder, room, d))
+            moves.append(subproblem.solve(self._system.reduced(r) - remainder, room, anchor))
             targets.append(x + leave(moves[-1]))
             x = _mixed(torch.stack(targets), torch.stack(moves))
             if merit <= enough and x.isfinite().all():
@@ -141,18 +185,11 @@ class Search:
         return self._penalty * distance * distance
 
     def _merit(self) -> tuple[float, float]:
-        """f and the penalty."""
-        if self._penalty < math.inf:
-            return self.f(), self._penalty_at(self._model.rows.values())
-        return self.f() if self.restore() else math.nan, 0.0
-
-    def f(self) -> float:
-        """The loss at the present weights."""
-        return self._residuals.sum_of_squares(self._residuals.values())
-
-    def restore(self) -> bool:
-        """Restore feasibility from the present weights. True if that has worked."""
-        return restore_to_rounding(self._linearizer, self._model, self.origin)
+        """The sum of squares and the penalty."""
+        if self._penalty == math.inf and not self._feasibility.restore():
+            return math.nan, 0.0
+        r, c = self._squares.values()
+        return self._squares.sum_of_squares(r), self._penalty_at(c)
 
 
 def _damping_factor(actual: float, predicted: float, trial: int, corrections: int) -> float:

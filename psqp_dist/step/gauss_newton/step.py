@@ -1,175 +1,194 @@
 """The step of `SQPGaussNewton`: Algorithm 1 with H = AᵀA + λ·I."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
-from torch import Tensor
+from torch import nn
 
+from psqp_dist.linalg.bounded import BoundedSolver
 from psqp_dist.linalg.least_squares import LeastSquares
-from psqp_dist.linalg.projector import Optimality
+from psqp_dist.linalg.svd import SVDSolver
+from psqp_dist.step.constraints import ConstraintStack
 from psqp_dist.step.diagnostics import Diagnostics
-from psqp_dist.step.gauss_newton.feasibility import loose_roundings
+from psqp_dist.step.gauss_newton import division, penalty_phase, progress
+from psqp_dist.step.gauss_newton.consistency import check_gradient
+from psqp_dist.step.gauss_newton.feasibility import Feasibility
+from psqp_dist.step.gauss_newton.figures import step_info
 from psqp_dist.step.gauss_newton.residuals import ResidualRows
 from psqp_dist.step.gauss_newton.search import Outcome, Search
+from psqp_dist.step.gauss_newton.soft_rows import Equalities, SoftRows
+from psqp_dist.step.gauss_newton.squares import Squares, require_room
 from psqp_dist.step.gauss_newton.state import GaussNewtonState
-from psqp_dist.step.gauss_newton.subproblem import equalities_of
-from psqp_dist.step.info import StepInfo, report
+from psqp_dist.step.gauss_newton.unknowns import Sensitivities, coordinates_for
+from psqp_dist.step.gauss_newton.weights import Weights
+from psqp_dist.step.info import StepInfo
 from psqp_dist.step.linearization import UNTOUCHED, Linearization
 from psqp_dist.step.linearizer import Linearizer
 
-# The first λ and μ, over f. Both adapt within a few steps.
-_FIRST_DAMPING = 1e-2
-_FIRST_PENALTY = 1e-3
+SOLVER = BoundedSolver(SVDSolver())
+
+_FIRST_DAMPING = 1e-2  # over f. It adapts within a few steps
 _LEAST_DAMPING = 1e-30  # over the largest curvature, so that λ can always grow again
 _FIRST_ROUNDINGS = 16  # of c, within which fresh weights count as feasible
 
-_MEMORY = 0.9  # of the falls in f, from step to step
-_LEAST_FRACTION = 0.3  # of a step. Less would average more batches, and be slow
 
-# The growth of μ after a step that needed no correction, and after one that did.
-_QUICK_GROWTH = 4.0
-_SLOW_GROWTH = 1.3
-_HEAVIEST = 1e6  # penalty over f, past which f would be lost in the merit's rounding
-_COLLAPSE = 0.02  # a singular value of J that falls below this share of what it was has collapsed
-_PATIENCE = 150  # steps short of the constraints, before a warning
+class Result(NamedTuple):
+    """Of a step. `weights` has each term's part of f where it began."""
+
+    state: GaussNewtonState
+    info: StepInfo
+    weights: Weights
+
+
+class _Held(NamedTuple):
+    """The rows that a step keeps exactly, or is on its way to."""
+
+    linearizer: Linearizer
+    model: Linearization
+    feasibility: Feasibility
+    is_feasible: bool
 
 
 def gauss_newton_step(
     residuals: ResidualRows,
-    linearizer: Linearizer,
-    rate: float,
+    constraints: ConstraintStack,
+    models: Sequence[nn.Module],
+    rates: Sequence[float],
     state: GaussNewtonState,
     diagnostics: Diagnostics,
-) -> tuple[GaussNewtonState, StepInfo]:
-    """Collective. Lower f along the constraints, or f and a penalty on the way to them.
+) -> Result:
+    """Collective. Lower f and the soft rows along the held ones, or on the way to those.
 
     After an error the caller must put the weights back.
 
     Args:
-        linearizer: Of the constraints, with a solver that takes the SVD.
-        rate: The share of the step that the user wants.
+        models: All that the residuals and the constraints use.
+        rates: For each parameter, the share of the step that the user wants.
     """
-    f = residuals.f
-    eps = linearizer.layout.eps
+    layout = constraints.layout
+    origin = layout.snapshot()
+    rate = max(rates)
 
-    # 1. Linearize the constraints and the residuals.
-    model = linearizer.linearize(None, also=state.active)
+    # 1. Linearize, and take the units out of the unknowns and the terms.
+    rows = constraints.linearize(state.active, moves=True)
+    require_room(residuals, rows.jacobian.m, layout)
+    sensitivities = Sensitivities(residuals, models, layout)
+    state = replace(state, unknowns=sensitivities.sizes(rows, state.unknowns))
+    equalities = Equalities(rows, coordinates_for(state.unknowns, rates, layout))
+    weights = Weights(residuals, sensitivities, state.unknowns)
+    is_first = state.damping is None
+    if is_first:
+        state = replace(state, damping=_FIRST_DAMPING * (weights.f or 1.0))
+    state = weights.discount_noise(state)
+    f = weights.f
+
+    # 2. Divide the equalities into held and soft rows, and factor the held ones.
+    state = division.divided(equalities, state, diagnostics)
+    curvature = _curvature(weights) if state.soft_weight else 0.0
+    if state.soft_weight and is_first:
+        state = replace(state, soft_weight=division.first_weight(equalities, f, curvature))
+    if state.soft_weight and rate:
+        state = division.with_held_rows(equalities, state, f, curvature)
+    held = _factored(equalities, constraints, state)
+    if state.held and state.was_feasible and not held.is_feasible:
+        state = division.after_change(state)
+        held = _factored(equalities, constraints, state)
+    linearizer, model, feasibility, is_feasible = held
     diagnostics.watch(model)
-    system = residuals.least_squares(equalities_of(model).basis, linearizer.coordinates)
-    reduced = system.reduced(residuals.r)
-    damping = _damping(state, f, system)
 
-    # 2. Keep the constraints if they hold. Otherwise this is the penalty phase.
-    is_feasible = model.holds(
-        model.c, loose_roundings(eps) if state.was_feasible else _FIRST_ROUNDINGS
-    )
-    penalty = _FIRST_PENALTY * (f or 1.0) if state.penalty is None else state.penalty
-    state = replace(state, penalty=penalty)
+    # 3. See how much of the last step has lasted, with that step's weight for the soft rows.
+    squared_distance = float(equalities.distances.square().sum()) if state.soft_weight else 0.0
+    comparable = f + state.soft_penalty * squared_distance
+    if progress.is_new_problem(state, comparable):
+        state = division.for_new_problem(progress.forgotten(state))
     fraction = rate
     if is_feasible:
-        state = _with_last_fall(replace(state, was_feasible=True), f)
-        fraction *= _lasting_fraction(state)
+        state = progress.with_last_fall(replace(state, was_feasible=True), comparable)
+        fraction *= progress.lasting_fraction(state)
 
-    # 3. Search over the damping, with second-order corrections.
-    search = Search(residuals, system, model, linearizer, math.inf if is_feasible else penalty)
-    outcome = search.run(reduced, damping, fraction) if rate else Outcome(None, damping)
-    f_after = outcome.merit if is_feasible and outcome.merit else 0.0
-    state = replace(state, damping=outcome.damping, f_before=f, f_after=f_after)
+    # 4. Form the least-squares problem. If the held rows are not met, this is the penalty phase.
+    soft = None
+    if state.soft_weight:
+        state = replace(state, soft_penalty=state.soft_weight * curvature / equalities.count)
+        soft = SoftRows(equalities, state.soft_penalty, model)
+    squares = Squares(residuals, weights, soft, model)
+    system = squares.least_squares()
+    reduced = system.reduced(squares.r)
+    damping = _damping(state, system)
+    if state.penalty is None and not is_feasible:
+        trace = float(system.gram.trace())
+        state = replace(state, penalty=penalty_phase.first_penalty(model, squares.merit, trace))
+    penalty = math.inf if is_feasible or state.penalty is None else state.penalty
 
-    # 4. End the penalty phase if feasibility can be restored safely, or else raise the penalty.
+    # 5. Search over the damping, with second-order corrections.
+    search = Search(squares, system, reduced, model, feasibility, penalty)
+    gradient = system.gradient(reduced)
+    outcome = Outcome(search.start, None, damping)
+    if rate:
+        outcome = search.run(damping, fraction, progress.momentum_of(state, gradient))
+        state = progress.with_outcome(state, outcome.start, outcome.merit, fraction)
+    whole = None if outcome.d is None or not is_feasible else outcome.d / fraction
+    state = progress.with_momentum(replace(state, damping=outcome.damping), whole, squares.height)
+    if not (rate and is_feasible):
+        state = replace(state, merit_after=0.0)
+    if outcome.is_troubled:
+        check_gradient(squares, gradient, origin, model, diagnostics)
+
+    # 6. End the penalty phase if feasibility can be restored safely, or else raise the penalty.
     is_restored = False
     if rate and not is_feasible:
-        is_restored = _restore_if_safe(search, outcome, model, linearizer, state.was_feasible)
+        is_restored = penalty_phase.restore_if_safe(
+            feasibility, squares, outcome, model, linearizer, state.was_feasible
+        )
         if is_restored:
             state = replace(state, was_feasible=True, infeasible_steps=0)
         else:
-            state = _with_higher_penalty(state, penalty, f, model, outcome, diagnostics)
+            state = penalty_phase.with_higher_penalty(
+                state, squares.merit, model, outcome, diagnostics
+            )
+
+    # 7. Raise the weight of the soft rows as the progress slows.
+    if soft and rate:
+        state = division.with_next_weight(state, f, soft.merit, curvature, not outcome.is_linear)
+        division.blame_far_rows(equalities, state, diagnostics)
 
     # A penalty acts on every violated row, so keeping those would double the rows at each step.
-    state = replace(state, active=linearizer.active(model) if is_feasible or is_restored else ())
-    optimality = _optimality(model, 2 * system.gradient(reduced), outcome)
-    route = "\n".join([*residuals.routes(), model.rows.route()])
+    active = linearizer.active(model) if is_feasible or is_restored else ()
+    state = replace(state, active=active, resolution=feasibility.resolution)
     stalled = outcome.merit is None and not is_restored
-    return state, report(model, optimality, -model.violation, route, stalled)
+    info = step_info(
+        model, equalities, soft, 2 * gradient, outcome.d, residuals.routes(), stalled, state
+    )
+    return Result(state, info, weights)
 
 
-def _damping(state: GaussNewtonState, f: float, system: LeastSquares) -> float:
-    curvature = float(system.gram.diagonal().max())
+def _factored(
+    equalities: Equalities, constraints: ConstraintStack, state: GaussNewtonState
+) -> _Held:
+    held = state.held if state.soft_weight else None
+    linearizer = Linearizer(constraints, SOLVER, None, equalities.coordinates, held=held)
+    model = linearizer.factor(equalities.rows)
+    feasibility = Feasibility(linearizer, model, state.resolution)
+    is_feasible = (
+        feasibility.holds(model, model.c)
+        if state.was_feasible
+        else model.holds(model.c, _FIRST_ROUNDINGS)
+    )
+    return _Held(linearizer, model, feasibility, is_feasible)
+
+
+def _finite(curvature: float) -> float:
     if not math.isfinite(curvature):
         raise FloatingPointError(f"the residuals' Jacobian holds NaN or infinity{UNTOUCHED}")
-    damping = _FIRST_DAMPING * (f or 1.0) if state.damping is None else state.damping
-    return max(damping, _LEAST_DAMPING * (curvature or 1.0))
+    return curvature
 
 
-def _with_last_fall(state: GaussNewtonState, f: float) -> GaussNewtonState:
-    """Note how far the last step lowered f on its own batch, and on this one."""
-    if not (state.f_after and f):
-        return state
-    return replace(
-        state,
-        fall=_MEMORY * state.fall + math.log(state.f_before / state.f_after),
-        lasting_fall=_MEMORY * state.lasting_fall + math.log(state.f_before / f),
-    )
+def _curvature(weights: Weights) -> float:
+    return _finite(weights.curvature()) or weights.f or 1.0
 
 
-def _lasting_fraction(state: GaussNewtonState) -> float:
-    """The share of a step to take: less, as less than half of a fall holds on the next batch."""
-    lasting = state.lasting_fall / state.fall if state.fall else 1.0
-    return min(max(2 * lasting, _LEAST_FRACTION), 1.0)
-
-
-def _restore_if_safe(
-    search: Search, outcome: Outcome, model: Linearization, linearizer: Linearizer, is_known: bool
-) -> bool:
-    """Restore feasibility, unless that fails or is not safe. Then the weights stay as they are.
-
-    Near fresh weights the nearest feasible point is often a constant network. J collapses there,
-    and no step of any use would find its way back.
-
-    Args:
-        is_known: The constraints have held before, so the weights are not fresh.
-    """
-    layout = linearizer.layout
-    snapshot = layout.snapshot()
-    before = layout.read().double()
-    is_safe = search.restore() and math.isfinite(search.f())
-    if is_safe and outcome.d is not None and not is_known:
-        is_near = (layout.read() - before).norm() <= model.coordinates.leave(outcome.d).norm()
-        is_safe = bool(is_near) and not _has_collapsed(linearizer.linearize(model), model)
-    if not is_safe:
-        layout.recall(snapshot)
-    return is_safe
-
-
-def _has_collapsed(now: Linearization, earlier: Linearization) -> bool:
-    before = equalities_of(earlier)
-    fallen = equalities_of(now).all_singular_values < _COLLAPSE * before.all_singular_values
-    return bool(fallen[: before.factors.rank].any())
-
-
-def _with_higher_penalty(
-    state: GaussNewtonState,
-    penalty: float,
-    f: float,
-    model: Linearization,
-    outcome: Outcome,
-    diagnostics: Diagnostics,
-) -> GaussNewtonState:
-    distance = model.distance(model.c_on_host)
-    if penalty * distance * distance <= _HEAVIEST * f and not outcome.is_hindered:
-        penalty *= _QUICK_GROWTH if outcome.is_linear else _SLOW_GROWTH
-    if state.infeasible_steps >= _PATIENCE:
-        diagnostics.warn_once(
-            f"the constraints have not been reached in {_PATIENCE} steps, and still act as a "
-            "penalty. They may contradict each other, or be too many or too close together "
-            "for this model"
-        )
-    return replace(state, penalty=penalty, infeasible_steps=state.infeasible_steps + 1)
-
-
-def _optimality(model: Linearization, g: Tensor, outcome: Outcome) -> Optimality:
-    """That of the gradient g, among the bounds within the step's reach."""
-    reach = 0.0 if outcome.d is None else float(outcome.d.norm())
-    slopes = model.projector.jacobian.times(g)
-    tangential, y = model.projector.project(g, slopes, model.room, reach)
-    return Optimality(y.cpu, tangential.norm().item)
+def _damping(state: GaussNewtonState, system: LeastSquares) -> float:
+    curvature = _finite(float(system.gram.diagonal().max()))
+    return max(state.damping or 0.0, _LEAST_DAMPING * (curvature or 1.0))
