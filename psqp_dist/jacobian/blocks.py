@@ -17,7 +17,7 @@ from psqp_dist.runtime import sizes
 _LEAST_COLUMNS = 256  # that are made dense at a time
 _LEAST_ROWS = 32
 # Terms times vectors, up to which the factors are multiplied as they are, and not made dense.
-_FEW_PRODUCTS = 16
+_FEW_PRODUCTS = 80
 
 
 class Dense(NamedTuple):

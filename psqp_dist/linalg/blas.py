@@ -87,6 +87,19 @@ def add_lower(gram: Tensor, rows: Tensor) -> None:
             gram[band, upto].addmm_(rows[band], rows[upto].T)
 
 
+def less_symmetric_product(gram: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """A new matrix whose lower triangle is that of gram − left·rightᵀ − right·leftᵀ."""
+    out = empty_square(len(gram), gram.device)
+    if not _suits_scipy(gram, len(gram) * left.numel()):
+        sides = torch.cat([left, right], 1), torch.cat([right, left], 1).T
+        return torch.addmm(gram, *sides, alpha=-1, out=out)
+    from scipy.linalg.blas import dsyr2k
+
+    with one_scipy_thread():
+        dsyr2k(-1.0, left.numpy(), right.numpy(), 1.0, out.copy_(gram).numpy().T, overwrite_c=True)
+    return out
+
+
 def mirror(gram: Tensor) -> None:
     """Copy the lower triangle to the upper one."""
     for band, _ in bands(gram):

@@ -47,7 +47,7 @@ class LeastSquares(ABC):
 
     @abstractmethod
     def _projected_gram(self, s: Tensor) -> Tensor:
-        """A new Gram matrix, that of A·P."""
+        """A new matrix, whose lower triangle is that of the Gram matrix of A·P."""
 
     def factor(self, damping: float, s: Tensor) -> bool:
         """Prepare for that λ and s. False if rounding leaves the damped matrix indefinite."""
@@ -58,10 +58,6 @@ class LeastSquares(ABC):
         matrix.diagonal().add_(damping)
         self._lower, failed = blas.cholesky(matrix)
         return not self._ranks.sum(failed)
-
-    def _gram_less(self, left: Tensor, right: Tensor) -> Tensor:
-        out = blas.empty_square(len(self.gram), self.gram.device)
-        return torch.addmm(self.gram, left, right.T, alpha=-1, out=out)
 
     def _half_inverse(self, columns: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self._lower, columns, upper=False)
@@ -132,7 +128,7 @@ class Tall(LeastSquares):
         padding = torch.where(s == 1, self.gram.diagonal().mean(), 0.0)
         inner = s[:, None] * (q.T @ moved) + torch.diag(padding)
         side = moved - q @ inner / 2
-        return self._gram_less(torch.cat([q, side], 1), torch.cat([side, q], 1))
+        return blas.less_symmetric_product(self.gram, q, side)
 
 
 class Wide(LeastSquares):
@@ -181,4 +177,4 @@ class Wide(LeastSquares):
         return self._ranks.sum(self._columns.times(v[self._own]))
 
     def _projected_gram(self, s: Tensor) -> Tensor:
-        return self._gram_less(self._aq * (s * (2 - s)), self._aq)
+        return blas.less_symmetric_product(self.gram, self._aq * (s * (1 - s / 2)), self._aq)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from psqp_dist.linalg.pivoting import parallel_rows, pivots
 from psqp_dist.step.diagnostics import Diagnostics
-from psqp_dist.step.gauss_newton.progress import has_slowed
+from psqp_dist.step.gauss_newton.progress import has_slowed, is_idle
 from psqp_dist.step.gauss_newton.soft_rows import Equalities
 from psqp_dist.step.gauss_newton.state import GaussNewtonState
 from psqp_dist.step.linearization import largest
@@ -37,7 +37,6 @@ _DOMINANT = 1e6  # the same, past which f would be lost in the merit's rounding
 _GROWTH = 1.5
 _SETTLED_GROWTH = 2.0
 _IDLE_GROWTH = 4.0
-_IDLE = 3  # steps, after which the loss has nothing left to lose by a heavier penalty
 
 # Distances of the weights: from a solution that is near, and from rows that are plainly not met.
 NEAR = 1e-3
@@ -47,7 +46,7 @@ _MOST_HELD = 64  # at a heavy w. Each costs time, and a freedom that the other r
 _CHOICE_EVERY = 1e2  # the growth of w after which they are chosen anew
 _HELD_PATIENCE = 10  # steps in which they must be reached, or else half of them are let go
 _PAUSE = 5  # steps with none held, after the constraints have changed
-_HOPELESS = 20  # idle steps, before rows that are far are named
+_HOPELESS = 60  # idle steps, before rows that are far are named
 _NOTICEABLE = 1e-2  # the share of the largest distance by which parallel rows must differ
 
 
@@ -178,14 +177,13 @@ def with_next_weight(
 ) -> GaussNewtonState:
     """w for the next step, given the two parts of the merit where this one began."""
     weight = state.soft_weight
-    is_idle = state.idle_steps >= _IDLE
-    is_settled = state.is_settled or is_idle or has_slowed(state, f < NEAR**2 * curvature)
+    is_settled = state.is_settled or is_idle(state) or has_slowed(state, f < NEAR**2 * curvature)
     if is_settled and weight < _HEAVY:
-        weight = min(weight * (_IDLE_GROWTH if is_idle else _SETTLED_GROWTH), _HEAVY)
-    elif is_idle and not is_hindered and penalty <= _DOMINANT * f:
+        weight = min(weight * (_IDLE_GROWTH if is_idle(state) else _SETTLED_GROWTH), _HEAVY)
+    elif is_idle(state) and not is_hindered and penalty <= _DOMINANT * f:
         weight = min(weight * _IDLE_GROWTH, _HEAVIEST)
     elif penalty > _NEGLECTED * f and weight < _MODERATE:
-        weight *= _GROWTH
+        weight = min(weight * min(penalty / (_NEGLECTED * f or penalty), _IDLE_GROWTH), _MODERATE)
     return replace(state, soft_weight=weight, is_settled=is_settled)
 
 
@@ -199,7 +197,7 @@ def blame_far_rows(
 ) -> None:
     """Name the rows that stay far from being met, once the steps have stopped gaining."""
     distances = equalities.distances.abs()
-    if state.idle_steps == _HOPELESS and largest(distances) > _FAR:
+    if state.idle_steps >= _HOPELESS and largest(distances) > _FAR:
         worst = equalities.names.describe(distances > largest(distances) / 2)
         diagnostics.warn_once(
             f"not all constraints can be met, least of all {worst}: they contradict each other, "

@@ -9,6 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from psqp_dist.step.gauss_newton.search import Outcome
 from psqp_dist.step.gauss_newton.state import GaussNewtonState
 
 _MEMORY = 0.9  # of the falls, from step to step
@@ -16,14 +17,18 @@ _LEAST_FRACTION = 0.3  # of a step. Less would average more batches, and be slow
 _SAME_BATCH = 1e-3  # the share of a fall by which the next merit may differ on the same points
 _NEW_PROBLEM = 1e4  # a rise of the merit between two steps that no batch explains
 _IDLE_FALL = 1e-2  # in the merit's logarithm, for a whole step
+_IDLE_STEPS = 15
+# A long step that gains little may be crossing a plateau, so a short one counts as several.
+_SHORT = 0.05
+_SHORT_COUNTS = 5
 
-# The lasting fall in a step below which a run has slowed: near a solution, and anywhere.
-_SLOW_WHEN_NEAR = 0.25
-_SLOW = 0.01
-_ENOUGH_FALLS = 5.0  # to tell. Their running count goes up to 1 / (1 − `_MEMORY`)
+# The lasting fall in a step below which a run has slowed, and the running count of falls that it
+# takes to tell, which goes up to 1 / (1 − `_MEMORY`): near a solution, and anywhere.
+_SLOW_WHEN_NEAR = 0.25, 5.0
+_SLOW = 0.01, 9.5
 
-_SMALL_BATCH = 0.25  # rows over weights. Larger batches lose by momentum
-_MOMENTUM = 0.9
+_SMALL_BATCH = 1 / 3  # rows over weights. Larger batches gain nothing by momentum, or lose
+_MOMENTUM = 0.98  # 0.9 gives a fifth of the gain, and 0.99 is slower to start
 
 
 def is_new_problem(state: GaussNewtonState, merit: float) -> bool:
@@ -61,18 +66,26 @@ def lasting_fraction(state: GaussNewtonState) -> float:
 
 
 def with_outcome(
-    state: GaussNewtonState, before: float, after: float | None, fraction: float
+    state: GaussNewtonState, outcome: Outcome, fraction: float
 ) -> GaussNewtonState:
-    """Note the merits at the two ends of a step. `after` is None if it found no descent."""
-    is_idle = after is None or after >= before * math.exp(-_IDLE_FALL * fraction)
-    idle_steps = state.idle_steps + 1 if is_idle else state.idle_steps // 2
-    return replace(state, merit_before=before, merit_after=after or 0.0, idle_steps=idle_steps)
+    """Note the merits at the two ends of a step, and whether it was idle."""
+    start, merit = outcome.start, outcome.merit
+    idle_steps = state.idle_steps // 2
+    if merit is None or merit >= start * math.exp(-_IDLE_FALL * fraction):
+        is_short = outcome.d is None or outcome.d.norm() < _SHORT * fraction
+        idle_steps = state.idle_steps + (_SHORT_COUNTS if is_short else 1)
+    return replace(state, merit_before=start, merit_after=merit or 0.0, idle_steps=idle_steps)
+
+
+def is_idle(state: GaussNewtonState) -> bool:
+    """Whether the steps have stopped gaining, even on their own batches."""
+    return state.idle_steps >= _IDLE_STEPS
 
 
 def has_slowed(state: GaussNewtonState, is_near: bool) -> bool:
     """Whether the time of quick gains is over. Far from a solution, it may be only a plateau."""
-    slow = _SLOW_WHEN_NEAR if is_near else _SLOW
-    return state.falls >= _ENOUGH_FALLS and state.lasting_fall < slow * state.falls
+    slow, falls = _SLOW_WHEN_NEAR if is_near else _SLOW
+    return state.falls >= falls and state.lasting_fall < slow * state.falls
 
 
 def momentum_of(state: GaussNewtonState, like: Tensor) -> Tensor:

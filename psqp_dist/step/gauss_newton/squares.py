@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from psqp_dist.jacobian.exchange import own_columns
-from psqp_dist.jacobian.operators import BlockOperator, stacked
+from psqp_dist.jacobian.operators import BlockOperator, PatchedOperator, in_blocks, stacked
 from psqp_dist.linalg import blas
 from psqp_dist.linalg.least_squares import LeastSquares, Tall, Wide, add_normal_matrix
 from psqp_dist.parallel.layout import Layout
@@ -96,6 +96,8 @@ class Squares:
         columns = [[share(len(q), rank, ranks.size)] for rank in range(ranks.size)]
         rows = stacked(own_columns(parts, columns, ranks, self._layout.empty(torch.float64)))
         del parts
+        if isinstance(rows, PatchedOperator) and len(q) <= sizes.ELIMINATED_WEIGHTS:
+            rows = in_blocks(rows)  # one symmetric product beats the patch's three
         return Wide(rows.compacted(), heights, q, ranks)
 
     def _tall(self, q: Tensor) -> Tall:

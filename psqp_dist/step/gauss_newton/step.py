@@ -128,7 +128,7 @@ def gauss_newton_step(
     outcome = Outcome(search.start, None, damping)
     if rate:
         outcome = search.run(damping, fraction, progress.momentum_of(state, gradient))
-        state = progress.with_outcome(state, outcome.start, outcome.merit, fraction)
+        state = progress.with_outcome(state, outcome, fraction)
     whole = None if outcome.d is None or not is_feasible else outcome.d / fraction
     state = progress.with_momentum(replace(state, damping=outcome.damping), whole, squares.height)
     if not (rate and is_feasible):
