@@ -25,7 +25,7 @@ _MOST_WITH_COPIES = 512  # more would make the SVD dear
 _CANDIDATES = 2048  # from which held rows are chosen, at a cubic cost
 # More than so many rows, if they are not reached in so many steps, are too dense after all.
 _SURELY_FEW = 32
-_PATIENCE = 50
+_PATIENCE = 70
 
 # A light penalty allows long steps, and a heavy one gives the least error once steps are short.
 _LIGHT = 1.0
@@ -46,7 +46,7 @@ _MOST_HELD = 64  # at a heavy w. Each costs time, and a freedom that the other r
 _CHOICE_EVERY = 1e2  # the growth of w after which they are chosen anew
 _HELD_PATIENCE = 10  # steps in which they must be reached, or else half of them are let go
 _PAUSE = 5  # steps with none held, after the constraints have changed
-_HOPELESS = 60  # idle steps, before rows that are far are named
+_HOPELESS = 20  # steps under a heavy penalty, before rows that are far are named
 _NOTICEABLE = 1e-2  # the share of the largest distance by which parallel rows must differ
 
 
@@ -85,7 +85,7 @@ def _can_all_be_held(equalities: Equalities, diagnostics: Diagnostics) -> bool:
         return True
     if contradictory.any():
         equalities.rows.verify(equalities.layout.ranks.sum(equalities.rows.doubts().double()))
-        diagnostics.warn_once(
+        diagnostics._blame_once(
             f"not all constraints can be met: {equalities.names.describe(contradictory)} "
             "contradict each other, or have a zero gradient. Taking the least-squares step"
         )
@@ -137,20 +137,26 @@ def with_held_rows(
     if not (is_due and (is_near or is_final)):
         return state
 
-    distinct, _ = _distinct(equalities)
-    if len(distinct) > _CANDIDATES:
-        generator = torch.Generator().manual_seed(0)
-        drawn = torch.randperm(len(distinct), generator=generator, device="cpu")
-        distinct = distinct[drawn[:_CANDIDATES].sort().values]
-    found = _pivots(equalities, distinct, _HELD_APART * math.sqrt(_HEAVY / weight))
-    if weight == _HEAVY:
-        found = found[: min(_MOST_HELD, equalities.layout.size // 4)]
+    found = _well_conditioned(equalities, weight)
     held = tuple(equalities.names.positions()[found].tolist())
     state = replace(state, chosen_at=weight)
     if set(held) <= set(state.held):
         return state
     penalty = state.soft_weight * curvature / len(held)  # which weighs them like all the rows
     return replace(state, held=held, was_feasible=False, penalty=penalty)
+
+
+def _well_conditioned(equalities: Equalities, weight: float) -> Tensor:
+    """Collective. The equalities to hold at that w, the best spread first."""
+    distinct, _ = _distinct(equalities)
+    if len(distinct) > _CANDIDATES:
+        generator = torch.Generator().manual_seed(0)
+        drawn = torch.randperm(len(distinct), generator=generator, device="cpu")
+        distinct = distinct[drawn[:_CANDIDATES].sort().values]
+    found = _pivots(equalities, distinct, _HELD_APART * math.sqrt(_HEAVY / weight))
+    if len(distinct) <= _FEW < equalities.count:  # only their copies made them many
+        return torch.cat([found, distinct[~torch.isin(distinct, found)]])
+    return found if weight > _HEAVY else found[: min(_MOST_HELD, equalities.layout.size // 4)]
 
 
 def after_change(state: GaussNewtonState) -> GaussNewtonState:
@@ -192,14 +198,17 @@ def for_new_problem(state: GaussNewtonState) -> GaussNewtonState:
     return replace(state, soft_weight=min(state.soft_weight, _MODERATE), is_settled=False)
 
 
-def blame_far_rows(
+def with_far_rows_named(
     equalities: Equalities, state: GaussNewtonState, diagnostics: Diagnostics
-) -> None:
-    """Name the rows that stay far from being met, once the steps have stopped gaining."""
+) -> GaussNewtonState:
+    """Warn if rows have long been far from met under a heavy penalty, and the steps gain little."""
     distances = equalities.distances.abs()
-    if state.idle_steps >= _HOPELESS and largest(distances) > _FAR:
+    if state.soft_weight < _HEAVY or largest(distances) < _FAR:
+        return replace(state, far_steps=0)
+    if state.far_steps >= _HOPELESS and (is_idle(state) or has_slowed(state, is_near=False)):
         worst = equalities.names.describe(distances > largest(distances) / 2)
-        diagnostics.warn_once(
+        diagnostics._blame_once(
             f"not all constraints can be met, least of all {worst}: they contradict each other, "
             "or the model is too small for them. Taking the least-squares step"
         )
+    return replace(state, far_steps=state.far_steps + 1)

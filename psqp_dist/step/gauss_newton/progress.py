@@ -65,9 +65,7 @@ def lasting_fraction(state: GaussNewtonState) -> float:
     return min(max(2 * lasting, _LEAST_FRACTION), 1.0)
 
 
-def with_outcome(
-    state: GaussNewtonState, outcome: Outcome, fraction: float
-) -> GaussNewtonState:
+def with_outcome(state: GaussNewtonState, outcome: Outcome, fraction: float) -> GaussNewtonState:
     """Note the merits at the two ends of a step, and whether it was idle."""
     start, merit = outcome.start, outcome.merit
     idle_steps = state.idle_steps // 2

@@ -101,6 +101,7 @@ class SoftRows:
     Attributes:
         c: The values of all the rows where the step begins, and `merit` the penalty there.
         jacobian: This rank's rows, in float64.
+        are_dense: The held rows have been eliminated, so there are no factors.
     """
 
     def __init__(self, equalities: Equalities, penalty: float, model: Linearization) -> None:
@@ -120,7 +121,8 @@ class SoftRows:
             layout.size <= sizes.ELIMINATED_WEIGHTS
             and layout.size * self.height <= sizes.ELIMINATED_ENTRIES
         )
-        if is_cheap and svd.factors.rank:
+        self.are_dense = is_cheap and svd.factors.rank > 0
+        if self.are_dense:
             matrix = self.jacobian.dense()
             along = blas.matmul(matrix, svd.basis)
             blas.add_product(matrix, -along, svd.basis.T)

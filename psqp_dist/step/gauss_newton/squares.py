@@ -6,8 +6,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from psqp_dist.jacobian.blocks import Dense
 from psqp_dist.jacobian.exchange import own_columns
-from psqp_dist.jacobian.operators import BlockOperator, PatchedOperator, in_blocks, stacked
+from psqp_dist.jacobian.operators import BlockOperator, stacked
 from psqp_dist.linalg import blas
 from psqp_dist.linalg.least_squares import LeastSquares, Tall, Wide, add_normal_matrix
 from psqp_dist.parallel.layout import Layout
@@ -94,10 +95,11 @@ class Squares:
             parts.append(self._soft.jacobian)
         heights = ranks.gather_objects(len(self.r))
         columns = [[share(len(q), rank, ranks.size)] for rank in range(ranks.size)]
-        rows = stacked(own_columns(parts, columns, ranks, self._layout.empty(torch.float64)))
+        parts = own_columns(parts, columns, ranks, self._layout.empty(torch.float64))
+        if self._soft and self._soft.are_dense:  # one symmetric product then beats three others
+            parts = [BlockOperator([Dense(torch.cat([part.dense() for part in parts]))])]
+        rows = stacked(parts)
         del parts
-        if isinstance(rows, PatchedOperator) and len(q) <= sizes.ELIMINATED_WEIGHTS:
-            rows = in_blocks(rows)  # one symmetric product beats the patch's three
         return Wide(rows.compacted(), heights, q, ranks)
 
     def _tall(self, q: Tensor) -> Tall:

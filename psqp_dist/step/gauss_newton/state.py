@@ -29,6 +29,7 @@ class GaussNewtonState(StepState):
         held: If there are soft rows, the numbers in c of the equalities that are held.
         chosen_at: The w at which those were chosen; 0 if none are yet.
         pause: Steps until they may be chosen again.
+        far_steps: For which soft rows have stayed far from met, under a heavy penalty.
         unknowns: For each unknown coefficient, its first coordinate and its size.
         gains: For each term with noise, its curvature over λ; 0 if it has its whole weight.
     """
@@ -54,6 +55,7 @@ class GaussNewtonState(StepState):
     held: tuple[int, ...] = stored_field((), "held", "bounds")
     chosen_at: float = stored_field(0.0, "chosen_at")
     pause: int = stored_field(0, "pause")
+    far_steps: int = stored_field(0, "far")
 
     unknowns: tuple[float, ...] = stored_field((), "unknowns", "bounds")
     gains: tuple[float, ...] = stored_field((), "gains", "bounds")

@@ -152,7 +152,7 @@ def gauss_newton_step(
     # 7. Raise the weight of the soft rows as the progress slows.
     if soft and rate:
         state = division.with_next_weight(state, f, soft.merit, curvature, not outcome.is_linear)
-        division.blame_far_rows(equalities, state, diagnostics)
+        state = division.with_far_rows_named(equalities, state, diagnostics)
 
     # A penalty acts on every violated row, so keeping those would double the rows at each step.
     active = linearizer.active(model) if is_feasible or is_restored else ()

@@ -11,12 +11,18 @@ from psqp_dist.step.gauss_newton.residuals import ResidualRows, TermTotals
 from psqp_dist.step.gauss_newton.state import GaussNewtonState
 from psqp_dist.step.gauss_newton.unknowns import Sensitivities
 
-# A step fits those directions of a term whose share of its curvature is above 1 / gain. The least
-# gain keeps the directions that the measurements determine well, which the unknowns depend on.
-_LEAST_GAIN = 1e2
-_FALL = 4.0  # of the gain, after a step that has reached the noise
+# A step fits those directions of a term whose share of its curvature is above 1 / gain. At its
+# noise, a term keeps the gain at which a move of this length must lower χ² by 1. That still fits
+# what the measurements determine well, and on which the unknowns depend.
+_REACH = 0.15
+_LEAST_GAIN = 1e2  # toward which it goes on falling if the misfit is plainly below the noise
+# The factors of the gain in a step: down to that of the reach, on below that, and up.
+_FALL = 0.25
+_SLOW_FALL = 0.8
 _RISE = 2.0
-_DEVIATIONS = 1.0  # by which a mean square may exceed the variance, and still count as noise
+# The standard deviations of χ² above its mean that count as noise, and below it that do not.
+_ABOVE = 1.0
+_BELOW = 1.5
 
 
 class Weights:
@@ -71,15 +77,13 @@ class Weights:
             return replace(state, gains=())
         assert state.damping
         curvatures = self._curvatures()
+        columns = self._sensitivities.curvatures(self._sizes)
+        lengths = {name: float(own.sum()) for name, own in zip(self._totals, columns, strict=True)}
         stored = state.gains if len(state.gains) == len(noisy) else [0.0] * len(noisy)
         gains = []
         for name, last in zip(noisy, stored, strict=True):
             whole = curvatures[name] / state.damping
-            gain = min(last or math.inf, whole)
-            if _is_noise(self._totals[name]):
-                gain = max(gain / _FALL, _LEAST_GAIN)
-            else:
-                gain = _RISE * last if 0 < _RISE * last < whole else 0.0
+            gain = _next_gain(self._totals[name], last, whole, lengths[name])
             gains.append(gain)
             if 0 < gain < whole:
                 self._discounts[name] = gain / whole
@@ -92,7 +96,19 @@ class Weights:
         return replace(state, gains=tuple(gains), damping=state.damping / largest)
 
 
-def _is_noise(total: TermTotals) -> bool:
-    """Whether a χ² test takes the term's values for its noise."""
-    allowed = 1 + _DEVIATIONS * math.sqrt(2 / total.height)
-    return total.squares / total.height <= allowed * total.noise**2
+def _next_gain(total: TermTotals, last: float, whole: float, squared_lengths: float) -> float:
+    """A term's curvature over λ, or 0 for its whole weight.
+
+    Args:
+        last: The last step's.
+        whole: What the whole weight gives.
+        squared_lengths: Of the term's rows of A, with no weight, summed.
+    """
+    variance = total.noise**2
+    deviations = (total.squares / variance - total.height) / math.sqrt(2 * total.height)
+    if deviations > _ABOVE:
+        return _RISE * last if 0 < _RISE * last < whole else 0.0
+    gain = min(last or math.inf, whole)
+    change = _RISE if deviations > -_BELOW else _SLOW_FALL
+    wanted = min(_REACH**2 * squared_lengths / variance, change * gain)
+    return max(wanted, _FALL * gain, _LEAST_GAIN)
