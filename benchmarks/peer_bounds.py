@@ -1,6 +1,6 @@
 """The examples with bounds as tasks for peers.py, and the methods that it compares on them.
 
-Every method with settings tries eight, and a penalty sees a random 1,024 of the points in a step.
+A penalty sees a random 1,024 of the points in a step.
 """
 
 import itertools
@@ -12,10 +12,13 @@ from torch import nn
 import psqp_dist as psqp
 from benchmarks.peer_methods import descent, lower_rate, scheduled
 from examples import fairness_bands, monotone, obstacle
+from psqp_dist.problems.mlp import label_error
 
 
 class AtPoints:
     """A loss, the same as `squares`, and a residual that must not be negative at `points`."""
+
+    noise = None
 
     def bound(self):
         return psqp.Bounded(psqp.PointConstraints(self.model, self.residual, self.points), 0)
@@ -27,8 +30,12 @@ class AtPoints:
         x = self.held_out(split)
         return ((self.model(x) - self.exact(x)).norm() / self.exact(x).norm()).item()
 
-    def violation(self):
-        return (-self.residual(self.model, self.points)).relu().max().item()
+    def violation(self, points=None):
+        points = self.points if points is None else points
+        return (-self.residual(self.model, points)).relu().max().item()
+
+    def between(self):
+        return self.violation(self.held_out("test"))
 
 
 class Obstacle(AtPoints):
@@ -39,7 +46,7 @@ class Obstacle(AtPoints):
     def loss(self):
         return obstacle.loss(self.model)
 
-    def squares(self):
+    def squares(self, noise):
         """The mean runs over both slopes, where the loss adds them."""
         return psqp.Residuals(self.model, obstacle.slopes, obstacle.batch(), weight=2.0)
 
@@ -48,6 +55,8 @@ class Obstacle(AtPoints):
 
 
 class Monotone(AtPoints):
+    noise = 0.1
+
     def __init__(self):
         self.model, self.data = monotone.network(), monotone.labelled()
         self.points, self.residual, self.exact = monotone.grid(100), monotone.slope, monotone.exact
@@ -55,8 +64,8 @@ class Monotone(AtPoints):
     def loss(self):
         return (self.model(self.data[0]) - self.data[1]).square().mean()
 
-    def squares(self):
-        return psqp.Residuals(self.model, lambda net, pair: net(pair[0]) - pair[1], self.data)
+    def squares(self, noise):
+        return psqp.Residuals(self.model, label_error, self.data, noise=noise)
 
     def held_out(self, split):
         return monotone.grid(71 if split == "validation" else 141)
@@ -92,6 +101,9 @@ class Fairness:
         gaps = fairness_bands.gaps(self.model(features), member)
         return (gaps.abs().max() - fairness_bands.BAND).item()
 
+    def between(self):
+        return self.violation()
+
 
 def bounded(task, lr, rule):
     kind = {"soap": psqp.SQPSoap, "adam": psqp.SQPAdam}[rule]
@@ -109,8 +121,8 @@ def penalty(task, rule, lr, mu):
     return scheduled(optimizer, descent(optimizer, loss))
 
 
-def gauss_newton(task, mu=None):
-    """With the bound, or with a penalty of weight `mu` in its place."""
+def gauss_newton(task, mu=None, noise=1):
+    """With the bound, or a penalty of weight `mu` in its place. `noise` multiplies the task's."""
     optimizer = psqp.SQPGaussNewton(task.model.parameters(), None if mu else task.bound())
 
     def short(net, x):
@@ -119,7 +131,7 @@ def gauss_newton(task, mu=None):
     def step(progress):
         lower_rate(optimizer, progress)
         penalties = [psqp.Residuals(task.model, short, task.some(), mu)] if mu else []
-        optimizer.step([task.squares(), *penalties])
+        optimizer.step([task.squares(task.noise and noise * task.noise), *penalties])
 
     return step
 
@@ -172,12 +184,24 @@ def _grid(**values):
     return [dict(zip(values, one, strict=True)) for one in itertools.product(*values.values())]
 
 
+def acting(task, grid):
+    """The settings that differ on a task: those of `noise` need one that has some."""
+    if getattr(TASKS.get(task), "noise", None):
+        return grid
+    plain = [{key: value for key, value in own.items() if key != "noise"} for own in grid]
+    return [own for i, own in enumerate(plain) if own not in plain[:i]]
+
+
+_NOISES = (1, 1.08)
 _RATES, _DUALS = (3e-3, 2e-2), (0.003, 0.01, 0.03, 0.1)
 TASKS = {"obstacle": Obstacle, "monotone": Monotone, "fairness": Fairness}
 AT_POINTS = {
     "our bounds": (bounded, _grid(rule=["soap", "adam"], lr=(0.01, 0.02, 0.04, 0.08))),
-    "our bounds with Gauss–Newton": (gauss_newton, [{}]),
-    "penalty with Gauss–Newton": (gauss_newton, _grid(mu=[10**k for k in range(8)])),
+    "our bounds with Gauss–Newton": (gauss_newton, _grid(noise=_NOISES)),
+    "penalty with Gauss–Newton": (
+        gauss_newton,
+        _grid(mu=[10**k for k in range(8)], noise=[0]) + _grid(mu=(1, 10, 100), noise=_NOISES),
+    ),
     **{
         f"penalty with {name}": (
             penalty,

@@ -7,6 +7,7 @@ import itertools
 
 import torch
 
+import psqp_dist as psqp
 from benchmarks import peer_methods, poisson
 from psqp_dist.problems import shock
 
@@ -22,6 +23,22 @@ def gauss_newton(learner):
         peer_methods.lower_rate(learner.optimizer, progress)
         learner.engine.backward(learner.objective.draw(learner.model))
         learner.engine.step()
+
+    return step
+
+
+def all_the_points(learner):
+    """The edge as constraints with no weight, at as many even points as the others draw."""
+    inside, edge = learner.objective.sources
+    problem, model = learner.problem, learner.model
+    problem.options = problem.options.model_copy(update={"constraints": edge.term.batch})
+    learner.constraints = problem.constraints(model)
+    optimizer = psqp.SQPGaussNewton(model.parameters(), learner.constraints)
+    learner.objective.sources = [inside]
+
+    def step(progress):
+        peer_methods.lower_rate(optimizer, progress)
+        optimizer.step(learner.objective.residuals(learner.objective.draw(model), model))
 
     return step
 
@@ -106,7 +123,8 @@ def natural_gradient(learner, **options):
 
 
 METHODS = {
-    "our Gauss–Newton": (gauss_newton, [{}]),
+    "ours, all the points": (all_the_points, [{}]),
+    "ours, a few points and a penalty": (gauss_newton, [{}]),
     "scimba's natural gradient": (
         natural_gradient,
         [

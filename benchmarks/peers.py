@@ -1,6 +1,6 @@
 """Test error and violation against time, beside other ways to impose the constraints.
 
-Each method first tries its settings on seed 0 for half the time, and keeps the one with the least
+Each method first tries its settings for half the time, and keeps the one with the least median
 validation error. Time is one thread's processor time, which is wall time with a core to itself.
 Finished runs are kept in --out and not repeated.
 """
@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+import psqp_dist as psqp
 from benchmarks import peer_bounds, peer_methods, peer_second_order
 from benchmarks.peer_methods import PUBLISHED
 from benchmarks.timing import row
@@ -24,9 +25,9 @@ from psqp_dist.training.learning.learner import Learner
 from psqp_dist.training.learning.measures import Measures
 from psqp_dist.training.records.plots import new_figure, save_figure
 
-SEEDS = range(3)
 _MARKS = 20
-_CURVES = ("validation", "test", "violation")
+_CURVES = ("validation", "test", "violation", "between")
+_FRESH_POINTS = 4000
 
 
 class Case(NamedTuple):
@@ -35,6 +36,8 @@ class Case(NamedTuple):
     seconds: float
     tuned_in: str  # the dtype of the tuning runs
     rates: tuple[float, ...] = ()  # tried with every setting of a peer, in place of its own rate
+    tuning_seeds: range = range(1)
+    seeds: range = range(3)
 
 
 class Job(NamedTuple):
@@ -60,7 +63,10 @@ SUITES = {
     "first-order": (CASES, peer_methods.METHODS),
     "second-order": (SECOND_ORDER, peer_second_order.METHODS),
     "bounds": (
-        [Case(name, "float64", 16, "float64") for name in ("obstacle", "monotone")],
+        [
+            Case(name, "float64", 16, "float64", (), range(3), range(3, 8))
+            for name in ("obstacle", "monotone")
+        ],
         peer_bounds.AT_POINTS,
     ),
     "fairness": ([Case("fairness", "float32", 16, "float32")], peer_bounds.FAIRNESS),
@@ -76,10 +82,22 @@ def task(problem, dtype, seed):
     return peer_bounds.TASKS[problem]()
 
 
+def between(learner):
+    """A function for the greatest violation of the constraints' condition at fresh points."""
+    if not isinstance(learner, Learner):
+        return learner.between
+    residual = learner.constraints.residual
+    (source,) = (own for own in learner.objective.sources if own.term.loss.residual is residual)
+    points = source.term.points(learner.problem.rng("fresh points"), _FRESH_POINTS)
+    fresh = psqp.PointConstraints(learner.model, residual, points)
+    return lambda: fresh().abs().max().item()
+
+
 def train(problem, dtype, method, settings, seed, seconds, tuning):
     """Yields the errors and the violation at even times. Measuring them is not timed."""
     learner = task(problem, dtype, seed)
     measures = Measures(learner) if isinstance(learner, Learner) else learner
+    fresh = between(learner)
     step, spent = METHODS[method][0](learner, **settings), 0.0
     for mark in range(1, _MARKS + 1):
         while spent < seconds * mark / _MARKS:
@@ -89,9 +107,10 @@ def train(problem, dtype, method, settings, seed, seconds, tuning):
             except (FloatingPointError, torch.linalg.LinAlgError):
                 spent = seconds
             spent += time.process_time() - start
-        values = [math.inf] * 3
+        values = [math.inf] * len(_CURVES)
         if mark == _MARKS or not tuning:
             values = [measures.error("validation"), measures.error("test"), measures.violation()]
+            values.append(fresh())
         yield [value if math.isfinite(value) else math.inf for value in values]
 
 
@@ -128,20 +147,25 @@ class Runs:
 
 
 def trials(case, method):
-    """The method's tuning jobs: none if it has only one setting."""
-    grid = METHODS[method][1]
+    """For each of the method's settings, its tuning jobs: none if it has only one setting."""
+    grid = peer_bounds.acting(case.problem, METHODS[method][1])
     if len(grid) == 1:
         return []
     if case.rates and method != PUBLISHED:
         widened = [settings | {"lr": lr} for settings in grid for lr in case.rates]
         grid = [settings for i, settings in enumerate(widened) if settings not in widened[:i]]
-    return [Job(case.problem, case.tuned_in, method, s, 0, case.seconds / 2, True) for s in grid]
+    job = Job(case.problem, case.tuned_in, method, {}, 0, case.seconds / 2, True)
+    return [[job._replace(settings=s, seed=seed) for seed in case.tuning_seeds] for s in grid]
 
 
 def final(runs, case, method, seed):
     """The job with the method's best settings."""
-    tried = sorted(trials(case, method), key=lambda job: runs[job]["validation"][-1])
-    settings = tried[0].settings if tried else METHODS[method][1][0]
+
+    def error(jobs):
+        return np.median([runs[job]["validation"][-1] for job in jobs])
+
+    tried = sorted(trials(case, method), key=error)
+    settings = tried[0][0].settings if tried else {}
     return Job(case.problem, case.dtype, method, settings, seed, case.seconds)
 
 
@@ -150,21 +174,22 @@ def report(runs, case, methods, panels):
     title = f"{Path(case.problem).stem}, {case.dtype}"
     times = case.seconds * np.arange(1, _MARKS + 1) / _MARKS
     for method in methods:
-        jobs = [final(runs, case, method, seed) for seed in SEEDS]
+        jobs = [final(runs, case, method, seed) for seed in case.seeds]
         curves = [np.median([runs[job][key] for job in jobs], 0) for key in _CURVES[1:]]
-        tried = [runs[j]["violation"][-1] for j in trials(case, method) if j.dtype == case.dtype]
+        tuned = [job for own in trials(case, method) for job in own if job.dtype == case.dtype]
+        tried = [runs[job]["violation"][-1] for job in tuned]
         row(
             title,
             method,
             ", ".join(f"{k} {v}" for k, v in sorted(jobs[0].settings.items())),
             f"{curves[0][-1]:.4f}" if case.problem == "fairness" else f"{curves[0][-1]:.1e}",
-            f"{curves[1][-1]:.1e}",
+            *(f"{curve[-1]:.1e}" for curve in curves[1:]),
             f"{min(tried):.1e}" if tried else "",
         )
         for axes, curve in zip(panels, curves, strict=True):
             axes.semilogy(times, curve, label=method, linewidth=2.5 if "our" in method else 1)
     panels[0].set(title=title)
-    panels[1].set(xlabel="seconds")
+    panels[-1].set(xlabel="seconds")
 
 
 def main():
@@ -173,20 +198,31 @@ def main():
     parser.add_argument("--out", type=Path, default=Path("runs/peers"))
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies every run's time")
     parser.add_argument("--processes", type=int, default=2, help="no more than there are cores")
+    parser.add_argument("--methods", default="", help="only those with this in their name")
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
-    runs = Runs(args.out / "runs.json", args.processes)
+    runs = Runs(args.out / f"{args.suite}.json", args.processes)
     cases, methods = SUITES[args.suite]
     cases = [case._replace(seconds=case.seconds * args.scale) for case in cases]
-    runs.complete(trials(case, method) for case in cases for method in methods)
-    runs.complete([final(runs, c, m, seed) for m in methods] for c in cases for seed in SEEDS)
+    methods = [name for name in methods if args.methods in name]
+    by_seed = (zip(*trials(case, method), strict=True) for case in cases for method in methods)
+    runs.complete(jobs for own in by_seed for jobs in own)
+    runs.complete([final(runs, c, m, seed) for m in methods] for c in cases for seed in c.seeds)
 
-    figure = new_figure(10, 4.4)
-    grid = figure.subplots(2, len(cases), sharex="col", squeeze=False)
-    row("problem", "method", "chosen", "test error", "violation", "least violation in tuning")
+    figure = new_figure(10, 6)
+    grid = figure.subplots(3, len(cases), sharex="col", squeeze=False)
+    row(
+        "problem",
+        "method",
+        "chosen",
+        "test error",
+        "violation",
+        "on fresh points",
+        "least in tuning",
+    )
     for case, panels in zip(cases, grid.T, strict=True):
         report(runs, case, methods, panels)
-    for axes, label in zip(grid[:, 0], ("test error", "max |c|"), strict=True):
+    for axes, label in zip(grid[:, 0], ("test error", "max |c|", "on fresh points"), strict=True):
         axes.set(ylabel=label)
     figure.legend(
         handles=axes.lines, loc="outside lower center", ncols=3, frameon=False, fontsize=9

@@ -14,6 +14,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from torch import Tensor, nn
 
 from psqp_dist.constraints.conditions import Constraints
+from psqp_dist.constraints.points import Weight
 from psqp_dist.errors import UserError
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ class Term:
 
     loss: Callable[[Any, Any], Tensor]
     points: Any
-    weight: float = 1.0
+    weight: Weight = 1.0
     batch: int | None = None
     name: str | None = None
 
@@ -52,19 +53,23 @@ class Term:
     def squared(
         residual: Callable[[Any, Any], Tensor],
         points: Any,
-        weight: float = 1.0,
+        weight: Weight = 1.0,
         batch: int | None = None,
         name: str | None = None,
         *,
         candidates: int | None = None,
+        noise: float | None = None,
     ) -> "Term":
         """`weight` times the mean of `residual(net, points)²`, which `sqp-gauss-newton` needs.
 
         Args:
+            weight: Under `sqp-gauss-newton` it may be "auto", as that of `Residuals`.
             candidates: Each step draws so many points, and takes `batch` of them with chances in
                 proportion to the size of their residual plus its mean.
+            noise: The standard deviation of the residual's measurements. `sqp-gauss-newton` does
+                not fit them below it.
         """
-        return Term(Squared(residual, candidates), points, weight, batch, name)
+        return Term(Squared(residual, candidates, noise), points, weight, batch, name)
 
 
 @dataclass(frozen=True)
@@ -73,6 +78,7 @@ class Squared:
 
     residual: Callable[[Any, Any], Tensor]
     candidates: int | None
+    noise: float | None = None
 
     def __call__(self, net: nn.Module, points: object) -> Tensor:
         values = self.residual(net, points)

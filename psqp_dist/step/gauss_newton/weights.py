@@ -15,6 +15,7 @@ from psqp_dist.step.gauss_newton.unknowns import Sensitivities
 # noise, a term keeps the gain at which a move of this length must lower χ² by 1. That still fits
 # what the measurements determine well, and on which the unknowns depend.
 _REACH = 0.15
+_REACH_ALONE = 0.03  # where no equation keeps the network from the noise, and nothing is inferred
 _LEAST_GAIN = 1e2  # toward which it goes on falling if the misfit is plainly below the noise
 # The factors of the gain in a step: down to that of the reach, on below that, and up.
 _FALL = 0.25
@@ -79,11 +80,13 @@ class Weights:
         curvatures = self._curvatures()
         columns = self._sensitivities.curvatures(self._sizes)
         lengths = {name: float(own.sum()) for name, own in zip(self._totals, columns, strict=True)}
+        is_alone = len(noisy) == len(self._totals) and not (self._sizes or state.soft_weight)
+        reach = _REACH_ALONE if is_alone else _REACH
         stored = state.gains if len(state.gains) == len(noisy) else [0.0] * len(noisy)
         gains = []
         for name, last in zip(noisy, stored, strict=True):
             whole = curvatures[name] / state.damping
-            gain = _next_gain(self._totals[name], last, whole, lengths[name])
+            gain = _next_gain(self._totals[name], last, whole, reach**2 * lengths[name])
             gains.append(gain)
             if 0 < gain < whole:
                 self._discounts[name] = gain / whole
@@ -96,13 +99,13 @@ class Weights:
         return replace(state, gains=tuple(gains), damping=state.damping / largest)
 
 
-def _next_gain(total: TermTotals, last: float, whole: float, squared_lengths: float) -> float:
+def _next_gain(total: TermTotals, last: float, whole: float, effect: float) -> float:
     """A term's curvature over λ, or 0 for its whole weight.
 
     Args:
         last: The last step's.
         whole: What the whole weight gives.
-        squared_lengths: Of the term's rows of A, with no weight, summed.
+        effect: The sum of the squared changes that a move of the reach can make in its values.
     """
     variance = total.noise**2
     deviations = (total.squares / variance - total.height) / math.sqrt(2 * total.height)
@@ -110,5 +113,5 @@ def _next_gain(total: TermTotals, last: float, whole: float, squared_lengths: fl
         return _RISE * last if 0 < _RISE * last < whole else 0.0
     gain = min(last or math.inf, whole)
     change = _RISE if deviations > -_BELOW else _SLOW_FALL
-    wanted = min(_REACH**2 * squared_lengths / variance, change * gain)
+    wanted = min(effect / variance, change * gain)
     return max(wanted, _FALL * gain, _LEAST_GAIN)

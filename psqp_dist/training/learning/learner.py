@@ -83,10 +83,24 @@ class Learner:
             if config.engine != "torch":
                 raise UserError("sqp-gauss-newton divides its own work, and needs engine=torch")
             return engines.GaussNewtonEngine(model, optimizer, self.objective)
+        self._check_first_order_terms()
         if config.engine == "deepspeed":
             return engines.DeepSpeedEngine(model, optimizer, self.objective, config.deepspeed.stage)
         kind = engines.FSDPEngine if config.engine == "fsdp" else engines.TorchEngine
         return kind(model, optimizer, self.objective)
+
+    def _check_first_order_terms(self) -> None:
+        method = self.config.optimizer.name
+        for source in self.objective.sources:
+            if isinstance(source.term.weight, str):
+                raise UserError(
+                    f"{source.name}: only sqp-gauss-newton can find a weight of 'auto'. Give "
+                    f"{method} a number."
+                )
+            if source.noise:
+                self.remarks.append(
+                    f"{source.name}: {method} takes no account of its noise, and may fit below it"
+                )
 
     def whole_weights(self) -> AbstractContextManager[None]:
         """A context in which every rank can read and write all the weights."""

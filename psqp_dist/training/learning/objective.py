@@ -156,7 +156,7 @@ class Objective:
 
     def _chunks(self, batch: Batch) -> Iterator[TermChunk]:
         own = self._ranks.share(batch.size)
-        weight = batch.source.term.weight * self._ranks.size
+        weight = batch.source.weight * self._ranks.size
         for start in range(own.start, own.stop, self.chunk_rows):
             size = min(self.chunk_rows, own.stop - start)
             points = batch.rows(slice(start, start + size))
@@ -179,8 +179,9 @@ class Objective:
         for batch in batches:
             source = batch.source
             tensors, packed = batch.rows(self._ranks.share(batch.size))
+            residual = source.require_squared().residual
             found[source.name] = Residuals(
-                net, source.require_squared().residual, packed(tensors), source.term.weight
+                net, residual, packed(tensors), source.term.weight, noise=source.noise
             )
         return found
 

@@ -11,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from psqp_dist.constraints.points import checked_noise
 from psqp_dist.constraints.samples import Sample
 from psqp_dist.errors import UserError
 from psqp_dist.problems.base import Squared, Term
@@ -46,7 +47,10 @@ class Source:
         self._fuses_dropout = True  # in attention, until it takes derivatives through that
         self.candidates = (term.loss.candidates if isinstance(term.loss, Squared) else 0) or 0
         self._differentiates = False  # by its points, which is dearer for those that do not
+        self.noise = term.loss.noise if isinstance(term.loss, Squared) else None
         self._check()
+        # In a loss that is measured, and not stepped on, a weight of "auto" counts as 1.
+        self.weight = 1.0 if isinstance(term.weight, str) else term.weight
         self.fixed = None if callable(term.points) else self._converted(term.points)
 
     def _check(self) -> None:
@@ -56,7 +60,9 @@ class Source:
             fault = "its first argument must be a function (net, points)"
         elif term.batch is not None and not (isinstance(term.batch, Integral) and term.batch >= 1):
             fault = f"a Term's batch must be a whole number of at least 1, not {term.batch!r}"
-        elif not math.isfinite(term.weight):
+        elif isinstance(term.weight, str) and term.weight != "auto":
+            fault = f"a Term's weight must be a number or 'auto', not {term.weight!r}"
+        elif not (isinstance(term.weight, str) or math.isfinite(term.weight)):
             fault = f"a Term's weight must be finite, not {term.weight}"
         elif self.candidates and not (term.batch and term.batch <= self.candidates):
             fault = f"{self.candidates} candidates needs a batch no larger, not {term.batch}"
@@ -64,6 +70,10 @@ class Source:
             fault = "a Term that draws its points needs a batch size"
         if fault:
             raise UserError(f"{self.name}: {fault}")
+        try:
+            checked_noise(self.noise)
+        except (TypeError, ValueError) as error:
+            raise UserError(f"{self.name}: {error}") from None
 
     def _converted(self, points: object) -> Points:
         try:
