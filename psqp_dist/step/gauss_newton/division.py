@@ -21,8 +21,7 @@ from psqp_dist.step.linearization import largest
 # All rows are held if so few of them differ, or if each is so far from the span of the others.
 _FEW = 64
 _APART = 1e-4
-_MOST_WITH_COPIES = 512  # more would make the SVD dear
-_CANDIDATES = 2048  # from which held rows are chosen, at a cubic cost
+_CANDIDATES = 2048  # the most rows that are factored, at a cubic cost
 # More than so many rows, if they are not reached in so many steps, are too dense after all.
 _SURELY_FEW = 32
 _PATIENCE = 70
@@ -32,17 +31,16 @@ _LIGHT = 1.0
 _MODERATE = 1e2  # which w reaches early only if the rows would else be neglected
 _HEAVY = 1e3
 _HEAVIEST = 1e13
-_NEGLECTED = 0.5  # the penalty over f
+_NEGLECTED = 1.0  # the penalty over f
 _DOMINANT = 1e6  # the same, past which f would be lost in the merit's rounding
-_GROWTH = 1.5
-_SETTLED_GROWTH = 2.0
-_IDLE_GROWTH = 4.0
+_GROWTH = 2.0
+_QUICK_GROWTH = 4.0
 
 # Distances of the weights: from a solution that is near, and from rows that are plainly not met.
 NEAR = 1e-3
 _FAR = 3e-3
 _HELD_APART = 1e-2  # at a heavy w. It falls as 1 / √w, which keeps the Gram matrix's condition
-_MOST_HELD = 64  # at a heavy w. Each costs time, and a freedom that the other rows could use
+_MOST_HELD = 40  # at a heavy w. Each costs time, and a freedom that the other rows could use
 _CHOICE_EVERY = 1e2  # the growth of w after which they are chosen anew
 _HELD_PATIENCE = 10  # steps in which they must be reached, or else half of them are let go
 _PAUSE = 5  # steps with none held, after the constraints have changed
@@ -77,10 +75,10 @@ def _without_held(state: GaussNewtonState) -> GaussNewtonState:
 def _can_all_be_held(equalities: Equalities, diagnostics: Diagnostics) -> bool:
     distinct, contradictory = _distinct(equalities)
     count = len(distinct)
-    has_room = equalities.count <= _MOST_WITH_COPIES or count == equalities.count
+    has_room = equalities.count <= _CANDIDATES
     if has_room and count <= _FEW:
         return True
-    may_be_apart = has_room and count <= min(_CANDIDATES, equalities.layout.size)
+    may_be_apart = has_room and count <= equalities.layout.size
     if may_be_apart and len(_pivots(equalities, distinct, _APART)) == count:
         return True
     if contradictory.any():
@@ -143,7 +141,7 @@ def with_held_rows(
     if set(held) <= set(state.held):
         return state
     penalty = state.soft_weight * curvature / len(held)  # which weighs them like all the rows
-    return replace(state, held=held, was_feasible=False, penalty=penalty)
+    return replace(state, held=held, was_feasible=False, is_trained=True, penalty=penalty)
 
 
 def _well_conditioned(equalities: Equalities, weight: float) -> Tensor:
@@ -154,8 +152,6 @@ def _well_conditioned(equalities: Equalities, weight: float) -> Tensor:
         drawn = torch.randperm(len(distinct), generator=generator, device="cpu")
         distinct = distinct[drawn[:_CANDIDATES].sort().values]
     found = _pivots(equalities, distinct, _HELD_APART * math.sqrt(_HEAVY / weight))
-    if len(distinct) <= _FEW < equalities.count:  # only their copies made them many
-        return torch.cat([found, distinct[~torch.isin(distinct, found)]])
     return found if weight > _HEAVY else found[: min(_MOST_HELD, equalities.layout.size // 4)]
 
 
@@ -169,7 +165,7 @@ def first_weight(equalities: Equalities, f: float, curvature: float) -> float:
     mean_square = float(equalities.distances.square().mean())
     if not is_trained(mean_square, f, curvature):
         return _LIGHT
-    balanced = _NEGLECTED * f / (curvature * mean_square) if mean_square else _HEAVY
+    balanced = f / (curvature * mean_square) if mean_square else _HEAVY
     return min(max(balanced, _MODERATE), _HEAVY)
 
 
@@ -185,11 +181,12 @@ def with_next_weight(
     weight = state.soft_weight
     is_settled = state.is_settled or is_idle(state) or has_slowed(state, f < NEAR**2 * curvature)
     if is_settled and weight < _HEAVY:
-        weight = min(weight * (_IDLE_GROWTH if is_idle(state) else _SETTLED_GROWTH), _HEAVY)
+        weight = min(weight * (_QUICK_GROWTH if is_idle(state) else _GROWTH), _HEAVY)
     elif is_idle(state) and not is_hindered and penalty <= _DOMINANT * f:
-        weight = min(weight * _IDLE_GROWTH, _HEAVIEST)
+        weight = min(weight * _QUICK_GROWTH, _HEAVIEST)
     elif penalty > _NEGLECTED * f and weight < _MODERATE:
-        weight = min(weight * min(penalty / (_NEGLECTED * f or penalty), _IDLE_GROWTH), _MODERATE)
+        growth = min(penalty / (_NEGLECTED * f), _QUICK_GROWTH) if f else _QUICK_GROWTH
+        weight = min(weight * growth, _MODERATE)
     return replace(state, soft_weight=weight, is_settled=is_settled)
 
 

@@ -18,12 +18,16 @@ _TRAINED_WEIGHT = 1e3  # the most curvature of the first penalty, over the resid
 # The growth of μ after a step that needed no correction, and after one that did.
 _QUICK_GROWTH = 4.0
 _SLOW_GROWTH = 1.3
+_HASTY_STEPS = 28  # in which it grows sooner for trained weights, which need no long steps
 _HEAVIEST = 1e6  # penalty over the merit, past which that would be lost in rounding
 _COLLAPSE = 0.02  # a singular value of J that falls below this share of what it was has collapsed
+_HARM = 25.0  # the most by which restoration may multiply the merit of trained weights
 _PATIENCE = 150  # steps short of the constraints, before a warning
 
 
-def first_penalty(model: Linearization, merit: float, curvature: float) -> float:
+def with_first_penalty(
+    state: GaussNewtonState, model: Linearization, merit: float, curvature: float
+) -> GaussNewtonState:
     """Light for fresh weights. For trained ones it is as large as the merit, so none is undone.
 
     Args:
@@ -33,8 +37,9 @@ def first_penalty(model: Linearization, merit: float, curvature: float) -> float
     squared = model.distance(model.c_on_host) ** 2
     m = len(model.c)
     if not (squared and is_trained(squared / m, merit, curvature)):
-        return light
-    return max(light, min(merit / squared, _TRAINED_WEIGHT * curvature / m))
+        return replace(state, penalty=light, is_trained=False)
+    balanced = min(merit / squared, _TRAINED_WEIGHT * curvature / m)
+    return replace(state, penalty=max(light, balanced), is_trained=True)
 
 
 def restore_if_safe(
@@ -43,21 +48,22 @@ def restore_if_safe(
     outcome: Outcome,
     model: Linearization,
     linearizer: Linearizer,
-    is_known: bool,
+    state: GaussNewtonState,
 ) -> bool:
     """Restore feasibility, unless that fails or is not safe. Then the weights stay as they are.
 
     Near fresh weights the nearest feasible point is often a constant network. J collapses there,
-    and no step of any use would find its way back.
-
-    Args:
-        is_known: The constraints have held before, so the weights are not fresh.
+    and no step of any use would find its way back. Near trained ones, a move along J's weak
+    directions may undo the training.
     """
     layout = linearizer.layout
     snapshot = layout.snapshot()
     before = layout.read().double()
-    is_safe = feasibility.restore() and math.isfinite(squares.sum_of_squares(squares.values()[0]))
-    if is_safe and outcome.d is not None and not is_known:
+    is_new = outcome.d is not None and not state.was_feasible
+    most = _HARM * outcome.start if is_new and state.is_trained else math.inf
+    is_safe = feasibility.restore() and squares.sum_of_squares(squares.values()[0]) < most
+    if is_safe and is_new:
+        assert outcome.d is not None
         step = feasibility.length(model.coordinates.leave(outcome.d))
         is_near = feasibility.length(layout.read() - before) <= step
         is_safe = is_near and not _has_collapsed(linearizer.linearize(model), model)
@@ -72,6 +78,12 @@ def _has_collapsed(now: Linearization, earlier: Linearization) -> bool:
     return bool(fallen[: before.factors.rank].any())
 
 
+def _growth(outcome: Outcome, is_hasty: bool) -> float:
+    if outcome.is_hindered:
+        return _SLOW_GROWTH if is_hasty else 1.0
+    return _QUICK_GROWTH if outcome.is_linear or is_hasty else _SLOW_GROWTH
+
+
 def with_higher_penalty(
     state: GaussNewtonState,
     merit: float,
@@ -83,8 +95,8 @@ def with_higher_penalty(
     penalty = state.penalty
     assert penalty is not None
     distance = model.distance(model.c_on_host)
-    if penalty * distance * distance <= _HEAVIEST * merit and not outcome.is_hindered:
-        penalty *= _QUICK_GROWTH if outcome.is_linear else _SLOW_GROWTH
+    if penalty * distance * distance <= _HEAVIEST * merit:
+        penalty *= _growth(outcome, state.is_trained and state.infeasible_steps < _HASTY_STEPS)
     if state.infeasible_steps >= _PATIENCE:
         diagnostics.warn_once(
             f"the constraints have not been reached in {_PATIENCE} steps, and still act as a "

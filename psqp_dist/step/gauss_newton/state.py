@@ -14,6 +14,7 @@ class GaussNewtonState(StepState):
         penalty: μ, the weight of the held rows' violation in the penalty phase.
         was_feasible: The held rows have been met at some time.
         infeasible_steps: Since they last were.
+        is_trained: The penalty phase began near a solution, which its end must not spoil.
         resolution: The roundings of the weights by which c's own arithmetic is known to be off.
         merit_before: The merit where the last step began.
         merit_after: On the same batch where it ended, or 0 if it failed or was under the penalty.
@@ -38,6 +39,7 @@ class GaussNewtonState(StepState):
     penalty: float | None = stored_field(None, "mu")
     was_feasible: bool = stored_field(False, "reached")
     infeasible_steps: int = stored_field(0, "short")
+    is_trained: bool = stored_field(False, "trained")
     resolution: float = stored_field(0.0, "resolution")
 
     merit_before: float = stored_field(0.0, "began")

@@ -119,7 +119,7 @@ def gauss_newton_step(
     damping = _damping(state, system)
     if state.penalty is None and not is_feasible:
         trace = float(system.gram.trace())
-        state = replace(state, penalty=penalty_phase.first_penalty(model, squares.merit, trace))
+        state = penalty_phase.with_first_penalty(state, model, squares.merit, trace)
     penalty = math.inf if is_feasible or state.penalty is None else state.penalty
 
     # 5. Search over the damping, with second-order corrections.
@@ -140,7 +140,7 @@ def gauss_newton_step(
     is_restored = False
     if rate and not is_feasible:
         is_restored = penalty_phase.restore_if_safe(
-            feasibility, squares, outcome, model, linearizer, state.was_feasible
+            feasibility, squares, outcome, model, linearizer, state
         )
         if is_restored:
             state = replace(state, was_feasible=True, infeasible_steps=0)
