@@ -35,8 +35,11 @@ class SQPGaussNewton(ConstrainedOptimizer[GaussNewtonState]):
     restores feasibility, and is kept if f has fallen. From fresh weights the constraints are first
     a penalty that grows; once reached, they hold to rounding after every step.
 
-    It fits whatever batch it is given, so it is for equations, clean labels or whole data sets, and
-    not for noisy mini-batches. Use float64, and at least half as many rows as weights.
+    Give it every point of a condition, in any units. Of more than a few dozen nearly dependent
+    rows it holds a well-conditioned subset, which `info.exact` counts, and takes the rest as low
+    as the network allows.
+
+    It fits whatever batch it is given, so give measurements their `noise`. Use float64.
 
     Example::
 
@@ -92,7 +95,7 @@ class SQPGaussNewton(ConstrainedOptimizer[GaussNewtonState]):
     def step(self, residuals: Terms) -> Tensor:  # type: ignore[override]
         """Take one step. Under several ranks every rank must call it, with its own points.
 
-        If no step lowers f, the weights stay as they are and `info.stalled` is true.
+        If it finds no descent, the weights stay as they are and `info.stalled` is true.
 
         Args:
             residuals: One `Residuals`, or a list or a dict of them. f is their sum.

@@ -244,6 +244,8 @@ SCENARIOS = {
         for name, scenario in [
             ("KKT", partial(test_gauss_newton.solves_kkt, hard=True, uneven=False)),
             ("like the CPU", test_gauss_newton.like_one_process),
+            ("soft rows", test_gauss_newton.soft_rows),
+            ("automatic weights", test_gauss_newton.automatic),
         ]
         for count in ((31, 200) if ALONE or name == "KKT" else ())
     },
@@ -251,6 +253,7 @@ SCENARIOS = {
         f"bounds, {name}": partial(test_bounds.like_one_process, name, "full", GPU)
         for name in ("sqp-soap", "sqp-adam")[: 1 + ALONE]
     },
+    "Gauss–Newton, an inverse problem": partial(test_gauss_newton.inverse_problem, GPU),
     **{f"bounds, Gauss–Newton, {n}": partial(test_bounds.gauss_newton, n, GPU) for n in (30, 300)},
     **{
         f.__name__: f for f in (parts_with_dense_rows, many_rows_are_factored_on_the_device, doctor)

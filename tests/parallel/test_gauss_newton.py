@@ -5,11 +5,14 @@ import math
 from functools import partial
 
 import pytest
+import torch
 import torch.distributed as dist
 
 import psqp_dist as psqp
 from tests.parallel.on_ranks import scenario_test
 from tests.parallel.test_step import is_last
+from tests.step import test_many_conditions, test_units
+from tests.step.squares import uniform
 from tests.step.test_gauss_newton import (
     Vector,
     assert_solves_kkt,
@@ -67,6 +70,33 @@ def like_one_process(count, device="cpu"):
     assert optimizer.info.violation < 1e-13
 
 
+def soft_rows(count, device="cpu"):
+    with with_sizes(DENSE_JACOBIAN=0):
+        uneven = count > 100 and dist.get_world_size() > 1
+        assert test_many_conditions.assert_solves_kkt(count, own(uneven), device) > 5
+
+
+def automatic(count, device="cpu"):
+    test_units.assert_weights_each_column(count, own(), device)
+
+
+def inverse_problem(device="cpu"):
+    def run(device, share, group=None):
+        net = mlp()
+        net.k = torch.nn.Parameter(torch.tensor([1e9, 2e-9], dtype=torch.float64))
+        optimizer = psqp.SQPGaussNewton(net.to(device).parameters(), edge(net), process_group=group)
+        scaled = lambda net, x: net.k[0] / 1e9 * value_residual(net, x) + net.k[1] * 1e9 - 1
+        data = psqp.Residuals(net, value_residual, uniform(9, 99)[share], noise=1.0)
+        for step in range(14):
+            optimizer.step([psqp.Residuals(net, scaled, points(9, seed=step)[share], "auto"), data])
+        return optimizer.state_dict()["psqp"]["bounds"]
+
+    alone = dist.new_subgroups(1, backend="gloo")[0]
+    found, expected = run(device, own()), run("cpu", slice(None), alone)
+    for key in ("unknowns", "gains", "momentum"):
+        assert found[key] == pytest.approx(expected[key], rel=1e-4, abs=1e-7)
+
+
 def fewer_weights_than_ranks():
     model = Vector(3.0, 1.0)
     optimizer = psqp.SQPGaussNewton(model.parameters(), lambda: model.x.sum() - 1)
@@ -105,6 +135,9 @@ SCENARIOS = {
         for count in (9, 120)
         for call in (None, 1, 4, 5)
     },
+    **{f"soft rows, {count} points": partial(soft_rows, count) for count in (60, 200)},
+    **{f"automatic weights, {count} points": partial(automatic, count) for count in (2, 100)},
+    "unknowns, noise and momentum": inverse_problem,
     "fewer weights than ranks": fewer_weights_than_ranks,
 }
 

@@ -69,6 +69,26 @@ def first_move(optimizer, terms):
     return f, f.item() / 100, math.inf if feasible else f.item() / 1000, d
 
 
+def sizes_of(model, jacobians):
+    """The unit of each weight: 1 in layers, and for others 3 times the layers' typical effect."""
+    groups, in_layers, start = [], [], 0
+    for name, param in model.named_parameters():
+        span = list(range(start, start + param.requires_grad * len(flat([param]))))
+        start += len(span)
+        owner = model.get_submodule(name.rpartition(".")[0])
+        is_layer = type(owner).__module__.startswith("torch.nn") or hasattr(owner, "bias")
+        is_named = name.rpartition(".")[2].startswith(("weight", "bias", "original"))
+        if (is_layer and is_named) or (param.ndim > 1 and param.numel() > 16):
+            in_layers += span
+        else:
+            groups += [span] if len(span) > 16 else [[column] for column in span]
+    sizes = torch.ones(start, dtype=torch.float64)
+    for group in groups:
+        ratios = [a[:, in_layers].square().mean() / a[:, group].square().mean() for a in jacobians]
+        sizes[group] = 3 * min(ratios).sqrt() if min(ratios) < math.inf else 1
+    return sizes
+
+
 def assert_solves_kkt(model, constraints, terms, hard=True, twin=None):
     """`twin` is the same on the CPU, with all the ranks' points."""
     optimizer = psqp.SQPGaussNewton(model.parameters(), constraints)
@@ -80,8 +100,9 @@ def assert_solves_kkt(model, constraints, terms, hard=True, twin=None):
     c, j = linearize(plain_constraints or (lambda: torch.zeros(0)), params)
     blocks = [(term.weight, *linearize(term, params)) for term in plain_terms]
     r, a = (torch.cat([math.sqrt(b[0] / len(b[1])) * b[k] for b in blocks]) for k in (1, 2))
+    sizes = sizes_of(plain, [block[2] for block in blocks])
     f, damping, mu, d = first_move(optimizer, terms)
-    hessian, g = a.T @ a + damping * torch.eye(a.shape[1]).double(), a.T @ r
+    hessian, g = a.T @ a + damping * torch.diag(sizes**-2), a.T @ r
     assert (mu == math.inf) == hard
     if not hard:
         weighted = mu * j.T / j.square().sum(1)
@@ -91,7 +112,7 @@ def assert_solves_kkt(model, constraints, terms, hard=True, twin=None):
     if hard:
         y = -torch.linalg.lstsq(j.T, 2 * g[:, None]).solution[:, 0]
         torch.testing.assert_close(optimizer.info.multipliers.cpu(), y)
-        assert optimizer.info.stationarity == pytest.approx(float((2 * g + y @ j).norm()))
+        assert optimizer.info.stationarity == pytest.approx(float((sizes * (2 * g + y @ j)).norm()))
     return optimizer
 
 

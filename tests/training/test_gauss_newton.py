@@ -9,6 +9,7 @@ from psqp_dist.errors import UserError
 from psqp_dist.jacobian.operators import BlockOperator
 from psqp_dist.parallel.ranks import Ranks
 from psqp_dist.problems import spring
+from psqp_dist.problems.mlp import label_error
 from psqp_dist.training.config.loading import load_config
 from psqp_dist.training.learning.learner import Learner
 from psqp_dist.training.learning.objective import Objective
@@ -67,6 +68,40 @@ def test_what_it_cannot_train_is_refused_before_the_first_step(tmp_path, capsys,
     monkeypatch.setattr(spring.Spring, "terms", lambda self: [plain])
     assert "misfit is a plain Term" in refused(capsys, *words)
     assert not (tmp_path / "run").exists()
+
+
+def test_noise_and_automatic_weights_reach_the_step(tmp_path, capsys, monkeypatch, debug_mode):
+    t = torch.linspace(0, 1, 200, dtype=torch.float64)[:, None]
+    noise = 0.1 * points(200, 1) / points(200, 1).std()
+
+    def terms(weight):
+        data = t, torch.from_numpy(spring.solution(t.numpy())) + noise
+        return lambda self: [
+            psqp.Term.squared(label_error, data, name="data", noise=0.1),
+            psqp.Term.squared(spring.residual, t, weight, name="equation"),
+        ]
+
+    monkeypatch.setattr(spring.Spring, "terms", terms("auto"))
+    words = "problem.width=10", "problem.depth=2", "steps=60"
+    run = train("precise/spring", tmp_path / "auto", *words, debug_mode)
+    assert 0.09 < (psqp.load_model(run)(t) - terms(1)(None)[0].points[1]).std() < 0.11
+    assert summary(run)["test_rel_l2"] < 0.1
+
+    first_order = "train", "spring", "steps=2", "--out", tmp_path / "soap"
+    assert "equation: only sqp-gauss-newton" in refused(capsys, *first_order)
+    monkeypatch.setattr(spring.Spring, "terms", terms(1e-4))
+    train("spring", tmp_path / "soap", "steps=2")
+    assert "data: sqp-soap takes no account of its noise" in capsys.readouterr().err
+
+
+def test_a_run_with_soft_rows_and_momentum_resumes_bit_for_bit(tmp_path, debug_mode):
+    sizes = {"width": 30, "depth": 2, "fresh_points": 60, "edge_points": 10, "constraints": 100}
+    words = *(f"problem.{key}={size}" for key, size in sizes.items()), "schedule.decay=0"
+    parted = train("precise/shock", tmp_path / "parted", *words, "steps=20")
+    assert "momentum" in next(parted.glob("checkpoints/*/index.json")).read_text()
+    train("precise/shock", parted, *words, "steps=24", "--resume")
+    assert_same_run(parted, train(parted / "config.yaml", tmp_path / "whole"))
+    train("precise/shock", tmp_path / "checked", *words, "steps=4", debug_mode)
 
 
 def test_a_squared_term_may_call_autograd_and_be_complex():

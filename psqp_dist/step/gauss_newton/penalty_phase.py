@@ -4,17 +4,17 @@ import math
 from dataclasses import replace
 
 from psqp_dist.step.diagnostics import Diagnostics
-from psqp_dist.step.gauss_newton.division import is_trained
 from psqp_dist.step.gauss_newton.feasibility import Feasibility
 from psqp_dist.step.gauss_newton.search import Outcome
+from psqp_dist.step.gauss_newton.soft_weight import HEAVY, is_trained
 from psqp_dist.step.gauss_newton.squares import Squares
 from psqp_dist.step.gauss_newton.state import GaussNewtonState
 from psqp_dist.step.gauss_newton.subproblem import equalities_of
+from psqp_dist.step.gauss_newton.weights import Weights
 from psqp_dist.step.linearization import Linearization
 from psqp_dist.step.linearizer import Linearizer
 
 _FIRST_PENALTY = 1e-3  # over the merit, from fresh weights
-_TRAINED_WEIGHT = 1e3  # the most curvature of the first penalty, over the residuals'
 # The growth of μ after a step that needed no correction, and after one that did.
 _QUICK_GROWTH = 4.0
 _SLOW_GROWTH = 1.3
@@ -26,19 +26,15 @@ _PATIENCE = 150  # steps short of the constraints, before a warning
 
 
 def with_first_penalty(
-    state: GaussNewtonState, model: Linearization, merit: float, curvature: float
+    state: GaussNewtonState, model: Linearization, merit: float, weights: Weights
 ) -> GaussNewtonState:
-    """Light for fresh weights. For trained ones it is as large as the merit, so none is undone.
-
-    Args:
-        curvature: The trace of the residuals' AᵀA.
-    """
+    """Collective. Light for fresh weights. For trained ones it is as large as the merit."""
     light = _FIRST_PENALTY * (merit or 1.0)
     squared = model.distance(model.c_on_host) ** 2
     m = len(model.c)
-    if not (squared and is_trained(squared / m, merit, curvature)):
+    if not (squared and is_trained(squared / m, weights)):
         return replace(state, penalty=light, is_trained=False)
-    balanced = min(merit / squared, _TRAINED_WEIGHT * curvature / m)
+    balanced = min(merit / squared, HEAVY * weights.curvature / m)
     return replace(state, penalty=max(light, balanced), is_trained=True)
 
 

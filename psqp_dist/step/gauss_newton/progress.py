@@ -65,14 +65,19 @@ def lasting_fraction(state: GaussNewtonState) -> float:
     return min(max(2 * lasting, _LEAST_FRACTION), 1.0)
 
 
-def with_outcome(state: GaussNewtonState, outcome: Outcome, fraction: float) -> GaussNewtonState:
+def with_outcome(
+    state: GaussNewtonState, outcome: Outcome, fraction: float, is_feasible: bool
+) -> GaussNewtonState:
     """Note the merits at the two ends of a step, and whether it was idle."""
     start, merit = outcome.start, outcome.merit
+    if not fraction:
+        return replace(state, merit_after=0.0)
     idle_steps = state.idle_steps // 2
     if merit is None or merit >= start * math.exp(-_IDLE_FALL * fraction):
         is_short = outcome.d is None or outcome.d.norm() < _SHORT * fraction
         idle_steps = state.idle_steps + (_SHORT_COUNTS if is_short else 1)
-    return replace(state, merit_before=start, merit_after=merit or 0.0, idle_steps=idle_steps)
+    after = merit if is_feasible and merit else 0.0
+    return replace(state, merit_before=start, merit_after=after, idle_steps=idle_steps)
 
 
 def is_idle(state: GaussNewtonState) -> bool:

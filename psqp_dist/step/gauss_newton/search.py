@@ -81,6 +81,8 @@ class Search:
         Args:
             momentum: The step toward which the damping pulls.
         """
+        if not fraction:
+            return Outcome(self.start, None, damping)
         start = self._layout.snapshot()
         outcome = self._first_descent(damping, fraction, momentum)
         if outcome.merit is None:

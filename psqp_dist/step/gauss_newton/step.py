@@ -12,19 +12,19 @@ from psqp_dist.linalg.least_squares import LeastSquares
 from psqp_dist.linalg.svd import SVDSolver
 from psqp_dist.step.constraints import ConstraintStack
 from psqp_dist.step.diagnostics import Diagnostics
-from psqp_dist.step.gauss_newton import division, penalty_phase, progress
+from psqp_dist.step.gauss_newton import division, penalty_phase, progress, soft_weight
 from psqp_dist.step.gauss_newton.consistency import check_gradient
 from psqp_dist.step.gauss_newton.feasibility import Feasibility
 from psqp_dist.step.gauss_newton.figures import step_info
 from psqp_dist.step.gauss_newton.residuals import ResidualRows
-from psqp_dist.step.gauss_newton.search import Outcome, Search
+from psqp_dist.step.gauss_newton.search import Search
 from psqp_dist.step.gauss_newton.soft_rows import Equalities, SoftRows
 from psqp_dist.step.gauss_newton.squares import Squares, require_room
 from psqp_dist.step.gauss_newton.state import GaussNewtonState
 from psqp_dist.step.gauss_newton.unknowns import Sensitivities, coordinates_for
-from psqp_dist.step.gauss_newton.weights import Weights
+from psqp_dist.step.gauss_newton.weights import Weights, finite_curvature
 from psqp_dist.step.info import StepInfo
-from psqp_dist.step.linearization import UNTOUCHED, Linearization
+from psqp_dist.step.linearization import Linearization
 from psqp_dist.step.linearizer import Linearizer
 
 SOLVER = BoundedSolver(SVDSolver())
@@ -78,19 +78,14 @@ def gauss_newton_step(
     state = replace(state, unknowns=sensitivities.sizes(rows, state.unknowns))
     equalities = Equalities(rows, coordinates_for(state.unknowns, rates, layout))
     weights = Weights(residuals, sensitivities, state.unknowns)
-    is_first = state.damping is None
-    if is_first:
+    if state.damping is None:
         state = replace(state, damping=_FIRST_DAMPING * (weights.f or 1.0))
     state = weights.discount_noise(state)
-    f = weights.f
 
     # 2. Divide the equalities into held and soft rows, and factor the held ones.
-    state = division.divided(equalities, state, diagnostics)
-    curvature = _curvature(weights) if state.soft_weight else 0.0
-    if state.soft_weight and is_first:
-        state = replace(state, soft_weight=division.first_weight(equalities, f, curvature))
+    state = division.divided(equalities, weights, state, diagnostics)
     if state.soft_weight and rate:
-        state = division.with_held_rows(equalities, state, f, curvature)
+        state = division.with_held_rows(equalities, weights, state)
     held = _factored(equalities, constraints, state)
     if state.held and state.was_feasible and not held.is_feasible:
         state = division.after_change(state)
@@ -100,9 +95,9 @@ def gauss_newton_step(
 
     # 3. See how much of the last step has lasted, with that step's weight for the soft rows.
     squared_distance = float(equalities.distances.square().sum()) if state.soft_weight else 0.0
-    comparable = f + state.soft_penalty * squared_distance
+    comparable = weights.f + state.soft_penalty * squared_distance
     if progress.is_new_problem(state, comparable):
-        state = division.for_new_problem(progress.forgotten(state))
+        state = soft_weight.for_new_problem(progress.forgotten(state))
     fraction = rate
     if is_feasible:
         state = progress.with_last_fall(replace(state, was_feasible=True), comparable)
@@ -111,28 +106,24 @@ def gauss_newton_step(
     # 4. Form the least-squares problem. If the held rows are not met, this is the penalty phase.
     soft = None
     if state.soft_weight:
-        state = replace(state, soft_penalty=state.soft_weight * curvature / equalities.count)
-        soft = SoftRows(equalities, state.soft_penalty, model)
+        soft_penalty = state.soft_weight * weights.curvature / equalities.count
+        state = replace(state, soft_penalty=soft_penalty)
+        soft = SoftRows(equalities, soft_penalty, model)
     squares = Squares(residuals, weights, soft, model)
+    if state.penalty is None and not is_feasible:
+        state = penalty_phase.with_first_penalty(state, model, squares.merit, weights)
+    penalty = math.inf if is_feasible or state.penalty is None else state.penalty
     system = squares.least_squares()
     reduced = system.reduced(squares.r)
-    damping = _damping(state, system)
-    if state.penalty is None and not is_feasible:
-        trace = float(system.gram.trace())
-        state = penalty_phase.with_first_penalty(state, model, squares.merit, trace)
-    penalty = math.inf if is_feasible or state.penalty is None else state.penalty
+    gradient = system.gradient(reduced)
 
     # 5. Search over the damping, with second-order corrections.
     search = Search(squares, system, reduced, model, feasibility, penalty)
-    gradient = system.gradient(reduced)
-    outcome = Outcome(search.start, None, damping)
-    if rate:
-        outcome = search.run(damping, fraction, progress.momentum_of(state, gradient))
-        state = progress.with_outcome(state, outcome, fraction)
-    whole = None if outcome.d is None or not is_feasible else outcome.d / fraction
-    state = progress.with_momentum(replace(state, damping=outcome.damping), whole, squares.height)
-    if not (rate and is_feasible):
-        state = replace(state, merit_after=0.0)
+    outcome = search.run(_damping(state, system), fraction, progress.momentum_of(state, gradient))
+    state = replace(state, damping=outcome.damping)
+    state = progress.with_outcome(state, outcome, fraction, is_feasible)
+    whole = outcome.d / fraction if is_feasible and outcome.d is not None else None
+    state = progress.with_momentum(state, whole, squares.height)
     if outcome.is_troubled:
         check_gradient(squares, gradient, origin, model, diagnostics)
 
@@ -151,8 +142,8 @@ def gauss_newton_step(
 
     # 7. Raise the weight of the soft rows as the progress slows.
     if soft and rate:
-        state = division.with_next_weight(state, f, soft.merit, curvature, not outcome.is_linear)
-        state = division.with_far_rows_named(equalities, state, diagnostics)
+        state = soft_weight.with_next_weight(state, weights, soft.merit, outcome)
+        state = soft_weight.with_far_rows_named(equalities, state, diagnostics)
 
     # A penalty acts on every violated row, so keeping those would double the rows at each step.
     active = linearizer.active(model) if is_feasible or is_restored else ()
@@ -179,16 +170,6 @@ def _factored(
     return _Held(linearizer, model, feasibility, is_feasible)
 
 
-def _finite(curvature: float) -> float:
-    if not math.isfinite(curvature):
-        raise FloatingPointError(f"the residuals' Jacobian holds NaN or infinity{UNTOUCHED}")
-    return curvature
-
-
-def _curvature(weights: Weights) -> float:
-    return _finite(weights.curvature()) or weights.f or 1.0
-
-
 def _damping(state: GaussNewtonState, system: LeastSquares) -> float:
-    curvature = _finite(float(system.gram.diagonal().max()))
+    curvature = finite_curvature(float(system.gram.diagonal().max()))
     return max(state.damping or 0.0, _LEAST_DAMPING * (curvature or 1.0))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch import Tensor
 from psqp_dist.step.gauss_newton.residuals import ResidualRows, TermTotals
 from psqp_dist.step.gauss_newton.state import GaussNewtonState
 from psqp_dist.step.gauss_newton.unknowns import Sensitivities
+from psqp_dist.step.linearization import UNTOUCHED
 
 # A step fits those directions of a term whose share of its curvature is above 1 / gain. At its
 # noise, a term keeps the gain at which a move of this length must lower χ² by 1. That still fits
@@ -64,9 +66,14 @@ class Weights:
         pairs = zip(self.factors.items(), columns, strict=True)
         return {name: float((factor * own).sum()) for (name, factor), own in pairs}
 
+    @cached_property
     def curvature(self) -> float:
-        """Collective. The trace of AᵀA."""
-        return sum(self._curvatures().values())
+        """Collective, when first read. The trace of AᵀA, or a positive number in place of 0."""
+        return finite_curvature(sum(self._curvatures().values())) or self.f or 1.0
+
+    def is_within(self, distance: float) -> bool:
+        """Whether a move of the weights of that length could remove the residuals."""
+        return self.f < distance**2 * self.curvature
 
     def discount_noise(self, state: GaussNewtonState) -> GaussNewtonState:
         """Collective. Lighten the terms that have reached their noise, so they go no further.
@@ -97,6 +104,13 @@ class Weights:
             self._discounts[name] /= largest
             self.factors[name] = self.factors[name] * self._discounts[name]
         return replace(state, gains=tuple(gains), damping=state.damping / largest)
+
+
+def finite_curvature(curvature: float) -> float:
+    """A number that was computed from all of A, or an error."""
+    if not math.isfinite(curvature):
+        raise FloatingPointError(f"the residuals' Jacobian holds NaN or infinity{UNTOUCHED}")
+    return curvature
 
 
 def _next_gain(total: TermTotals, last: float, whole: float, effect: float) -> float:
