@@ -13,6 +13,10 @@ _EPS = torch.finfo(torch.float64).eps
 _CHOLESKY_FROM = 48  # below this size an eigendecomposition costs next to nothing
 _GAP = 1e6  # of the least eigenvalue kept over the cutoff, if the others are to count as exactly 0
 _NOTICEABLE = 1e-2  # the share of the largest violation by which two parallel rows must differ
+# A direction is weak if its eigenvalue is below this share of the largest, and strong above the
+# other. A change of c along it then takes a move over 30 times as long, or under 6 times.
+_WEAK = 1e-3
+_STRONG = 3e-2
 _SECULAR_STEPS = 50  # of Newton's method for the damping, which usually needs a handful
 
 
@@ -62,6 +66,7 @@ class Factorization:
         self.scale = self.norms.reciprocal().nan_to_num_(0.0, 0.0)
         self._cosines = (gram * self.scale).mul_(self.scale.unsqueeze(1))
         self._given = spectrum
+        self._eps = eps
         self._is_large = len(gram) >= _CHOLESKY_FROM and spectrum is None
         # Relative to the largest eigenvalue: the rounding of J, squared, or that of G itself.
         self._rounding = max((8 * eps) ** 2, 16 * _EPS)
@@ -100,6 +105,28 @@ class Factorization:
     def length(self, b: Tensor) -> float:
         """The length of the shortest d with J·d = b."""
         return float(torch.linalg.vector_norm(b @ self.root))
+
+    @property
+    def weak(self) -> int:
+        """The number of weak directions, among those that count."""
+        values = self._spectrum.values
+        return int((values < _WEAK * values[-1:]).sum())
+
+    def strong_part(self, b: Tensor) -> Tensor:
+        """As `in_range`, for a d along the strong directions alone."""
+        values, vectors = self._spectrum
+        vectors = vectors[:, values >= _STRONG * values[-1:]]
+        return self.norms * (vectors @ ((self.scale * b) @ vectors))
+
+    def subset(self, rows: Tensor) -> "Factorization":
+        """That of some rows, given their numbers."""
+        norms = self.norms[rows]
+        return Factorization(self._cosines[rows][:, rows] * norms * norms[:, None], self._eps)
+
+    def overlap(self, rows: slice) -> float:
+        """Among some rows, not all zero: the mean sum of one's squared cosines with them all."""
+        cosines = self._cosines[rows, rows]
+        return float(cosines.square().sum() / cosines.trace())
 
     def damped(self, b: Tensor, length: float) -> Tensor:
         """J·d for the d that comes nearest to J·d = b among those no longer than `length`."""
