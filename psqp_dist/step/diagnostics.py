@@ -1,6 +1,7 @@
 """Warns, once each, of what keeps the constraints from being met.
 
-Dependent rows alone are no fault: a smooth network's values at nearby points always are.
+Dependent rows alone are no fault: a smooth network's values at nearby points always are. Rows are
+compared in units of distance, so their own units decide nothing.
 """
 
 import math
@@ -9,11 +10,13 @@ import warnings
 import torch
 from torch import Tensor
 
-from psqp_dist.linalg.limits import Bounds
 from psqp_dist.step.linearization import Linearization, largest
+from psqp_dist.step.pace import is_dense
 
-_BADLY_SCALED = 1e6  # the ratio of the longest row of J to the shortest
 _NOTICEABLE = 1e-2  # of the largest violation so far
+# A distance in the weights that is far beyond what dense conditions leave of a good fit.
+_PLAINLY_UNMET = 1e-3
+_MOST_CUTS = 100  # of the normal step in a row. A smooth c is met in a few dozen
 
 
 class Diagnostics:
@@ -27,9 +30,12 @@ class Diagnostics:
         self._patience = patience
         self._said: set[str] = set()
         self._has_blamed = False
-        self._largest = 0.0
+        self._farthest = 0.0
+        self._largest: dict[str, float] = {}  # violation, by the name of the part
         self._least_unmet = math.inf
         self._stalled = 0
+        self._least_when_cut = math.inf
+        self._cuts = 0
 
     def warn_once(self, message: str, category: type[Warning] = RuntimeWarning) -> None:
         """Warn, unless this has been said before."""
@@ -43,17 +49,16 @@ class Diagnostics:
             self.warn_once(f"the constraints cannot hold exactly: {caveat}")
         if self._has_blamed or not len(model.c):
             return
-        self._largest = max(self._largest, model.largest_violation)
-        if model.projector.factors.rank < len(model.c):
+        factors = model.projector.factors
+        scale = model.projector.euclidean.scale
+        self._farthest = max(self._farthest, largest(scale * model.violation))
+        if factors.rank < len(model.c):
             self._watch_unmet(model)
-        elif not isinstance(model.limits, Bounds):  # a working set's rows differ by nature
-            self._watch_scales(model)
 
     def _watch_unmet(self, model: Linearization) -> None:
-        factors = model.projector.factors
-        unmet = model.unmet().abs()
-        noise = model.layout.eps**0.5 * model.projector.euclidean.norms
-        rows = unmet > noise.clamp(min=_NOTICEABLE * self._largest)
+        unmet = model.projector.euclidean.scale * model.unmet().abs()
+        noise = model.layout.eps**0.5
+        rows = (unmet > max(noise, _NOTICEABLE * self._farthest)) | self._immovable(model)
         if not rows.any():
             self._least_unmet = math.inf
             self._stalled = 1
@@ -62,38 +67,82 @@ class Diagnostics:
             self._least_unmet = largest(unmet)
             self._stalled = 0
         self._stalled += 1
-        is_lasting = self._stalled > self._patience or factors.has_gap
-        self.blame(model, rows if is_lasting else factors.contradictory(model.violation, rows))
+        found = _contradictory(model, rows)
+        if self._stalled > self._patience:
+            found |= rows & (unmet > _PLAINLY_UNMET)
+        self.blame(model, found)
 
-    def _watch_scales(self, model: Linearization) -> None:
-        norms = model.projector.factors.norms
-        shortest, longest = map(float, torch.aminmax(norms))
-        if longest > _BADLY_SCALED * shortest:
+    def _immovable(self, model: Linearization) -> Tensor:
+        """The violated rows with a zero gradient. Having no distance, they go by their part."""
+        names = model.names
+        found = []
+        parts = model.violation.abs().split_with_sizes(names.heights)
+        for name, violation in zip(names.names, parts, strict=True):
+            self._largest[name] = max(self._largest.get(name, 0.0), largest(violation))
+            found.append(violation > _NOTICEABLE * self._largest[name])
+        return torch.cat(found) & (model.projector.factors.norms == 0)
+
+    def explain(self, model: Linearization, rows: Tensor) -> None:
+        """Warn of why `restore` has stopped short in the rows of a mask, unless they are dense."""
+        scale = model.projector.euclidean.scale
+        distances = scale * model.violation.abs()
+        unmet = scale * model.unmet().abs()
+        beyond = (rows & (unmet > largest(distances) / 2)) | self._immovable(model)
+        self.blame(model, _contradictory(model, beyond) | (beyond & (unmet > _PLAINLY_UNMET)))
+        self._blame_curvature(model, rows)
+
+    def watch_trust_region(self, model: Linearization, is_cut: bool) -> None:
+        """Warn if it cuts every normal step short for long, while the violation fails to halve."""
+        if not is_cut:
+            self._least_when_cut = math.inf
+            return
+        distances = model.projector.euclidean.scale * model.violation.abs()
+        if largest(distances) < self._least_when_cut / 2:
+            self._least_when_cut = largest(distances)
+            self._cuts = 0
+        self._cuts += 1
+        if self._cuts == _MOST_CUTS:
+            self._blame_curvature(model, distances > largest(distances) / 2)
+
+    def _blame_curvature(self, model: Linearization, rows: Tensor) -> None:
+        """Warn of rows that steps fail to meet, for which neither rounding nor density accounts."""
+        distances = model.projector.euclidean.scale * model.violation.abs()
+        rows = rows & (distances > model.layout.eps**0.5)
+        if rows.any() and not is_dense(model.projector.factors):
             self._blame_once(
-                "the constraints are badly scaled: the gradients of "
-                f"{model.names.describe(norms == longest)} are {longest / shortest:.0e} times "
-                f"those of {model.names.describe(norms == shortest)}. "
-                "The step does not depend on the scales, but max |c| does"
+                f"{model.names.describe(rows)} do not change as their gradients predict, and are "
+                "not met: they may be noisy, not smooth here, or without a solution nearby"
             )
 
     def blame(self, model: Linearization, rows: Tensor) -> None:
         """Warn that the rows of a mask cannot be met, if it has any."""
+        if not rows.any():
+            return
         factors = model.projector.factors
         is_zero = factors.norms == 0
+        are_at_odds = _contradictory(model, rows)
         kinds = {
             "have a zero gradient": rows & is_zero,
-            "contradict each other to first order": rows & ~is_zero,
+            "contradict each other to first order": are_at_odds & ~is_zero,
+            "ask for more than the model can fit, which may be too small": rows & ~are_at_odds,
         }
         findings = [
             f"{model.names.describe(own)} {kind}" for kind, own in kinds.items() if own.any()
         ]
-        if findings:
-            self._blame_once(
-                f"the constraint Jacobian has rank {factors.rank} of {len(rows)}, and not all "
-                f"constraints can be met: {'; '.join(findings)}. Taking the least-squares step"
-            )
+        self._blame_once(
+            f"the constraint Jacobian has rank {factors.rank} of {len(rows)}, and not all "
+            f"constraints can be met: {'; '.join(findings)}. Taking the least-squares step"
+        )
 
     def _blame_once(self, message: str) -> None:
         if not self._has_blamed:
             self._has_blamed = True
             self.warn_once(message)
+
+
+def _contradictory(model: Linearization, rows: Tensor) -> Tensor:
+    """Those among some unmet rows whose dependence is exact, and not that of nearby points."""
+    factors = model.projector.factors
+    if factors.has_gap and not is_dense(factors):
+        return rows.clone()
+    return factors.contradictory(model.violation, rows)

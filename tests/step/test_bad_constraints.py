@@ -12,7 +12,7 @@ from tests.reference import flat
 from tests.support import OPTIMIZERS, assert_unchanged, fit_loss, mlp, points, snapshot, take_steps
 
 ROWS = points(3, 6)
-SCALES = torch.tensor([[1e-6], [1.0], [1e6]]).double()
+SCALES = torch.tensor([[1e-9], [1.0], [1e9]]).double()
 WIDE = points(70, 90)
 
 
@@ -25,7 +25,7 @@ WIDE = points(70, 90)
         (0 * ROWS, [1, 2, 3], 0, "zero gradient"),
         (nn.functional.normalize(points(9, 6)), range(9), 6, "rank 6 of 9"),
         (torch.cat([WIDE, WIDE[:1]]), [*range(70), 0], 70, None),
-        (ROWS * SCALES, SCALES[:, 0], 3, "badly scaled"),
+        (ROWS * SCALES, SCALES[:, 0], 3, None),
     ],
 )
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -38,7 +38,7 @@ def test_defective_rows_give_the_least_squares_step_and_a_warning_if_unmet(
     with warnings.catch_warnings(record=True, action="always") as caught:
         optimizer.step()
     assert [bool(re.search(message, str(w.message))) for w in caught] == [True] * bool(message)
-    rows = 1 / SCALES if message == "badly scaled" else torch.ones(len(matrix), 1).double()
+    rows = (1 / matrix.norm(dim=1, keepdim=True)).nan_to_num(posinf=1.0)
     expected = torch.linalg.pinv(rows * matrix) @ (rows[:, 0] * target)
     tolerance = 1e3 * torch.finfo(dtype).eps
     torch.testing.assert_close(flat([x]), expected, rtol=tolerance, atol=tolerance)
@@ -146,12 +146,13 @@ def test_ordinary_boundary_points_raise_no_warning(name, normal_step, dtype, wav
     take_steps(model, optimizer, 60)
 
 
-def test_a_contradiction_among_them_is_named_at_once():
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
+def test_a_contradiction_among_them_is_named_at_once(unit):
     model = mlp(2, 32, 32, 1)
     x, y = boundary(1)
     constraints = {
         "sides": psqp.PointConstraints(model, lambda net, p: net(p[0]) - p[1], (x, y)),
-        "corner": psqp.PointConstraints(model, lambda net, x: net(x) - 0.5, x[:1]),
+        "corner": psqp.PointConstraints(model, lambda net, x: unit * (net(x) - 0.5), x[:1]),
     }
     with pytest.warns(RuntimeWarning, match=r"rows \[0\] of sides and rows \[0\] of corner contra"):
         psqp.SQP(model.parameters(), constraints).step()
@@ -166,5 +167,5 @@ def test_rows_that_stay_out_of_reach_are_named(by):
     optimizer = psqp.SQP([x], lambda: matrix @ x - points(30)[:, 0])
     with warnings.catch_warnings(action="error"):
         optimizer.step()
-    with pytest.warns(RuntimeWarning, match="not all constraints can be met"):
+    with pytest.warns(RuntimeWarning, match="not all constraints can be met.* too small"):
         optimizer.restore(1e-6) if by == "restore" else [optimizer.step() for _ in range(502)]
