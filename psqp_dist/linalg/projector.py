@@ -30,6 +30,18 @@ class Projection(NamedTuple):
     multipliers: Tensor
 
 
+class Pull(NamedTuple):
+    """What a projection took from the gradient, which still draws rows onto their bounds.
+
+    Attributes:
+        squared: The squared length, in the metric, of what it left. Without it the pull is not
+            weighed against the rule's move.
+    """
+
+    multipliers: Tensor
+    squared: Sum | None = None
+
+
 class Move(NamedTuple):
     """A move d and its change.
 
@@ -124,17 +136,24 @@ class Projector:
         y = self.multipliers(slopes, room, reach)
         self.jacobian.transposed_times(y, g)
         if self.layout.eps < _REFINED_BELOW:
-            self.jacobian.transposed_times(self._solved(self._product(self._weighted(g)), -1), g)
+            self.tangential(g)
         return Projection(g, y)
 
+    def tangential(self, g: Tensor) -> Tensor:
+        """Collective. P·g in the place of g, with every row taken for an equality."""
+        return self.jacobian.transposed_times(self._solved(self._product(self._weighted(g)), -1), g)
+
+    def pull(self, projection: Projection, sums: FusedSums) -> Pull:
+        """What `nearest` needs of a projection, before the rule overwrites that."""
+        return Pull(projection.multipliers)
+
     def nearest(
-        self, move: Tensor, change: Tensor, room: Room, share: float, y: Tensor, sums: FusedSums
+        self, move: Tensor, change: Tensor, room: Room, share: float, pull: Pull, sums: FusedSums
     ) -> Move:
         """The move nearest to `move` that does as well as `change`, in its place.
 
         Args:
             share: Of the slack that `room` leaves each inequality, which it may use.
-            y: The multipliers of the projected gradient.
             sums: Which it completes with a term of its own.
         """
         product = sums.over_shards(self.jacobian.times(move)).on_device

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from psqp_dist.constraints.bounds import Bounded
 from psqp_dist.constraints.conditions import Constraints, Part, RowIndex, blaming, parts_of
 from psqp_dist.jacobian.agreement import differing_forms
 from psqp_dist.jacobian.blocks import Dense
@@ -216,6 +217,16 @@ class ConstraintRows:
             [torch.from_numpy(own.rows) if own else None for own in sets],
             [found.total for found in self._every],
         )
+
+    def partial_bounds(self) -> list[tuple[str, Bounded, slice]]:
+        """Those that have rows outside their working sets, with their names and their rows here."""
+        found = []
+        top = 0
+        for name, _, local, working_set in self._every:
+            if working_set and local.m < working_set.total:
+                found.append((name, working_set.bounded, slice(top, top + local.m)))
+            top += local.m
+        return found
 
     def route(self) -> str:
         """In words, how each part's J was found."""

@@ -14,7 +14,7 @@ Index = NDArray[np.int64]
 # From the numbers of some candidates to a row of coordinates for each.
 Locator = Callable[[Index], NDArray[np.floating] | Index]
 
-_MOST_ACTIVE = 512  # rows that are carried over. As many new ones join, and the cost is cubic
+MOST_ACTIVE = 512  # rows that are carried over. As many new ones join, and the cost is cubic
 _NEARBY = 32  # candidates for each one that is taken for being near its bound
 _VIOLATED_SHARE = 0.75  # of the new ones. The rest are for bounds that the step may cross
 
@@ -44,7 +44,7 @@ def select(
     taken = (lower == upper).reshape(-1, width).any(1)
 
     active = np.unique(active[(active >= 0) & (active < len(values))] // width)
-    active = active[np.argsort(-excess[active], kind="stable")[: _MOST_ACTIVE // width]]
+    active = active[np.argsort(-excess[active], kind="stable")[: MOST_ACTIVE // width]]
     taken[active] = True
 
     # The total is a multiple of `unit`, since each new number of points is audited.

@@ -58,7 +58,7 @@ class WorkingSet:
     def __init__(
         self, bounded: Bounded, active: Index, route: Route, layout: Layout, deployment: Deployment
     ) -> None:
-        self._bounded = bounded
+        self.bounded = bounded
         self._active = active
         self._layout = layout
         self._is_chosen = False
@@ -81,7 +81,7 @@ class WorkingSet:
     @property
     def may_be_estimated(self) -> bool:
         """Whether these are all the rows of a plain callable, which may use a mini-batch."""
-        is_plain = not isinstance(self._bounded.constraints, PointFunction)
+        is_plain = not isinstance(self.bounded.constraints, PointFunction)
         return is_plain and len(self.rows) == self.total
 
     @property
@@ -92,14 +92,14 @@ class WorkingSet:
     def _take(self, rows: Index, shape: Shape) -> None:
         self.rows = rows
         self.total = math.prod(shape)
-        self.lower, self.upper = (bound[rows] for bound in limits_of(self._bounded, shape))
+        self.lower, self.upper = (bound[rows] for bound in limits_of(self.bounded, shape))
         self._is_chosen = True
 
     def _choose(
         self, values: Tensor, shape: Shape, width: int, fresh: int, locate: Locator
     ) -> Index:
         """Take candidates of `width` rows each, and return their numbers."""
-        lower, upper = limits_of(self._bounded, shape)
+        lower, upper = limits_of(self.bounded, shape)
         own = select(values.cpu().numpy(), lower, upper, self._active, width, fresh, locate)
         chosen: Index = self._layout.ranks.first(torch.from_numpy(own)).numpy()
         self._take((chosen[:, None] * width + np.arange(width)).ravel(), shape)
@@ -107,7 +107,7 @@ class WorkingSet:
 
     def _indexed(self) -> Tensor:
         """Evaluate all of c, and pick the working set from it."""
-        shaped = shaped_values(self._bounded.constraints)
+        shaped = shaped_values(self.bounded.constraints)
         values = shaped.reshape(-1)
         if not self._is_chosen and len(values) <= _ALL_UP_TO:
             self._take(np.arange(len(values)), shaped.shape)
