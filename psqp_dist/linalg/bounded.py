@@ -8,7 +8,14 @@ from torch import Tensor
 from psqp_dist.linalg.factorization import Factorization
 from psqp_dist.linalg.limits import Bounds, Limits, Room
 from psqp_dist.linalg.operator import Metric, Operator
-from psqp_dist.linalg.projector import Move, Optimality, Projection, Projector, tangential_length
+from psqp_dist.linalg.projector import (
+    Move,
+    Optimality,
+    Projection,
+    Projector,
+    Pull,
+    tangential_length,
+)
 from psqp_dist.linalg.qp import QuadraticProgram
 from psqp_dist.linalg.solvers import Solver
 from psqp_dist.parallel.layout import Layout
@@ -21,6 +28,9 @@ _NEGLIGIBLE_SLACK = 0.1
 _ELASTICITY_RANGE = 16.0
 _BISECTIONS = 12
 _LONG_ENOUGH = 0.7
+# Over the rule's move and the distance to the bounds. More draws in rows with small multipliers
+# sooner, and lets the momentum of a vanishing gradient throw the weights further.
+_LONGEST_PUSH = 10.0
 
 
 class BoundedSolver:
@@ -139,13 +149,19 @@ class BoundedProjector(Projector):
         y = self.multipliers(slopes, room, reach)
         return Projection(self.jacobian.transposed_times(y, g), y)
 
+    def pull(self, projection: Projection, sums: FusedSums) -> Pull:
+        """The multipliers, and the length of the projected gradient as a term of `sums`."""
+        p = projection.vector
+        return Pull(projection.multipliers, sums.over_shards(p.dot(self._weighted(p))))
+
     def nearest(
-        self, move: Tensor, change: Tensor, room: Room, share: float, y: Tensor, sums: FusedSums
+        self, move: Tensor, change: Tensor, room: Room, share: float, pull: Pull, sums: FusedSums
     ) -> Move:
         """The move nearest to `move` within a `share` of `room`, or as good as `change`.
 
         The rows that held the gradient back are also drawn onto their bounds, or the weights would
-        hover short of them.
+        hover short of them. Equalities could contradict other rows, or need a long move where rows
+        nearly depend on each other. So the move is pushed toward those bounds, and then projected.
         """
         dual = move if self.metric is None else (move / self.metric.diagonal).nan_to_num_(0, 0, 0)
         product = sums.over_shards(self.jacobian.times(move))
@@ -154,29 +170,27 @@ class BoundedProjector(Projector):
         room = room.on_host().scaled(share)
         low = torch.where(self.equal, change, room.low.minimum(change))
         high = torch.where(self.equal, change, room.high.maximum(change))
-        sides = torch.where(self.equal, 0.0, y.cpu().sign())
-        more, pull = self._drawn_in(product.on_host, Room(low, high), sides)
+        room = Room(low, high)
+        start = product.on_host
+        asked = float(squared.on_host) ** 0.5
+
+        forces = torch.where(self.equal, 0.0, pull.multipliers.cpu()) * self.factors.norms
+        limit = torch.where(forces > 0, high, torch.where(forces < 0, low, start))
+        need = forces.sign() * (limit - start) * self.factors.scale
+        if pull.squared is None:
+            push = _push_past_bounds(forces, need)
+        else:
+            push = _push_of_gradient(forces, need, asked, float(pull.squared.on_host) ** 0.5)
+        more, y = self._pushed(start, room, push)
         return Move(
-            self.add_move(move, self.uploaded(-pull)),
-            self.uploaded(product.on_host + more),
-            float(squared.on_host) ** 0.5,
+            self.add_move(move, self.uploaded(-y)),
+            self.uploaded(start + more),
+            asked,
             self.factors.length(more),
         )
 
-    def _drawn_in(self, start: Tensor, room: Room, sides: Tensor) -> tuple[Tensor, Tensor]:
-        """As the program's `solve`, with rows drawn onto their upper (+1) or lower (−1) bounds.
-
-        Equalities could contradict other rows, or need a long move where rows nearly depend on
-        each other. So the move is pushed past those bounds, by a little more than they need, and
-        then projected. Where rows are linearly independent, that ends exactly on them.
-        """
-        limit = torch.where(sides > 0, room.high, torch.where(sides < 0, room.low, start))
-        need = sides * (limit - start) * self.factors.scale
-        if not need.any():
-            return self.program.solve(room, start)
-        largest = float(need.abs().max())
-        least_push = 4 * largest * min(1.0, 2 * largest / float(need.abs().sum()))
-        push = sides * (2 * need).clamp(min=least_push)
+    def _pushed(self, start: Tensor, room: Room, push: Tensor) -> tuple[Tensor, Tensor]:
+        """As the program's `solve`, after a move of `push` along each unit row."""
         pushed = self.factors.norms * (self.program.rows @ (push @ self.program.rows))
         change, y = self.program.solve(room, start + pushed)
         return change + pushed, y - self.factors.scale * push
@@ -188,3 +202,29 @@ class BoundedProjector(Projector):
         squared = sums.over_shards(projection.vector.dot(projection.vector))
         length = partial(tangential_length, self.euclidean, squared, None)
         return Optimality(projection.multipliers.cpu, length)
+
+
+def _push_of_gradient(forces: Tensor, need: Tensor, move: float, gradient: float) -> Tensor:
+    """What the projection took from the gradient, at the rate that the rule gave to the rest.
+
+    For a rule without moments the step is then that of projected gradient descent.
+
+    Args:
+        forces: The multipliers of the unit rows.
+        need: The distance by which each is short of its bound.
+        move: The length of the rule's move.
+        gradient: That of the projected gradient from which it came.
+    """
+    if not forces.any():
+        return forces
+    most = _LONGEST_PUSH * (move + float(need.abs().max())) / float(forces.abs().max())
+    return forces * (min(move / gradient, most) if gradient else most)
+
+
+def _push_past_bounds(forces: Tensor, need: Tensor) -> Tensor:
+    """A little more than each row needs. It can cycle, and is kept for state saved with it."""
+    if not need.any():
+        return torch.zeros_like(need)
+    largest = float(need.abs().max())
+    least = 4 * largest * min(1.0, 2 * largest / float(need.abs().sum()))
+    return forces.sign() * (2 * need).clamp(min=least)

@@ -27,6 +27,12 @@ class Room(NamedTuple):
         low, high = (torch.where(end.isinf(), end, share * end) for end in (self.low, self.high))
         return Room(low, high, self.uncertainty)
 
+    def binding(self, rows: Tensor) -> "Room":
+        """Without the ends that leave some slack for certain, except in the rows of a mask."""
+        low = self.low.where(rows | (self.low >= -self.uncertainty), -torch.inf)
+        high = self.high.where(rows | (self.high <= self.uncertainty), torch.inf)
+        return Room(low, high, self.uncertainty)
+
     def excess(self, change: Tensor) -> Tensor:
         """How far a change is above the room or, with a minus, below it."""
         return change - change.clamp(self.low, self.high)

@@ -24,7 +24,7 @@ from psqp_dist.parallel.resharding import ParamState
 from psqp_dist.step.linearization import BadGradient
 from psqp_dist.step.linearizer import Linearizer
 from psqp_dist.step.projected import Group, Rule, StepSettings, projected_step
-from psqp_dist.step.state import ProjectedState
+from psqp_dist.step.state import REVISION, ProjectedState
 
 NormalStep = Literal["scaled", "full"]
 
@@ -58,6 +58,7 @@ class FirstOrderOptimizer(ConstrainedOptimizer[ProjectedState]):
         require(normal_step in ("scaled", "full"), "normal_step", normal_step, "'scaled' or 'full'")
         super().__init__(params, constraints, defaults, process_group)
         self._normal_step = normal_step
+        self._step_state = ProjectedState(revision=REVISION)
 
     def _check_group(self, group: Group) -> None:
         lr, rho, h = group["lr"], group[self._rho_key], group["h"]

@@ -34,7 +34,7 @@ def restore_to_tolerance(linearizer: Linearizer, tol: float, diagnostics: Diagno
                 best_weights = layout.snapshot()
             if best <= tol or idle > _PATIENCE:
                 break
-            change, radius = trusted_change(model, 1.0, radius, 0.0)
+            change, radius, *_ = trusted_change(model, 1.0, radius)
             layout.move(model.normal_step(change))
     finally:
         layout.recall(best_weights)

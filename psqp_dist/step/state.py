@@ -10,6 +10,8 @@ from torch import Tensor
 Scalars = dict[str, float]
 BoundsState = dict[str, float | list[float]]
 
+REVISION = 1  # of the projected step, with which a new optimizer starts
+
 
 def stored_field(default: object, key: str, table: str = "scalars") -> Any:
     """A field, with its place in a state dict. The keys are part of the format."""
@@ -58,16 +60,23 @@ class ProjectedState(StepState):
     """That of the projected step.
 
     Attributes:
+        revision: Of the step's rules. State that lacks it is from a release whose steps had no
+            pace, no surrogate constraints and no test of the pull onto bounds, and goes on so.
         radius: Of the normal step's trust region.
+        least_pace: As in `Pace`.
         squared_move: The squared length of the last tangential move. It stays on the device.
-        reach: How far the next move is expected to go. Bounds within that hold the gradient back.
+        reach: How far the next move is expected to go.
+        closing: The rows of c that are closing in on a bound. Within reach, they hold the gradient.
         estimates: The running means of bounded values, flattened.
         typical_square: Of an entry of the gradient, for a rule that needs its scale.
     """
 
+    revision: int = stored_field(0, "revision")
     radius: float = stored_field(math.inf, "radius")
+    least_pace: float = stored_field(0.0, "least_pace")
     squared_move: Tensor | float = stored_field(0.0, "squared_move")  # noqa: RUF009
     reach: float = stored_field(0.0, "reach", "bounds")
+    closing: tuple[int, ...] = stored_field((), "closing", "bounds")
     estimates: tuple[float, ...] = stored_field((), "estimates", "bounds")
     typical_square: float = stored_field(0.0, "typical_square")
 

@@ -6,52 +6,84 @@ Every number here is a sum over all ranks, so they all decide alike.
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from psqp_dist.step.linearization import Linearization
+from psqp_dist.step.pace import pace_of, typical_weight
 
 _RESIZE = 3.0  # the factor by which the radius shrinks and grows
 _TRIALS = 60  # by then it has shrunk by 1e28
 _NOISE_SAMPLES = 4  # each costs an evaluation of c
 _NOISE_MARGIN = 3.0  # over the largest sample
 _ROUNDINGS = 4.0  # of the weights, by which a trial may miss its prediction
+_LINEAR_SPAN = 0.1  # of the weights' norm. Over a shorter step, any c is linear to rounding
 
 
 class NormalChange(NamedTuple):
-    """The change J·v of the normal step v to take, and the longest step to try next time."""
+    """The change J·v of the normal step v to take, and what the next step needs.
+
+    Attributes:
+        radius: The longest step to try next time.
+        least_pace: As in `Pace`.
+        is_cut: Whether the trust region has shortened the step.
+    """
 
     change: Tensor
     radius: float
+    least_pace: float
+    is_cut: bool = False
 
 
 def trusted_change(
-    model: Linearization, rho: float, radius: float, trusted: Tensor | float
+    model: Linearization,
+    rho: float,
+    radius: float,
+    squared_move: Tensor | float = 0.0,
+    least_pace: float = math.inf,
 ) -> NormalChange:
-    """The Newton step for ρ·c if it does what J predicts, else a damped step that does.
+    """The Newton step for ρ·c if it keeps the pace and does what J predicts, else a damped one.
 
     Damping shortens the step in J's weak directions first, so the strong ones are still solved.
 
     Args:
-        trusted: A step up to this squared length needs no trial. The projected step passes that
-            of its last tangential move, which the user's learning rate has already called safe.
+        squared_move: The squared length of the last tangential move. A step up to that needs no
+            trial, since the user's learning rate has already called it safe.
+        least_pace: What the last step returned. It is 0 until a step has been slowed, and ∞ if
+            none is to be.
     """
     projector = model.projector
     newton = model.newton(rho)
-    if projector.squared_length(newton) <= trusted:
-        return NormalChange(newton, math.inf)
+    squared, trusted = _on_host(projector.squared_length(newton), squared_move)
+    pace = pace_of(model, rho, math.sqrt(squared), math.sqrt(trusted), least_pace)
+    if squared <= trusted and pace.length == math.inf:
+        return NormalChange(newton, math.inf, pace.least)
+
     whole = projector.factors.length(newton.cpu())
-    length = min(whole, radius)
     room = model.room.scaled(rho)
     trials = _Trials(model)
     try:
+        # Linear constraints have no shape to lose: their feasible set is convex.
+        if not least_pace and pace.length < whole and trials.is_linear(newton):
+            return NormalChange(newton, math.inf, least_pace)
+        wanted = min(whole, pace.length)
+        length = min(wanted, radius)
         for attempt in range(_TRIALS):
             change = newton if length == whole else projector.damped_change(room, length)
             if projector.squared_length(change) <= trusted or trials.confirm(change):
-                return NormalChange(change, length if attempt else max(radius, _RESIZE * length))
+                radius = length if attempt else max(radius, _RESIZE * length)
+                return NormalChange(change, radius, pace.least, is_cut=length < wanted)
             length /= _RESIZE
-        return NormalChange(0 * newton, length)
+        return NormalChange(0 * newton, length, pace.least, is_cut=True)
     finally:
         trials.undo()
+
+
+def _on_host(first: Tensor, second: Tensor | float) -> list[float]:
+    """Two numbers, in one wait for the device."""
+    if isinstance(second, Tensor):
+        return torch.stack([first, second]).tolist()
+    return [float(first), second]
 
 
 class _Trials:
@@ -62,8 +94,8 @@ class _Trials:
         self._model = model
         self._layout = layout
         self._start = layout.snapshot()
-        squared = layout.mesh.shard.sum(layout.read().square_().sum().double())
-        self._rounding = _ROUNDINGS * layout.eps * math.sqrt(squared)
+        self._size = typical_weight(layout) * math.sqrt(sum(layout.param_sizes))
+        self._rounding = _ROUNDINGS * layout.eps * self._size
         self._slack = self._rounding
         self._samples = 0
 
@@ -78,6 +110,18 @@ class _Trials:
         step = self._model.normal_step(change)
         change = change.cpu()
         return self._is_predicted(step, change) and self._is_predicted(step.div_(2), change / 2)
+
+    def is_linear(self, change: Tensor) -> bool:
+        """Whether c is linear in the direction of the step, to rounding."""
+        model = self._model
+        step = model.normal_step(change)
+        length = math.sqrt(self._layout.mesh.shard.sum(step.dot(step).double()))
+        stretch = max(1.0, _LINEAR_SPAN * self._size / length)
+        end = self._values_after(step.mul_(stretch))
+        middle = self._values_after(step.div_(2))
+        bend = model.length((model.c_on_host + end) / 2 - middle)
+        rounding = _ROUNDINGS * self._layout.eps * (self._size + length)
+        return bend <= rounding * math.sqrt(len(end))
 
     def _values_after(self, step: Tensor | None) -> Tensor:
         self.undo()

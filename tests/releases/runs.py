@@ -117,10 +117,15 @@ def figures(info):
     return torch.cat([torch.tensor(numbers, dtype=torch.float64), info.multipliers])
 
 
-def outcome(name, kind, variant):
-    """The weights and the last step's figures, and then the weights after `restore`."""
+def outcome(name, kind, variant, prepare=None):
+    """The weights and the last step's figures, and then the weights after `restore`.
+
+    `prepare` gets the optimizer before its first step.
+    """
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         net, optimizer = started(name, kind, variant)
+        if prepare:
+            prepare(optimizer)
         advance(net, optimizer, variant, range(STEPS))
         found = {"weights": weights(net), "figures": figures(optimizer.info)}
         optimizer.restore(1e-12)

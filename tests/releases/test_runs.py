@@ -20,8 +20,18 @@ def assert_near(found, expected, run):
     torch.testing.assert_close(found, expected, rtol=0, atol=tolerance)
 
 
+def as_saved_by_the_release(optimizer):
+    """Before its first step, the release's state had no scalars."""
+    state = optimizer.state_dict()
+    state["psqp"]["scalars"] = {}
+    optimizer.load_state_dict(state)
+
+
 def assert_reproduced(run, file):
-    found, expected = runs.outcome(*run), torch.load(STORED / file)[", ".join(run)]
+    """Among bounds a new first-order optimizer takes other steps, but the release's state not."""
+    has_changed = run[0] in runs.FIRST_ORDER and run[1] != "equalities"
+    found = runs.outcome(*run, prepare=as_saved_by_the_release if has_changed else None)
+    expected = torch.load(STORED / file)[", ".join(run)]
     for name in ("weights", "restored"):
         assert_near(found[name], expected[name], run)
     figures = slice(3) if run[0] == "gauss-newton" and run[1] != "equalities" else slice(None)
