@@ -69,6 +69,7 @@ class SQPGaussNewton(ConstrainedOptimizer[GaussNewtonState]):
         constraints = [] if constraints is None else constraints
         super().__init__(params, constraints, {"lr": 1.0}, process_group)
         self._shares: dict[str, float] = {}  # each term's part of the last f
+        self._factors: dict[str, Tensor | float] = {}  # of its squares in that step, for --debug
         self._refresh()
 
     def _install(self, states: dict[int, ParamState], placement: Placement) -> None:
@@ -120,6 +121,7 @@ class SQPGaussNewton(ConstrainedOptimizer[GaussNewtonState]):
             raise
         self._step_state = state
         self._shares = weights.shares
+        self._factors = weights.factors
         self.info = info
         f = sum(weights.shares.values())
         return torch.full((), f, dtype=torch.float64, device=self._layout.device)

@@ -1,6 +1,6 @@
 """Evaluates all the constraints, and gives every rank its columns of J."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from psqp_dist.constraints.bounds import Bounded
+from psqp_dist.constraints.bounds import Bounded, Floats
 from psqp_dist.constraints.conditions import Constraints, Part, RowIndex, blaming, parts_of
 from psqp_dist.jacobian.agreement import differing_forms
 from psqp_dist.jacobian.blocks import Dense
@@ -28,6 +28,12 @@ from psqp_dist.runtime.settings import values_only
 from psqp_dist.step.working_set import WorkingSet, length_error
 
 _GRAM_COPIES = 6  # while it is summed, scaled and decomposed
+
+
+def require_gram_memory(m: int, layout: Layout) -> None:
+    """Raise a MemoryError unless so many rows can be factored."""
+    like = layout.empty(torch.float64)
+    require_memory("the Gram matrix", (m, m), like, "Use fewer constraints.", _GRAM_COPIES)
 
 
 class _Evaluated(NamedTuple):
@@ -52,7 +58,12 @@ class ConstraintStack:
         self._is_rerouted = False
 
     def linearize(
-        self, active: Sequence[int], moves: bool, like: "ConstraintRows | None" = None
+        self,
+        active: Sequence[int],
+        moves: bool,
+        like: "ConstraintRows | None" = None,
+        *,
+        some_only: bool = False,
     ) -> "ConstraintRows":
         """This rank's part of c and J at the present weights.
 
@@ -60,6 +71,7 @@ class ConstraintStack:
             active: Rows that must be in the working set of their bound.
             moves: Whether the rows will be evaluated at other weights too.
             like: Earlier rows, whose random draws these repeat.
+            some_only: Not all the rows need be factored, so their Gram matrix need not fit.
         """
         if torch.is_inference_mode_enabled():
             raise RuntimeError("constraints need autograd: use no_grad, not inference_mode")
@@ -75,11 +87,8 @@ class ConstraintStack:
             draws = like.draws() if like else [Draws() for _ in parts]
             every = self._evaluate(parts, active, draws, Occasion(deployment, self._weights, moves))
             self._require_agreement(every)
-            m = sum(found.local.m for found in every)
-            like_gram = layout.empty(torch.float64)
-            require_memory(
-                "the Gram matrix", (m, m), like_gram, "Use fewer constraints.", _GRAM_COPIES
-            )
+            if not some_only:
+                require_gram_memory(sum(found.local.m for found in every), layout)
             jacobians = []
             for found in every:
                 with blaming(found.name), torch.no_grad():
@@ -227,6 +236,11 @@ class ConstraintRows:
                 found.append((name, working_set.bounded, slice(top, top + local.m)))
             top += local.m
         return found
+
+    def excesses_elsewhere(self) -> list[Callable[[], Floats] | None]:
+        """For each part with a working set, its `excess_elsewhere`."""
+        sets = [found.working_set for found in self._every]
+        return [own.excess_elsewhere if own else None for own in sets]
 
     def route(self) -> str:
         """In words, how each part's J was found."""

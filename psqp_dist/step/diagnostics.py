@@ -109,7 +109,7 @@ class Diagnostics:
         distances = model.projector.euclidean.scale * model.violation.abs()
         rows = rows & (distances > model.layout.eps**0.5)
         if rows.any() and not is_dense(model.projector.factors):
-            self._blame_once(
+            self.blame_once(
                 f"{model.names.describe(rows)} do not change as their gradients predict, and are "
                 "not met: they may be noisy, not smooth here, or without a solution nearby"
             )
@@ -129,12 +129,13 @@ class Diagnostics:
         findings = [
             f"{model.names.describe(own)} {kind}" for kind, own in kinds.items() if own.any()
         ]
-        self._blame_once(
+        self.blame_once(
             f"the constraint Jacobian has rank {factors.rank} of {len(rows)}, and not all "
             f"constraints can be met: {'; '.join(findings)}. Taking the least-squares step"
         )
 
-    def _blame_once(self, message: str) -> None:
+    def blame_once(self, message: str) -> None:
+        """Warn of rows that cannot be met, unless some have been blamed before."""
         if not self._has_blamed:
             self._has_blamed = True
             self.warn_once(message)

@@ -136,6 +136,7 @@ def report(
     names, violation, tolerance = measured or Measured(
         model.names, model.violation, lambda: loose_roundings(eps) * eps * factors.norms
     )
+    elsewhere = model.rows.excesses_elsewhere()
     dtype = model.layout.dtype
     device = model.layout.device
 
@@ -151,7 +152,12 @@ def report(
         return y.to(device, dtype)
 
     def exact() -> int:
-        return sum(names.totals) - int((violation.abs() > tolerance()).sum())
+        tolerances = tolerance()
+        broken = int((violation.abs() > tolerances).sum())
+        for excess, own in zip(elsewhere, tolerances.split_with_sizes(names.heights), strict=True):
+            if excess:  # the working set's typical tolerance stands for that of the other rows
+                broken += int((excess() > float(own.nanmedian())).sum())
+        return sum(names.totals) - broken
 
     figures = LazyFigures(
         violations,

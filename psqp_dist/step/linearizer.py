@@ -54,7 +54,8 @@ class Linearizer:
         """
         active = [*self.active(start), *also]
         self._last = None  # which frees its J
-        rows = self._constraints.linearize(active, moves=True, like=start.rows if start else None)
+        like = start.rows if start else None
+        rows = self._constraints.linearize(active, True, like, some_only=self._held is not None)
         return self.factor(rows)
 
     def factor(self, rows: ConstraintRows) -> Linearization:

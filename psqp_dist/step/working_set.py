@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from psqp_dist.constraints.bounds import Bounded, Shape, limits_of
+from psqp_dist.constraints.bounds import Bounded, Floats, Shape, limits_of, outside
 from psqp_dist.constraints.points import (
     PointConstraints,
     PointFunction,
@@ -50,6 +50,7 @@ class WorkingSet:
         rows: Their numbers among the `total` rows of c.
         lower: Their bounds, with `upper`.
         expected: If `function` has only some of the points, their values among all the others.
+        excess_elsewhere: Gives the violations that are not 0 among the rows that were left out.
     """
 
     rows: Index
@@ -64,6 +65,7 @@ class WorkingSet:
         self._is_chosen = False
         self.function: Callable[[], Tensor] = self._indexed
         self.expected: Tensor | None = None
+        self.excess_elsewhere: Callable[[], Floats] = partial(np.zeros, 0)
         source = bounded.constraints
         if isinstance(source, PointFunction):
             subsets = Subsets(source, sample_of(source), deployment)
@@ -100,9 +102,11 @@ class WorkingSet:
     ) -> Index:
         """Take candidates of `width` rows each, and return their numbers."""
         lower, upper = limits_of(self.bounded, shape)
-        own = select(values.cpu().numpy(), lower, upper, self._active, width, fresh, locate)
+        on_host = values.cpu().numpy()
+        own = select(on_host, lower, upper, self._active, width, fresh, locate)
         chosen: Index = self._layout.ranks.first(torch.from_numpy(own)).numpy()
         self._take((chosen[:, None] * width + np.arange(width)).ravel(), shape)
+        self.excess_elsewhere = partial(_excess_elsewhere, on_host, lower, upper, self.rows)
         return chosen
 
     def _indexed(self) -> Tensor:
@@ -168,6 +172,12 @@ class WorkingSet:
             message[-1] = 1
         message = ranks.sum(message)
         return None if message[-1] else message[:-1]
+
+
+def _excess_elsewhere(values: Floats, lower: Floats, upper: Floats, rows: Index) -> Floats:
+    excess = np.abs(outside(values, lower, upper))
+    excess[rows] = 0
+    return excess[excess > 0]
 
 
 def length_error(before: int, now: int) -> ValueError:

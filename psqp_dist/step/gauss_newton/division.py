@@ -75,7 +75,7 @@ def _can_all_be_held(equalities: Equalities, diagnostics: Diagnostics) -> bool:
         return True
     if contradictory.any():
         equalities.rows.verify(equalities.layout.ranks.sum(equalities.rows.doubts().double()))
-        diagnostics._blame_once(
+        diagnostics.blame_once(
             f"not all constraints can be met: {equalities.names.describe(contradictory)} "
             "contradict each other, or have a zero gradient. Taking the least-squares step"
         )

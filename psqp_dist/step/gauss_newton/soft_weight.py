@@ -76,7 +76,7 @@ def with_far_rows_named(
         return replace(state, far_steps=0)
     if state.far_steps >= _HOPELESS and (is_idle(state) or has_slowed(state, is_near=False)):
         worst = equalities.names.describe(distances > largest(distances) / 2)
-        diagnostics._blame_once(
+        diagnostics.blame_once(
             f"not all constraints can be met, least of all {worst}: they contradict each other, "
             "or the model is too small for them. Taking the least-squares step"
         )

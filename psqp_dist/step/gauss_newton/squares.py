@@ -48,7 +48,8 @@ class Squares:
             self._row_scales(weights.factors[chunk.name], len(chunk.values))
             for chunk in residuals.chunks
         ]
-        self.r = self._joined([chunk.values for chunk in residuals.chunks], soft and soft.c)
+        first = [chunk.values for chunk in residuals.chunks]
+        self.r = self._joined(first, soft.c if soft else model.c)
         self.merit = weights.f + (soft.merit if soft else 0.0)
         self.height = _height(residuals) + (soft.height if soft else 0)
 
@@ -59,9 +60,9 @@ class Squares:
             factor.sqrt().to(self._layout.device, non_blocking=True).repeat(height // len(factor))
         )
 
-    def _joined(self, chunks: list[Tensor], c: Tensor | None) -> Tensor:
+    def _joined(self, chunks: list[Tensor], c: Tensor) -> Tensor:
         parts = [values * scale for values, scale in zip(chunks, self._scales, strict=True)]
-        if self._soft and c is not None:
+        if self._soft:
             parts.append(self._soft.values(c))
         return torch.cat([self._layout.empty(torch.float64), *parts])
 

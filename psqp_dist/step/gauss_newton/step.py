@@ -10,7 +10,7 @@ from torch import nn
 from psqp_dist.linalg.bounded import BoundedSolver
 from psqp_dist.linalg.least_squares import LeastSquares
 from psqp_dist.linalg.svd import SVDSolver
-from psqp_dist.step.constraints import ConstraintStack
+from psqp_dist.step.constraints import ConstraintStack, require_gram_memory
 from psqp_dist.step.diagnostics import Diagnostics
 from psqp_dist.step.gauss_newton import division, penalty_phase, progress, soft_weight
 from psqp_dist.step.gauss_newton.consistency import check_gradient
@@ -72,7 +72,7 @@ def gauss_newton_step(
     rate = max(rates)
 
     # 1. Linearize, and take the units out of the unknowns and the terms.
-    rows = constraints.linearize(state.active, moves=True)
+    rows = constraints.linearize(state.active, moves=True, some_only=True)
     require_room(residuals, rows.jacobian.m, layout)
     sensitivities = Sensitivities(residuals, models, layout)
     state = replace(state, unknowns=sensitivities.sizes(rows, state.unknowns))
@@ -159,6 +159,8 @@ def _factored(
     equalities: Equalities, constraints: ConstraintStack, state: GaussNewtonState
 ) -> _Held:
     held = state.held if state.soft_weight else None
+    if held is None:
+        require_gram_memory(equalities.rows.jacobian.m, constraints.layout)
     linearizer = Linearizer(constraints, SOLVER, None, equalities.coordinates, held=held)
     model = linearizer.factor(equalities.rows)
     feasibility = Feasibility(linearizer, model, state.resolution)

@@ -1,5 +1,8 @@
 """The checks of `--debug`, made with plain autograd and independent of the optimizer's routes."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -42,17 +45,23 @@ class Checker:
 
     def _updated(self, randomness: Randomness) -> tuple[Tensor, list[int], Tensor, Tensor]:
         """Take a step. Returns the weights before it, the rows that it linearized, c and J."""
-        layout, before = self._layout, self._layout.read()
+        before = self._layout.read()
         self._learner.update()
-        info, after = self._learner.optimizer.info, layout.snapshot()
+        info = self._learner.optimizer.info
         assert info
         assert info._aim
         rows = info._aim.rows().tolist()
-        layout.write(before)
-        try:
+        with self._at(before):
             return before.double(), rows, *self._jacobian(randomness, rows)
+
+    @contextmanager
+    def _at(self, weights: Tensor) -> Iterator[None]:
+        present = self._layout.snapshot()
+        self._layout.write(weights)
+        try:
+            yield
         finally:
-            layout.recall(after)
+            self._layout.recall(present)
 
     def _jacobian(self, randomness: Randomness, rows: list[int] | slice) -> tuple[Tensor, Tensor]:
         params = self._layout.params
@@ -94,34 +103,53 @@ class Checker:
                 )
 
     def _squares(self, engine: GaussNewtonEngine, randomness: Randomness) -> tuple[float, Tensor]:
-        """f and its gradient."""
+        """The loss with the weights that the last step gave its terms, and its gradient."""
         layout = self._layout
+        parts = []
         with deployed([], layout.device, layout.params), randomness.replayed():
-            f = torch.stack([t.weight * t().square().mean() for t in engine.residuals.values()])
-            grads = torch.autograd.grad(f.sum(), layout.params, materialize_grads=True)
+            for name, factor in engine.optimizer._factors.items():
+                squares = engine.residuals[name]().square()
+                factors = torch.as_tensor(factor, dtype=torch.float64).to(squares).view(-1)
+                parts.append(squares.view(-1, len(factors)).sum(0) @ factors)
+            f = torch.stack(parts).sum()
+            grads = torch.autograd.grad(f, layout.params, materialize_grads=True)
             self._random = randomness.has_moved()
-        return float(f.detach().sum()), layout.cut(grads, 0).double()
+        return float(f.detach()), layout.cut(grads, 0).double()
 
     def _check_gauss_newton(self, engine: GaussNewtonEngine) -> None:
-        learner, layout, randomness = self._learner, self._layout, Randomness(self._layout.device)
-        (f, g), violations = self._squares(engine, randomness), self._violations(randomness)
+        layout = self._layout
+        optimizer = engine.optimizer
+        randomness = Randomness(layout.device)
+        violations = self._violations(randomness)
         before, rows, _, jacobian = self._updated(randomness)
-        rounding = layout.eps**0.7 * (jacobian * (1 + before.abs())).norm(dim=1)
-        info, slack = learner.optimizer.info, layout.eps**0.5
+        info = optimizer.info
         assert info is not None
-        y, faults = info.multipliers[rows].double(), []
-        free = engine.optimizer._linearizer().coordinates  # a group with no rate does not count
-        error = abs(float(free.enter(g + y @ jacobian).norm()) - info.stationarity)
-        if not self._random and error > slack * float(g.norm() + (y.abs() @ jacobian.abs()).norm()):
+        y = info.multipliers.double()
+        acting = y.nonzero()[:, 0].tolist()
+        with self._at(before):
+            f, g = self._squares(engine, randomness)
+            forces = y[acting, None] * self._jacobian(randomness, acting)[1]
+
+        faults = []
+        slack = layout.eps**0.5
+        coordinates = optimizer._linearizer().coordinates  # a group with no rate does not count
+        error = abs(float(coordinates.enter(g + forces.sum(0)).norm()) - info.stationarity)
+        size = float(coordinates.enter(g.abs() + forces.abs().sum(0)).norm())
+        if not self._random and error > slack * size:
             faults.append("has rows that give another gradient than plain autograd")
-        if engine.optimizer._step_state.was_feasible:
+        state = optimizer._step_state
+        if state.was_feasible:
+            rounding = layout.eps**0.7 * (jacobian * (coordinates.sizes() + before.abs())).norm(
+                dim=1
+            )
             if (self._violations(randomness)[rows] > rounding).any():
                 faults.append("leaves the constraints")
-            held = (violations[rows] <= layout.eps**0.3 * rounding).all() and not self._random
-            if held and self._squares(engine, randomness)[0] > (1 + slack) * f:
+            held = (violations[rows] <= layout.eps**0.3 * rounding).all()
+            must_fall = held and not (self._random or state.soft_weight)
+            if must_fall and self._squares(engine, randomness)[0] > (1 + slack) * f:
                 faults.append("raises f")
         if faults:
-            raise UserError(f"debug: step {learner.step} {' and '.join(faults)}")
+            raise UserError(f"debug: step {self._learner.step} {' and '.join(faults)}")
 
     @torch.no_grad()
     def checked_update(self) -> None:
