@@ -7,6 +7,7 @@ all alike. Figures are medians over the seeds, at the weights that a run ends wi
 import argparse
 import multiprocessing
 import time
+from functools import partial
 from statistics import median
 from unittest import mock
 
@@ -77,11 +78,11 @@ def medians(seeds):
     }
 
 
-def boundaries(pool, seeds, seconds):
+def boundaries(pool, seeds, seconds, names=PROBLEMS):
     row("problem", "method", "error", "fresh points", "max |c|", "ms a step", "exact rows")
     jobs = {
         name: [pool.apply_async(race, (name, seed, seconds or 15)) for seed in seeds]
-        for name in PROBLEMS
+        for name in names
     }
     for name, own in jobs.items():
         found = medians([job.get() for job in own])
@@ -136,6 +137,7 @@ def shock(pool, seeds, seconds):
 
 
 PARTS = {"boundaries": boundaries, "wide": wide, "shock": shock}
+PARTS |= {name: partial(boundaries, names=[name]) for name in PROBLEMS}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m benchmarks.conditions", description=__doc__)

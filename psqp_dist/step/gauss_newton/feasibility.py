@@ -11,9 +11,12 @@ from psqp_dist.step.linearizer import Linearizer
 
 # The most Newton steps, and the roundings of c at which they stop.
 _STEPS = 8
-_STEPS_WITH_WORKING_SETS = 24  # each may meet new rows
+_STEPS_AMONG_OTHERS = 24  # of a working set, which may meet new rows, or of a subset with its old J
 _TIGHT = 2.0
-_CHORD = 1e-3  # a step that leaves less than this share of the violation shows J to be fresh
+# A step that leaves less than this share of the violation shows J to be fresh enough. A new J for
+# a subset costs that of all the rows, and the subset is well conditioned.
+_CHORD = 1e-3
+_CHORD_OF_SUBSET = 0.1
 _LARGEST_GROWTH = 10  # of the weights, whose rounding would otherwise hide any violation
 _NOISE_MARGIN = 4.0  # over the one sample of c's own rounding that a step gives
 
@@ -64,8 +67,9 @@ class Feasibility:
         lengths = [math.inf, math.inf] if has_working_sets else [math.inf]
         model = self._linearizer.linearize(start) if has_working_sets else start
         c = model.c if has_working_sets else model.values()
-        is_stale = not has_working_sets
-        for _ in range(_STEPS_WITH_WORKING_SETS if has_working_sets else _STEPS):
+        is_stale = not start.names.are_partial
+        chord = _CHORD if is_stale else _CHORD_OF_SUBSET
+        for _ in range(_STEPS if is_stale else _STEPS_AMONG_OTHERS):
             if model.holds(c, _TIGHT) or not c.isfinite().all():
                 break
             if is_stale:
@@ -84,7 +88,7 @@ class Feasibility:
             if not has_halved and self.holds(model, c):
                 layout.recall(before)
                 break
-            is_stale = not (has_working_sets or left < _CHORD * model.distance(c))
+            is_stale = not (has_working_sets or left < chord * model.distance(c))
             model, c = new_model, new_c
             is_shorter = lengths[-1] < lengths.pop(0) / 2
             if not (has_halved or is_shorter):
