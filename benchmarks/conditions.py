@@ -24,7 +24,7 @@ from psqp_dist.training.learning.measures import Measures
 
 _TURNS = 15
 # The least of the five weights that the penalty tries, a power of ten apart.
-_LIGHTEST = {"Poisson": 1e1, "Kovasznay": 1e0, "Helmholtz": 1e1, "holes": 1e3}
+_LIGHTEST = {"Poisson": 1e1, "Kovasznay": 1e0, "Helmholtz": 1e1, "holes": 1e4}
 _WIDE_SHOCK = {"width": 128, "depth": 4, "fresh_points": 800, "edge_points": 150}
 
 

@@ -187,7 +187,9 @@ def report(runs, case, methods, panels):
             f"{min(tried):.1e}" if tried else "",
         )
         for axes, curve in zip(panels, curves, strict=True):
-            axes.semilogy(times, curve, label=method, linewidth=2.5 if "our" in method else 1)
+            axes.semilogy(
+                times, curve.clip(1e-17), label=method, linewidth=2.5 if "our" in method else 1
+            )
     panels[0].set(title=title)
     panels[-1].set(xlabel="seconds")
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from psqp_dist.linalg.pivoting import parallel_rows, pivots
+from psqp_dist.runtime import sizes
 from psqp_dist.step.diagnostics import Diagnostics
 from psqp_dist.step.gauss_newton.soft_rows import Equalities
 from psqp_dist.step.gauss_newton.soft_weight import FAR, HEAVY, NEAR, first_weight
@@ -29,6 +30,7 @@ _PATIENCE = 70
 # Of a subset: the least distance of each row from the span of those before it.
 _HELD_APART = 1e-2  # at a heavy w. It falls as 1 / √w, which keeps the Gram matrix's condition
 _MOST_HELD = 40  # at a heavy w. Each costs time, and a freedom that the other rows could use
+_MOST_HELD_IF_WIDE = 12  # where they are not eliminated, and their SVD rivals the rest of a step
 _CHOICE_EVERY = 1e2  # the growth of w after which they are chosen anew
 _HELD_PATIENCE = 10  # steps in which they must be reached, or else half of them are let go
 _PAUSE = 5  # steps with none held, after the constraints have changed
@@ -115,7 +117,7 @@ def with_held_rows(
         return replace(state, held=state.held[: len(state.held) // 2], infeasible_steps=0)
     if state.pause:
         return replace(state, pause=state.pause - 1)
-    weight = max(state.soft_weight, HEAVY)
+    weight = state.soft_weight if state.soft_weight >= _CHOICE_EVERY * HEAVY else HEAVY
     farthest = largest(equalities.distances)
     is_near = farthest < NEAR and weights.is_within(NEAR)
     is_final = farthest < FAR and state.soft_weight >= HEAVY
@@ -140,7 +142,10 @@ def _well_conditioned(equalities: Equalities, weight: float) -> Tensor:
         drawn = torch.randperm(len(distinct), generator=generator, device="cpu")
         distinct = distinct[drawn[:_CANDIDATES].sort().values]
     found = _pivots(equalities, distinct, _HELD_APART * math.sqrt(HEAVY / weight))
-    return found if weight > HEAVY else found[: min(_MOST_HELD, equalities.layout.size // 4)]
+    if weight >= _CHOICE_EVERY * HEAVY:
+        return found
+    n = equalities.layout.size
+    return found[: min(_MOST_HELD, n // 4) if n <= sizes.ELIMINATED_WEIGHTS else _MOST_HELD_IF_WIDE]
 
 
 def after_change(state: GaussNewtonState) -> GaussNewtonState:

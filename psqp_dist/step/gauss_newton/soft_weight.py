@@ -16,9 +16,13 @@ from psqp_dist.step.linearization import largest
 
 _LIGHT = 1.0
 _MODERATE = 1e2  # which w reaches early only if the penalty is larger than f
-HEAVY = 1e3  # which it passes only when f has nothing left to gain
-_HEAVIEST = 1e13
+HEAVY = 1e3  # which it reaches once the progress has slowed
+_HEAVIER = 1e4  # while the penalty still tells, and curvature does not limit the steps
+_HEAVIEST = 1e13  # when f has nothing left to gain
+_FREE = 1e-2  # λ over the merit, below which it hardly shortens a step
+_TELLING = 0.05  # the penalty over f, above which the rows account for much of the error
 _DOMINANT = 1e6  # the penalty over f, past which f would be lost in the merit's rounding
+_SLOW_GROWTH = 1.3
 _GROWTH = 2.0
 _QUICK_GROWTH = 4.0
 
@@ -52,10 +56,13 @@ def with_next_weight(
     weight = state.soft_weight
     f = weights.f
     is_settled = state.is_settled or is_idle(state) or has_slowed(state, weights.is_within(NEAR))
+    is_free = outcome.damping < _FREE * outcome.start
     if is_settled and weight < HEAVY:
         weight = min(weight * (_QUICK_GROWTH if is_idle(state) else _GROWTH), HEAVY)
     elif is_idle(state) and outcome.is_linear and penalty <= _DOMINANT * f:
         weight = min(weight * _QUICK_GROWTH, _HEAVIEST)
+    elif is_settled and is_free and penalty > _TELLING * f and weight < _HEAVIER:
+        weight = min(weight * _SLOW_GROWTH, _HEAVIER)
     elif penalty > f and weight < _MODERATE:
         growth = _QUICK_GROWTH if penalty > _QUICK_GROWTH * f else penalty / f
         weight = min(weight * growth, _MODERATE)
