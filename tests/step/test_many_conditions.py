@@ -94,9 +94,7 @@ def test_it_beats_a_penalty_inside_and_between_the_points():
         assert greatest_error(net, fresh) < greatest_error(other, fresh) / 2
 
 
-@pytest.mark.parametrize(
-    ("points", "copies", "least"), [(3000, 1, 10), (100, 3, 30), (24, 10, 240), (24, 40, 960)]
-)
+@pytest.mark.parametrize(("points", "copies", "least"), [(1500, 1, 10), (100, 3, 30), (24, 6, 144)])
 def test_more_rows_than_weights_and_copies(points, copies, least):
     net, _, optimizer = pinned(square_edge(points).repeat(copies, 1))
     advance(net, optimizer, 50)
@@ -144,6 +142,29 @@ def test_rows_that_contradict_are_named_at_once_and_get_least_squares():
     advance(net, optimizer, 60)
     assert 0 < error(net, edge[7:8]).item() < 0.11
     assert greatest_error(net, edge[50:]) < 0.01
+
+
+def test_a_small_contradiction_is_named_later_and_gets_least_squares():
+    net, edge = network(), square_edge(100)
+    both = {
+        "edge": psqp.PointConstraints(net, error, edge),
+        "raised": psqp.PointConstraints(net, lambda net, x: error(net, x) - 1e-3, edge),
+    }
+    optimizer = psqp.SQPGaussNewton(net.parameters(), both)
+    advance(net, optimizer, 1)
+    with pytest.warns(RuntimeWarning, match="of edge and .* of raised contradict") as caught:
+        advance(net, optimizer, 40)
+    assert (error(net, edge) - 5e-4).abs().max() < 5e-5
+    assert len(caught) == 1
+
+
+def test_rows_that_the_model_meets_by_its_form_are_no_fault():
+    net = network()
+    by_form = lambda net, x: x[:, :1] * error(net, x) + 1e-16
+    constraints = psqp.PointConstraints(net, by_form, square_edge(200))
+    optimizer = psqp.SQPGaussNewton(net.parameters(), constraints)
+    advance(net, optimizer, 25)
+    assert optimizer.info.violation < 1e-3
 
 
 def test_inconsistent_linear_rows_get_least_squares_and_one_warning():

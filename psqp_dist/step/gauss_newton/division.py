@@ -75,17 +75,12 @@ def _can_all_be_held(equalities: Equalities, diagnostics: Diagnostics) -> bool:
     may_be_apart = has_room and count <= equalities.layout.size
     if may_be_apart and len(_pivots(equalities, distinct, _APART)) == count:
         return True
-    if contradictory.any():
-        equalities.rows.verify(equalities.layout.ranks.sum(equalities.rows.doubts().double()))
-        diagnostics.blame_once(
-            f"not all constraints can be met: {equalities.names.describe(contradictory)} "
-            "contradict each other, or have a zero gradient. Taking the least-squares step"
-        )
+    _blame(equalities, contradictory, diagnostics)
     return False
 
 
 def _distinct(equalities: Equalities) -> tuple[Tensor, Tensor]:
-    """One of each group of parallel rows, and the mask of the groups that cannot be met."""
+    """Collective. One of each group of parallel rows, and the mask of those that cannot be met."""
     layout = equalities.layout
     distances = equalities.distances
     own = torch.stack(parallel_rows(equalities.jacobian, layout.eps))
@@ -93,8 +88,21 @@ def _distinct(equalities: Equalities) -> tuple[Tensor, Tensor]:
     leaders = leaders.long()
     gaps = (signs * distances - distances[leaders]).abs()
     differs = gaps > max(_NOTICEABLE * largest(distances), layout.eps**0.5)
-    is_stuck = (equalities.norms == 0) & (equalities.violation_on_host != 0)
+    # A row with a zero gradient has no distance, and goes by the other rows of its condition.
+    parts = equalities.violation_on_host.abs().split_with_sizes(equalities.names.heights)
+    is_violated = torch.cat([part > _NOTICEABLE * largest(part) for part in parts])
+    is_stuck = is_violated & (equalities.norms == 0)
     return leaders.unique(), torch.isin(leaders, leaders[differs]) | is_stuck
+
+
+def _blame(equalities: Equalities, contradictory: Tensor, diagnostics: Diagnostics) -> None:
+    if contradictory.any():
+        rows = equalities.rows
+        rows.verify(rows.layout.ranks.sum(rows.doubts().double()))  # or J may be to blame
+        diagnostics.blame_once(
+            f"not all constraints can be met: {equalities.names.describe(contradictory)} "
+            "contradict each other, or have a zero gradient. Taking the least-squares step"
+        )
 
 
 def _pivots(equalities: Equalities, among: Tensor, tolerance: float) -> Tensor:
@@ -110,7 +118,7 @@ def _pivots(equalities: Equalities, among: Tensor, tolerance: float) -> Tensor:
 
 
 def with_held_rows(
-    equalities: Equalities, weights: Weights, state: GaussNewtonState
+    equalities: Equalities, weights: Weights, state: GaussNewtonState, diagnostics: Diagnostics
 ) -> GaussNewtonState:
     """Collective. Choose the rows to hold, once a solution is near and when w has grown much."""
     if state.held and state.infeasible_steps >= _HELD_PATIENCE:
@@ -125,18 +133,21 @@ def with_held_rows(
     if not (is_due and (is_near or is_final)):
         return state
 
-    found = _well_conditioned(equalities, weight)
-    held = tuple(equalities.names.positions()[found].tolist())
     state = replace(state, chosen_at=weight)
+    distinct, contradictory = _distinct(equalities)  # a small contradiction shows only now
+    _blame(equalities, contradictory, diagnostics)
+    if contradictory.any():
+        return replace(state, held=())
+    found = _well_conditioned(equalities, distinct, weight)
+    held = tuple(equalities.names.positions()[found].tolist())
     if set(held) <= set(state.held):
         return state
     penalty = state.soft_weight * weights.curvature / len(held)  # as much as on all the rows
     return replace(state, held=held, was_feasible=False, is_trained=True, penalty=penalty)
 
 
-def _well_conditioned(equalities: Equalities, weight: float) -> Tensor:
-    """Collective. The equalities to hold at that w, the best spread first."""
-    distinct, _ = _distinct(equalities)
+def _well_conditioned(equalities: Equalities, distinct: Tensor, weight: float) -> Tensor:
+    """Collective. Those of the distinct equalities to hold at that w, the best spread first."""
     if len(distinct) > _CANDIDATES:
         generator = torch.Generator().manual_seed(0)
         drawn = torch.randperm(len(distinct), generator=generator, device="cpu")

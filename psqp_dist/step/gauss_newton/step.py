@@ -85,7 +85,7 @@ def gauss_newton_step(
     # 2. Divide the equalities into held and soft rows, and factor the held ones.
     state = division.divided(equalities, weights, state, diagnostics)
     if state.soft_weight and rate:
-        state = division.with_held_rows(equalities, weights, state)
+        state = division.with_held_rows(equalities, weights, state, diagnostics)
     held = _factored(equalities, constraints, state)
     if state.held and state.was_feasible and not held.is_feasible:
         state = division.after_change(state)
