@@ -30,6 +30,7 @@ from psqp_dist.step.linearization import Linearization, largest
 # The sum of a row's squared cosines with all the rows, itself included. It is 1 for a bound on each
 # weight, and 2 for one on second differences. Above this, the projections would be slow.
 _MOST_OVERLAP = 2.5
+_FULL_WORKING_SET = 32  # one with fewer rows has left out none that has a finite bound
 # The most projections, and how many in a row may fail to halve the squared violation.
 _STEPS = 300
 _PATIENCE = 20
@@ -81,7 +82,11 @@ def surrogates_of(model: Linearization, kept: float = 0.0) -> dict[str, Surrogat
     found = {}
     for name, bounded, rows in model.rows.partial_bounds():
         norms = factors.norms[rows]
-        if norms.any() and factors.overlap(rows) <= _MOST_OVERLAP:
+        if (
+            len(norms) >= _FULL_WORKING_SET
+            and norms.any()
+            and factors.overlap(rows) <= _MOST_OVERLAP
+        ):
             norm = float(norms[norms > 0].median())
             allowance = kept * largest(model.violation[rows])
             found[name] = Surrogate(bounded, norm, allowance, model.layout.ranks)

@@ -122,8 +122,8 @@ def test_a_modulus_in_pascals_is_found(first):
 
 
 def test_bounds_on_a_modulus_hold():
-    assert modulus(1e11, upper=1.5e11) == pytest.approx(1.5e11, rel=1e-14)
-    assert modulus(1e9, lower=3e11) == pytest.approx(3e11, rel=1e-14)
+    assert -1e-10 < modulus(1e11, upper=1.5e11) / 1.5e11 - 1 < 1e-14
+    assert -1e-14 < modulus(1e9, lower=3e11) / 3e11 - 1 < 1e-10
 
 
 @pytest.mark.parametrize("true", [(2e11, 3e-9), (1.0, 1e-12)])

@@ -21,6 +21,7 @@ from psqp_dist.step.constraints import ConstraintRows
 from psqp_dist.step.gauss_newton.residuals import ResidualRows
 
 _SEPARATE_UP_TO = 16  # entries of a parameter that each get a size. More share one
+_LAYER_WORDS = ("weight", "bias", "original")  # the last is that of a parametrization
 _EFFECT = 3.0  # of an unknown, over a typical weight's. Natural units give about that
 _GROWTH = 1.2  # of a size in a step, so that a column that is dying out causes no leap
 _NATURAL = 1e3  # with no network to compare with, sizes within this factor of 1 count as 1
@@ -126,10 +127,11 @@ class Sensitivities:
 def _parameters_of_layers(model: nn.Module) -> Iterator[Tensor]:
     """The weights and biases of torch's own layers, and of others that have both."""
     for module in model.modules():
-        is_torchs = type(module).__module__.startswith("torch.nn")
+        home = type(module).__module__
+        is_torchs = home.startswith("torch.nn") and not home.endswith((".container", ".module"))
         if is_torchs or (hasattr(module, "weight") and hasattr(module, "bias")):
             for name, param in module.named_parameters(recurse=False):
-                if name.startswith(("weight", "bias", "original")):  # the last if parametrized
+                if any(word in name for word in _LAYER_WORDS):
                     yield param
 
 
