@@ -7,9 +7,10 @@ from enum import Enum, auto
 from torch import Tensor
 
 from psqp_dist.parallel.fsdp import FSDPLayout, ShardedModules, is_sharded
-from psqp_dist.parallel.layout import Layout, whole_partition
+from psqp_dist.parallel.layout import Layout, real_size, whole_partition
 from psqp_dist.parallel.mesh import Mesh
 from psqp_dist.parallel.ranks import Ranks, is_answering
+from psqp_dist.runtime import sizes
 
 
 class Division(Enum):
@@ -35,7 +36,7 @@ class Engine:
                 raise TypeError(
                     "DeepSpeed owns these parameters: use psqp_dist.deepspeed.initialize"
                 )
-        if division is Division.NONE:
+        if division is Division.NONE or sum(map(real_size, params)) <= sizes.REPLICATED_WEIGHTS:
             return Layout(params, Mesh.replicated(ranks))
         if division is Division.PARAMETERS:
             return Layout(params, Mesh.sharded(ranks), whole_partition)

@@ -69,6 +69,8 @@ UNCHECKED_BYTES = 2**25
 
 # Messages.
 
+# Weights up to which every rank makes the whole update, which is quicker than three more messages.
+REPLICATED_WEIGHTS = 2**17
 # Bytes of dense rows that are on their way to other ranks at once.
 EXCHANGED_BYTES = 2**25
 # Bytes that can travel within a status exchange, to all the ranks together and to each at least.
