@@ -1,16 +1,19 @@
-"""Makes sure that all the ranks have the same constraints, before they exchange their rows."""
+"""Makes sure that all the ranks have the same constraints, as they exchange their rows."""
 
-import zlib
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
+from torch import Tensor
 
 from psqp_dist.constraints.conditions import blaming
-from psqp_dist.constraints.samples import fingerprint_slack, require_same_points
+from psqp_dist.constraints.samples import require_same_points
 from psqp_dist.jacobian.exchange import Form
 from psqp_dist.jacobian.local_rows import LocalRows
+from psqp_dist.parallel.channel import OutOfStep, Purpose
 from psqp_dist.parallel.layout import Layout
+
+_NAME = "the constraints' rows"
 
 
 class _Outline(NamedTuple):
@@ -22,52 +25,66 @@ class _Outline(NamedTuple):
     bounds: int
 
 
-def differing_forms(
-    names: Sequence[str], every: Sequence[LocalRows], bounds: Sequence[int], layout: Layout
-) -> list[int]:
-    """Collective. The positions of the conditions whose rows the ranks found in different forms.
-
-    Args:
-        bounds: A checksum of each condition's bounds.
-
-    Raises:
-        ValueError: If the conditions themselves differ.
-    """
-    ranks = layout.ranks
-    if ranks.size == 1:
-        return []
-    own = [
+def purpose_of(every: Sequence[LocalRows], bounds: Sequence[int]) -> Purpose:
+    """That of the messages with these rows, given a checksum of each condition's bounds."""
+    outlines = [
         _Outline(rows.sample.count if rows.sample else None, rows.m, rows.form(), checksum)
         for rows, checksum in zip(every, bounds, strict=True)
     ]
-    zero = layout.zeros().double()
-    marks = [rows.sample.fingerprint() if rows.sample else zero for rows in every]
-    checksum = zero + zlib.crc32(repr(own).encode())
-    table = ranks.compare(torch.stack([checksum, sum(marks, zero)]))
-    if not (table - table[0]).abs().max() > fingerprint_slack(layout.eps):
-        return []
+    return Purpose(_NAME, outlines)
 
-    by_rank = ranks.gather_objects(list(zip(own, map(float, marks), strict=True)))
-    counts = {len(reports) for reports in by_rank}
+
+def differing_forms(names: Sequence[str], disagreement: OutOfStep) -> list[int]:
+    """The positions of the conditions whose rows the ranks found in different forms.
+
+    Raises:
+        ValueError: If the conditions themselves differ.
+        OutOfStep: If not all ranks have come to them.
+    """
+    if any(purpose.name != _NAME for purpose in disagreement.purposes):
+        raise disagreement
+    by_rank = [cast(list[_Outline], purpose.details) for purpose in disagreement.purposes]
+    counts = {len(outlines) for outlines in by_rank}
     if len(counts) > 1:
         raise ValueError(f"the ranks have different numbers of constraints: {sorted(counts)}")
     differing = []
     for position, name in enumerate(names):
-        reports = [theirs[position][0] for theirs in by_rank]
+        outlines = [theirs[position] for theirs in by_rank]
         with blaming(name):
-            fingerprints = [theirs[position][1] for theirs in by_rank]
-            require_same_points([report.points for report in reports], fingerprints, layout.eps)
-            _require_same_rows(reports)
-        if len({report.form for report in reports}) > 1:
+            require_same_points([outline.points for outline in outlines], [0.0], 0.0)
+            _require_same_rows(outlines)
+        if len({outline.form for outline in outlines}) > 1:
             differing.append(position)
+    if not differing:
+        raise disagreement
     return differing
 
 
-def _require_same_rows(reports: Sequence[_Outline]) -> None:
-    lengths = [report.m for report in reports]
+def _require_same_rows(outlines: Sequence[_Outline]) -> None:
+    lengths = [outline.m for outline in outlines]
     # A rank that has divided the points infers m from its own, so it may yet be proved wrong.
-    are_comparable = len({report.form is None for report in reports}) == 1
+    are_comparable = len({outline.form is None for outline in outlines}) == 1
     if are_comparable and len(set(lengths)) > 1:
         raise ValueError(f"the constraints differ in length between the ranks: {lengths}")
-    if len({report.bounds for report in reports}) > 1:
+    if len({outline.bounds for outline in outlines}) > 1:
         raise ValueError("the bounds differ between the ranks")
+
+
+def fingerprints(every: Sequence[LocalRows], layout: Layout) -> Tensor:
+    """This rank's term of a table with a column for each rank, and a row for each condition."""
+    table = torch.zeros(len(every), layout.ranks.size, dtype=torch.float64, device=layout.device)
+    for row, rows in zip(table, every, strict=True):
+        if rows.sample:
+            row[layout.ranks.rank] = rows.sample.fingerprint()
+    return table
+
+
+def require_same_fingerprints(
+    names: Sequence[str], every: Sequence[LocalRows], table: Tensor, eps: float
+) -> None:
+    """Refuse points that differ, given the sum of the ranks' `fingerprints`."""
+    for name, rows, row in zip(names, every, table.tolist(), strict=True):
+        marks = [mark for mark in row if mark]
+        if rows.sample and marks:
+            with blaming(name):
+                require_same_points([rows.sample.count] * len(row), marks, eps)

@@ -248,6 +248,21 @@ def add_products(out: Tensor, block: Block, vectors: Tensor) -> None:
         out += torch.stack([block.times(vector) for vector in vectors.T.contiguous()], 1)
 
 
+def add_gram_panel(panel: Tensor, block: Block) -> None:
+    """Add the first columns of J·Jᵀ to the float64 `panel`."""
+    block = in_dtype(block, torch.float64)
+    if isinstance(block, Factored):
+        _, k, outputs = block.left.shape
+        if k == 0:
+            return
+        if _suits_factors(block, k * k * (outputs + block.right.shape[2]), None):
+            grams.add_factors_panel(panel, *block)
+            return
+    parts = [block.matrix] if isinstance(block, Dense) else (p for _, p in _dense_parts(block))
+    for part in parts:
+        blas.add_product(panel, part, part[: panel.shape[1]].T)
+
+
 def smaller(block: Factored | Embedded) -> Block:
     """The block in whichever form takes less memory."""
     size = block.left.shape[1:].numel() + block.right.shape[1:].numel()

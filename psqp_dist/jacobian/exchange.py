@@ -1,17 +1,31 @@
-"""From each rank's own whole rows of J, to all the rows in each rank's own columns."""
+"""From each rank's own whole rows of J, to all the rows in each rank's own columns.
 
-from collections.abc import Sequence
-from itertools import groupby
+A row travels packed: the entries of its blocks' tensors, end to end. The operations that a rank
+launches for that do not grow with the number of ranks.
+"""
 
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn import functional
 
-from psqp_dist.jacobian.blocks import Block, Dense
+from psqp_dist.jacobian.blocks import Block, Dense, Embedded, columns_of
 from psqp_dist.jacobian.operators import BlockOperator
-from psqp_dist.parallel.ranks import Ranks
+from psqp_dist.parallel.layout import Piece
+from psqp_dist.parallel.mesh import Cargo, Mesh
+from psqp_dist.runtime.memory import require_memory
 
-# The class of each block, and the shape of one row of each of its tensors.
-Form = tuple[tuple[type[Block], tuple[torch.Size, ...]], ...]
+# The class of a block, and the shape of one row of each of its tensors.
+BlockForm = tuple[type[Block], tuple[torch.Size, ...]]
+Form = tuple[BlockForm, ...]
+
+_KEPT_PLANS = 8  # one for each form, of which a step has about one for each condition
+_COPIES = 3  # of all the rows in float64, on their way through a sum
 
 
 def form_of(blocks: Sequence[Block]) -> Form:
@@ -19,67 +33,173 @@ def form_of(blocks: Sequence[Block]) -> Form:
     return tuple((type(block), tuple(tensor.shape[1:] for tensor in block)) for block in blocks)
 
 
-def own_columns(
-    parts: Sequence[BlockOperator],
-    columns: Sequence[Sequence[slice]],
-    ranks: Ranks,
-    like: Tensor,
-    heights: Sequence[int] | None = None,
-) -> list[BlockOperator]:
-    """Collective. This rank's columns of all the ranks' rows, in the order of the ranks.
+def widths_of(form: Form) -> tuple[int, list[int]]:
+    """The entries of a packed row, and the columns of each block."""
+    columns = []
+    for kind, shapes in form:
+        last = {name: shape[-1] for name, shape in zip(kind._fields, shapes, strict=True)}
+        columns.append(last["matrix"] if kind is Dense else last["left"] * last["right"])
+    return sum(map(_width, form)), columns
+
+
+def packed(blocks: Sequence[Block]) -> Tensor:
+    """A matrix with their rows."""
+    return torch.cat([tensor.flatten(1) for block in blocks for tensor in block], 1)
+
+
+class _Cut(NamedTuple):
+    """What a shard gets of one block: the whole rows of the weight that its piece touches.
+
+    Attributes:
+        top: The first of those.
+        columns: The piece, among the columns of what it gets.
+    """
+
+    form: BlockForm
+    top: int
+    columns: slice
+
+
+class _Plan(NamedTuple):
+    """For rows of one form.
+
+    Attributes:
+        places: For each shard, its entries of a packed row. Short lists are filled up with 0.
+        cuts: This rank's.
+    """
+
+    places: Tensor
+    cuts: list[_Cut]
+
+
+class Dealer:
+    """Deals columns to the shards of a mesh.
 
     Args:
-        parts: This rank's rows, with all their columns.
-        columns: Those that each rank wants.
-        like: An empty vector with the dtype and the device of the rows.
-        heights: Those of the ranks' parts, if each has one, all of one form. It saves a message.
+        shards: The pieces of each, whose `param` is the number of a block.
     """
-    outgoing = [[_within(part, spans, like) for part in parts] for spans in columns]
-    if ranks.size == 1:
-        return outgoing[0]
 
-    if heights is None:
-        offers = [[(part.m, form_of(part.blocks)) for part in theirs] for theirs in outgoing]
-        incoming = [theirs[ranks.rank] for theirs in ranks.gather_objects(offers)]
-    else:
-        own_form = form_of(outgoing[ranks.rank][0].blocks)
-        incoming = [[(height, own_form)] for height in heights]
-    messages = [_packed(theirs, like) for theirs in outgoing]
-    lengths = [sum(height * _width(form) for height, form in theirs) for theirs in incoming]
-    received = ranks.exchange(messages, lengths)
+    def __init__(self, shards: Sequence[Sequence[Piece]], mesh: Mesh) -> None:
+        self._shards = shards
+        self._mesh = mesh
+        self._holders = Counter(piece.param for shard in shards for piece in shard)
+        self._plans: dict[Form, _Plan] = {}
 
-    # A message runs row by row, so neighbours of one form are one part as they lie.
-    found = []
-    offered = (offer for theirs in incoming for offer in theirs)
-    for form, neighbours in groupby(offered, key=lambda offer: offer[1]):
-        height = sum(height for height, _ in neighbours)
-        size = height * _width(form)
-        found.append(_unpacked(received[:size].view(height, _width(form)), form))
-        received = received[size:]
-    return found
+    def lightened(self, blocks: Sequence[Block]) -> list[Block]:
+        """Dense where that is less to send, as every shard of a weight needs all its inputs."""
+        found = []
+        for number, block in enumerate(blocks):
+            if not isinstance(block, Dense) and self._holders[number] > 1:
+                inputs = self._holders[number] * block.right.shape[1:].numel()
+                if block.left.shape[1:].numel() + inputs >= block.columns:
+                    block = Dense(block.dense())
+            found.append(block)
+        return found
+
+    def by_exchange(
+        self, rows: Tensor, form: Form, heights: Sequence[int], cargo: Cargo
+    ) -> Callable[[], BlockOperator]:
+        """Send each rank only its own columns of this rank's packed rows.
+
+        Args:
+            heights: The number of rows on each rank.
+
+        Returns:
+            A function for this rank's columns of all the ranks' rows, once `cargo` is sent.
+        """
+        plan = self._plan(form, rows.device)
+        tallest = max(heights)
+        padded = functional.pad(rows, (0, 0, 0, tallest - len(rows)))
+        places = plan.places.repeat(self._mesh.replicate.size, 1)
+        outgoing = padded.index_select(1, places.view(-1)).view(tallest, *places.shape)
+        incoming = cargo.exchange(outgoing.transpose(0, 1))
+        real = np.stack(np.nonzero(np.arange(tallest) < np.array(heights)[:, None]))
+        sources, numbers = torch.from_numpy(real).to(rows.device, non_blocking=True)
+        dtype = rows.dtype
+        return lambda: _unpacked(incoming()[sources, numbers], plan.cuts, dtype)
+
+    def by_sum(
+        self, rows: Tensor, form: Form, heights: Sequence[int], cargo: Cargo
+    ) -> Callable[[], BlockOperator]:
+        """The same, but every rank gets the whole rows before it keeps its own columns."""
+        mesh = self._mesh
+        shape = sum(heights), rows.shape[1]
+        advice = "Use fewer constraints."
+        require_memory("all the ranks' rows of J", shape, rows[:0].double(), advice, _COPIES)
+        top = sum(heights[: mesh.ranks.rank])
+        whole = cargo.sums.over_ranks(functional.pad(rows, (0, 0, top, shape[0] - top - len(rows))))
+        dtype = rows.dtype
+        if mesh.is_replicated:
+            return lambda: BlockOperator(_blocks(whole.on_device, form, dtype))
+        places, cuts = self._plan(form, rows.device)
+        own = places[mesh.shard.rank]
+        return lambda: _unpacked(whole.on_device.index_select(1, own), cuts, dtype)
+
+    def _plan(self, form: Form, device: torch.device) -> _Plan:
+        if form not in self._plans:
+            if len(self._plans) == _KEPT_PLANS:
+                self._plans.clear()
+            self._plans[form] = self._new_plan(form, device)
+        return self._plans[form]
+
+    def _new_plan(self, form: Form, device: torch.device) -> _Plan:
+        starts = np.cumsum([0, *(_width(own) for own in form)])
+        lists = []
+        cuts = []
+        for number, shard in enumerate(self._shards):
+            found = [_cut(form[piece.param], piece) for piece in shard]
+            own = [starts[p.param] + entries for p, (_, entries) in zip(shard, found, strict=True)]
+            lists.append(np.concatenate([starts[:0], *own]))
+            if number == self._mesh.shard.rank:
+                cuts = [cut for cut, _ in found]
+        dtype = np.int32 if starts[-1] < 2**31 else np.int64
+        places = np.zeros((len(lists), max(map(len, lists))), dtype)
+        for row, own_places in zip(places, lists, strict=True):
+            row[: len(own_places)] = own_places
+        return _Plan(torch.from_numpy(places).to(device, non_blocking=True), cuts)
 
 
-def _within(part: BlockOperator, spans: Sequence[slice], like: Tensor) -> BlockOperator:
-    blocks = [block for span in spans if span.stop > span.start for block in part.within(span)]
-    return BlockOperator(blocks or [Dense(like.new_zeros(part.m, 0))])
+def _width(form: BlockForm) -> int:
+    return sum(shape.numel() for shape in form[1])
 
 
-def _width(form: Form) -> int:
-    return sum(shape.numel() for _, shapes in form for shape in shapes)
+def _cut(form: BlockForm, piece: Piece) -> tuple[_Cut, NDArray[np.int_]]:
+    """What a piece needs of a block, and where that lies in one of its packed rows."""
+    kind, shapes = form
+    if kind is Dense:
+        own = kind, (torch.Size([piece.size]),)
+        return _Cut(own, 0, slice(0, piece.size)), np.arange(piece.start, piece.stop)
+
+    ends = np.cumsum([shape.numel() for shape in shapes])
+    tensors = {
+        name: np.arange(end - shape.numel(), end).reshape(shape)
+        for name, shape, end in zip(kind._fields, shapes, ends, strict=True)
+    }
+    inputs = tensors["right"].shape[1]
+    top = piece.start // inputs
+    tensors["left"] = tensors["left"][:, top : -(-piece.stop // inputs)]
+    own_form = kind, tuple(torch.Size(entries.shape) for entries in tensors.values())
+    columns = slice(piece.start - top * inputs, piece.stop - top * inputs)
+    return _Cut(own_form, top, columns), np.concatenate([t.ravel() for t in tensors.values()])
 
 
-def _packed(parts: Sequence[BlockOperator], like: Tensor) -> Tensor:
-    matrices = [torch.cat([t.flatten(1) for b in part.blocks for t in b], 1) for part in parts]
-    if len(matrices) == 1:
-        return matrices[0]
-    return torch.cat([like, *(matrix.view(-1) for matrix in matrices)])
-
-
-def _unpacked(matrix: Tensor, form: Form) -> BlockOperator:
+def _blocks(rows: Tensor, form: Form, dtype: torch.dtype) -> list[Block]:
+    """Copies of those at the start of some packed rows."""
     widths = [shape.numel() for _, shapes in form for shape in shapes]
-    parts = iter(matrix.split_with_sizes(widths, 1))
-    blocks = [
-        kind(*(next(parts).reshape(len(matrix), *shape) for shape in shapes))
-        for kind, shapes in form
-    ]
-    return BlockOperator(blocks)
+    parts = iter(rows[:, : sum(widths)].split_with_sizes(widths, 1))
+
+    def tensor(shape: torch.Size) -> Tensor:
+        own = next(parts).to(dtype, copy=True, memory_format=torch.contiguous_format)
+        return own.view(len(rows), *shape)
+
+    return [kind(*map(tensor, shapes)) for kind, shapes in form]
+
+
+def _unpacked(rows: Tensor, cuts: Sequence[_Cut], dtype: torch.dtype) -> BlockOperator:
+    found = []
+    for cut, block in zip(cuts, _blocks(rows, tuple(cut.form for cut in cuts), dtype), strict=True):
+        if isinstance(block, Embedded):  # whose indices still count all the weight's rows
+            block = block._replace(indices=block.indices - cut.top)
+            block = block.within(slice(0, None), slice(None))
+        found += columns_of(block, cut.columns.start, cut.columns.stop)
+    return BlockOperator(found or [Dense(rows.new_zeros(len(rows), 0, dtype=dtype))])

@@ -1,20 +1,21 @@
 """What one rank has of a function's values and Jacobian, before the ranks put them together."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from torch import Tensor
 
 from psqp_dist.constraints.samples import Sample
 from psqp_dist.jacobian.blocks import Block, Dense, pruned, zero
-from psqp_dist.jacobian.exchange import Form, form_of, own_columns
+from psqp_dist.jacobian.exchange import Dealer, Form, form_of, packed
 from psqp_dist.jacobian.operators import BlockOperator
+from psqp_dist.parallel.channel import Message
+from psqp_dist.parallel.frames import Kind
 from psqp_dist.parallel.layout import Layout
+from psqp_dist.parallel.mesh import Cargo
 from psqp_dist.parallel.ranks import Ranks, share
 from psqp_dist.runtime import sizes
-
-_COPIES = 4  # of a message, between its rows and their place at the other end
 
 
 @dataclass
@@ -46,8 +47,15 @@ class LocalRows(ABC):
         """This rank's term of the sum over the ranks that is c, given its float64 `values`."""
 
     @abstractmethod
-    def distribute(self, layout: Layout) -> BlockOperator:
-        """Collective. This rank's columns of J. These rows then hold no more memory."""
+    def whole(self, layout: Layout) -> BlockOperator:
+        """J, for a layout of this process alone. These rows then hold no more memory."""
+
+    @abstractmethod
+    def dealt(self, layout: Layout, dealer: Dealer, cargo: Cargo) -> Callable[[], BlockOperator]:
+        """Among several ranks, a function for this rank's columns of J, once `cargo` is sent.
+
+        It may send messages of its own. These rows then hold no more memory.
+        """
 
 
 @dataclass
@@ -72,42 +80,41 @@ class AveragedRows(LocalRows):
         """This rank's share of the mean."""
         return values / ranks.size
 
-    def distribute(self, layout: Layout) -> BlockOperator:
-        """This rank's columns of the mean. A few rows exist whole at a time."""
+    def whole(self, layout: Layout) -> BlockOperator:
+        """All m rows."""
+        matrix = self._rows(range(self.m), layout)
+        del self.fill  # which holds the graph
+        return _in_order(BlockOperator([Dense(matrix)]), layout)
+
+    def dealt(self, layout: Layout, dealer: Dealer, cargo: Cargo) -> Callable[[], BlockOperator]:
+        """This rank's columns of the mean. Of a large J, a few rows exist whole at a time."""
         ranks = layout.ranks
         n = sum(layout.param_sizes)
-        fill = self.fill
-        del self.fill  # which holds the graph
-
-        def whole(rows: range) -> list[BlockOperator]:
-            matrix = layout.zeros(len(rows), n)
-            fill(rows, matrix)
-            return [BlockOperator([Dense(matrix)])]
-
-        if ranks.size == 1:
-            return own_columns(whole(range(self.m)), layout.columns, ranks, layout.empty())[0]
-        mean = layout.zeros(self.m, layout.size)
         numbers = sizes.EXCHANGED_BYTES // layout.dtype.itemsize
+        if self.m * n <= numbers:
+            total = cargo.sums.over_ranks(self._rows(range(self.m), layout))
+            del self.fill
+            return lambda: _mean(layout.own_columns(total.on_device), ranks)
+
+        own = layout.zeros(self.m, layout.size)
         height = max(numbers // n, 1)
         for top in range(0, self.m, height):
-            rows = range(top, min(top + height, self.m))
-            parts = whole(rows)
-            width = max(numbers // (len(rows) * ranks.size * _COPIES), 1)
-            for left in range(0, max(layout.shard_sizes), width):
-                columns = [list(_window(spans, left, width)) for spans in layout.columns]
-                heights = [len(rows)] * ranks.size
-                (terms,) = own_columns(parts, columns, ranks, layout.empty(), heights)
-                by_rank = terms.dense().view(ranks.size, len(rows), terms.n)
-                mean[top : rows.stop, left : left + width] = by_rank.mean(0)
-            del parts
-        return BlockOperator([Dense(mean)])
+            rows = self._rows(range(top, min(top + height, self.m)), layout)
+            for part in rows.view(-1).split(numbers):
+                part.copy_(ranks.send(Message(cargo.purpose, Kind.SUM, part.dtype, [part])))
+            own[top : top + height] = layout.own_columns(rows)
+            del rows, part
+        del self.fill
+        return lambda: _mean(own, ranks)
+
+    def _rows(self, rows: range, layout: Layout) -> Tensor:
+        matrix = layout.zeros(len(rows), sum(layout.param_sizes))
+        self.fill(rows, matrix)
+        return matrix
 
 
-def _window(spans: Sequence[slice], left: int, width: int) -> Iterator[slice]:
-    """Of the columns in `spans`, taken end to end, `width` from number `left` on."""
-    for span in spans:
-        yield slice(span.start + max(left, 0), min(span.start + left + width, span.stop))
-        left -= span.stop - span.start
+def _mean(total: Tensor, ranks: Ranks) -> BlockOperator:
+    return BlockOperator([Dense(total.div_(ranks.size))])
 
 
 @dataclass
@@ -143,11 +150,30 @@ class DividedRows(LocalRows):
         term[own.start * k : own.stop * k] = values[: (own.stop - own.start) * k]
         return term
 
-    def distribute(self, layout: Layout) -> BlockOperator:
+    def whole(self, layout: Layout) -> BlockOperator:
+        """Those of all the points."""
+        return _pruned(_in_order(self._taken(layout), layout))
+
+    def dealt(self, layout: Layout, dealer: Dealer, cargo: Cargo) -> Callable[[], BlockOperator]:
         """This rank's columns of all the ranks' rows."""
         ranks = layout.ranks
+        shares = [share(self.points, rank, ranks.size) for rank in range(ranks.size)]
+        heights = [(own.stop - own.start) * self.values.shape[1] for own in shares]
+        blocks = self._taken(layout).blocks
+        numbers = self.m * sum(tensor.shape[1:].numel() for block in blocks for tensor in block)
+        # Shards of whole parameters differ so much that an all-to-all would be mostly padding.
+        is_small = numbers * layout.dtype.itemsize <= sizes.EXCHANGED_BYTES
+        is_summed = layout.is_replicated or (layout.has_whole_params and is_small)
+        if not is_summed:
+            blocks = dealer.lightened(blocks)
+        rows = packed(blocks)[: heights[ranks.rank]]  # it may have a point only to learn the form
+        deal = dealer.by_sum if is_summed else dealer.by_exchange
+        arrived = deal(rows, form_of(blocks), heights, cargo)
+        return lambda: _pruned(arrived())
+
+    def _taken(self, layout: Layout) -> BlockOperator:
         like = layout.empty()
-        whole = BlockOperator(
+        return BlockOperator(
             [
                 self.blocks.pop(number)
                 if number in self.blocks
@@ -155,9 +181,14 @@ class DividedRows(LocalRows):
                 for number, size in enumerate(layout.param_sizes)
             ]
         )
-        shares = [share(self.points, rank, ranks.size) for rank in range(ranks.size)]
-        heights = [(own.stop - own.start) * self.values.shape[1] for own in shares]
-        if not heights[ranks.rank]:  # it took a point only to learn the form
-            whole = whole.subset(slice(0))
-        (rows,) = own_columns([whole], layout.columns, ranks, like, heights)
-        return BlockOperator([pruned(block) for block in rows.blocks])
+
+
+def _in_order(rows: BlockOperator, layout: Layout) -> BlockOperator:
+    """With the columns as they lie in the shard of a process that has them all."""
+    if layout.is_replicated:
+        return rows
+    return BlockOperator([block for span in layout.columns for block in rows.within(span)])
+
+
+def _pruned(rows: BlockOperator) -> BlockOperator:
+    return BlockOperator([pruned(block) for block in rows.blocks])

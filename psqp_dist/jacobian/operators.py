@@ -11,6 +11,7 @@ from psqp_dist.jacobian.blocks import (
     Block,
     Dense,
     Factored,
+    add_gram_panel,
     add_products,
     columns_of,
     in_dtype,
@@ -75,6 +76,13 @@ class BlockOperator(Operator):
             block.add_gram(gram, metric.within(span) if metric else None)
         blas.mirror(gram)
         return gram
+
+    def gram_panel(self, width: int) -> Tensor:
+        """The first columns of J·Jᵀ, from the factors."""
+        panel = torch.zeros(self.m, width, dtype=torch.float64, device=self.device)
+        for block in self.blocks:
+            add_gram_panel(panel, block)
+        return panel
 
     def subset(self, rows: Tensor | slice) -> "BlockOperator":
         """Some of the rows."""

@@ -1,6 +1,5 @@
 """Gram matrices in float64, a part at a time. Each is added to the lower triangle of `gram`."""
 
-import torch
 from torch import Tensor
 
 from psqp_dist.linalg import blas
@@ -42,14 +41,30 @@ def _add_by_bands(gram: Tensor, left: Tensor, right: Tensor) -> None:
     m, k, _ = left.shape
     left = left.double().contiguous().flatten(0, 1)
     right = right.double().contiguous().flatten(0, 1)
-    ones = torch.ones_like(left[:k, 0])  # a product sums a short last axis faster than sum does
     height = max(sizes.TEMPORARY.on(gram.device) // (4 * m * k * k), _LEAST_ROWS)
     for top in range(0, m, height):
         end = min(top + height, m)
-        band = slice(top * k, end * k)
-        upto = slice(end * k)
-        products = blas.matmul(left[band], left[upto].T)
-        products.mul_(blas.matmul(right[band], right[upto].T))
-        if k > 1:
-            products = products.view(-1, k, end * k).sum(1).view(-1, k) @ ones
-        gram[top:end, :end] += products.view(-1, end)
+        gram[top:end, :end] += _products(left, right, k, slice(top, end), end)
+
+
+def add_factors_panel(panel: Tensor, left: Tensor, right: Tensor) -> None:
+    """As `add_factors`, for all of the first columns of the Gram matrix, from float64 factors."""
+    m, k, _ = left.shape
+    width = panel.shape[1]
+    left = left.contiguous().flatten(0, 1)
+    right = right.contiguous().flatten(0, 1)
+    height = max(sizes.TEMPORARY.on(panel.device) // (4 * width * k * k), _LEAST_ROWS)
+    for top in range(0, m, height):
+        band = slice(top, top + height)
+        panel[band] += _products(left, right, k, band, width)
+
+
+def _products(left: Tensor, right: Tensor, k: int, rows: slice, width: int) -> Tensor:
+    """Those of some rows with the first ones, given the factors with k rows for each."""
+    band = slice(rows.start * k, rows.stop * k)
+    upto = slice(width * k)
+    products = blas.matmul(left[band], left[upto].T)
+    products.mul_(blas.matmul(right[band], right[upto].T))
+    if k > 1:  # a product sums a short last axis faster than sum does
+        products = products.view(-1, k, width * k).sum(1).view(-1, k) @ products.new_ones(k)
+    return products.view(-1, width)

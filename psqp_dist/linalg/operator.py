@@ -56,6 +56,10 @@ class Operator(ABC):
     def gram(self, metric: Metric | None = None) -> Tensor:
         """J·Jᵀ, or J·D·Jᵀ."""
 
+    def gram_panel(self, width: int) -> Tensor:
+        """The first columns of J·Jᵀ."""
+        return self.times_matrix(self.subset(slice(width)).dense().double().T)
+
     @abstractmethod
     def subset(self, rows: Tensor | slice) -> "Operator":
         """Some of the rows, given their numbers."""

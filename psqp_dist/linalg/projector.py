@@ -120,7 +120,7 @@ class Projector:
             coordinates = change @ self.root
             return coordinates.dot(coordinates)
         move = self.least_norm(change)
-        return self.layout.mesh.shard.sum(move.dot(move).double())
+        return self.layout.mesh.over_shards(move.dot(move).double())
 
     def multipliers(self, slopes: Tensor, room: Room, reach: float) -> Tensor:
         """The y for which the move −D·(g + Jᵀ·y) keeps the constraints.
@@ -201,7 +201,7 @@ class Projector:
         return q if self.metric is None else self.metric.diagonal * q
 
     def _product(self, q: Tensor) -> Tensor:
-        return self.layout.mesh.shard.sum(self.jacobian.times(q))
+        return self.layout.mesh.over_shards(self.jacobian.times(q))
 
 
 def _sqp_multipliers(factors: Factorization, slopes: Tensor, c: Tensor, weight: float) -> Tensor:

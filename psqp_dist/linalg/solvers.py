@@ -64,5 +64,5 @@ def _spectrum(gram: Tensor, ranks: Ranks) -> Tensor:
         scale = gram.diagonal().rsqrt()
         cosines = (gram * scale).mul_(scale[:, None]).nan_to_num_(0.0, 0.0, 0.0)
         packed[0], packed[1:] = torch.linalg.eigh(cosines)
-    ranks.copy_from_first([packed])
+    ranks.broadcast(packed, 0)
     return packed

@@ -87,11 +87,16 @@ class SVDSolver:
         whole = MatrixOperator(matrix)
         gram = sums.over_shards(whole.gram())
 
-        units = (matrix / jacobian.squared_row_norms().sqrt()[:, None]).nan_to_num_(0.0, 0.0, 0.0)
-        q, sigma, u = torch.linalg.svd(units.T, full_matrices=False)
-        packed = Spectrum(sigma.square(), u.T).packed().flip(1)
-        layout.ranks.copy_from_first([q, packed])  # devices need not round alike
-        spectrum = Spectrum.unpacked(sums.download(packed))
+        # Devices need not round alike, so rank 0 decomposes it for all.
+        rank = min(shape)
+        q = matrix.new_zeros(jacobian.n, rank)
+        packed = matrix.new_zeros(jacobian.m + 1, rank)
+        if layout.ranks.rank == 0:
+            units = matrix / jacobian.squared_row_norms().sqrt()[:, None]
+            q, sigma, u = torch.linalg.svd(units.nan_to_num_(0, 0, 0).T, full_matrices=False)
+            packed = Spectrum(sigma.square(), u.T).packed().flip(1)
+        basis = sums.over_ranks(q)
+        spectrum = Spectrum.unpacked(sums.over_ranks(packed).on_host)
         cutoff = max(8 * layout.eps, _WEAKEST) ** 2
         factors = Factorization(gram.on_host, layout.eps, spectrum, cutoff)
-        return SVDProjector(whole, layout, factors, q, spectrum)
+        return SVDProjector(whole, layout, factors, basis.on_device, spectrum)

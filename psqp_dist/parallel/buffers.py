@@ -17,7 +17,6 @@ def share_running_statistics(models: Iterable[nn.Module], layout: Layout) -> Non
     found = {b: None for m in trained for name, b in m.named_buffers() if "running_" in name}
     if not found:
         return
-    flat = joined(list(found), torch.float64)
-    layout.ranks.copy_from_first([flat])
+    flat = layout.ranks.first(joined(list(found), torch.float64))
     for buffer, values in zip(found, flat.split([b.numel() for b in found]), strict=True):
         buffer.copy_(values.view_as(buffer))

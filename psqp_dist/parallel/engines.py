@@ -6,10 +6,11 @@ from enum import Enum, auto
 
 from torch import Tensor
 
+from psqp_dist.parallel.channel import is_answering
 from psqp_dist.parallel.fsdp import FSDPLayout, ShardedModules, is_sharded
 from psqp_dist.parallel.layout import Layout, real_size, whole_partition
 from psqp_dist.parallel.mesh import Mesh
-from psqp_dist.parallel.ranks import Ranks, is_answering
+from psqp_dist.parallel.ranks import Ranks
 from psqp_dist.runtime import sizes
 
 
@@ -55,7 +56,7 @@ class FSDP(Engine):
 
     def layout(self, params: Sequence[Tensor], ranks: Ranks, division: Division) -> Layout:
         """FSDP's own shards."""
-        return FSDPLayout(params, ranks, self._modules)
+        return FSDPLayout(params, self._modules)
 
     def whole_weights(self) -> AbstractContextManager[None]:
         """A context in which the modules hold stand-ins of the full shapes."""

@@ -2,18 +2,22 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from psqp_dist.parallel.gather_on_use import Gatherer, ShardedWeight, local_part
+from psqp_dist.parallel.buckets import ShardedWeight, buckets_of, local_part
+from psqp_dist.parallel.channel import is_answering
+from psqp_dist.parallel.gather_on_use import Gatherer
 from psqp_dist.parallel.layout import Layout, Piece
-from psqp_dist.parallel.mesh import Mesh
-from psqp_dist.parallel.ranks import Ranks, is_answering
+from psqp_dist.parallel.mesh import Cargo, Mesh
+from psqp_dist.parallel.ranks import Ranks, Subgroup
 from psqp_dist.runtime import internals
 from psqp_dist.runtime.module_hooks import before_each_module
+
+T = TypeVar("T")
 
 Compute = Callable[[Any], list[Tensor]]  # of the points, or of None
 
@@ -30,25 +34,18 @@ class ShardedModules:
         self.modules = list({module: None for root in roots for module in root.modules()})
         units = set(internals.fsdp_modules())
         self._units = [module for module in self.modules if module in units]
-        self._records = {
-            id(record.param): record
-            for unit in self._units
-            for record in internals.fsdp_records(unit)
-        }
+        by_unit = [internals.fsdp_records(unit) for unit in self._units]
+        self._records = {id(record.param): record for own in by_unit for record in own}
         params = [record.param for record in self._records.values()]
         for param in params:
             _require_plain_shards(param)
-        ranks = ranks or Ranks(params[0].device, params[0].device_mesh.get_group())
-        members = dist.get_process_group_ranks(ranks.group or dist.group.WORLD)
-        if any(param.device_mesh.mesh.tolist() != members for param in params):
-            raise TypeError(
-                f"FSDP's mesh must be the ranks {members} that train together. Use one mesh, and "
-                "give the optimizer process_group=mesh.get_group()."
-            )
-        self.weights = {
-            key: ShardedWeight(r.param, r.places, ranks.size) for key, r in self._records.items()
-        }
-        self.gatherer = Gatherer(list(self.weights.values()), ranks)
+        self.device = params[0].device
+        self.mesh = _mesh_of(params, ranks)
+        self.weights = {key: ShardedWeight(own, self.mesh) for key, own in self._records.items()}
+        left = dict(self.weights)  # several modules may be one unit
+        keys = [[id(record.param) for record in own] for own in by_unit]
+        weights = [[left.pop(key) for key in own if key in left] for own in keys]
+        self.gatherer = Gatherer(buckets_of(weights, self.mesh), self.mesh)
 
     @staticmethod
     def owning(params: Sequence[Tensor], ranks: Ranks) -> "ShardedModules | None":
@@ -82,9 +79,42 @@ class ShardedModules:
         """Collective. In the block FSDP does nothing, and the modules hold the stand-ins."""
         with ExitStack() as stack:
             if not is_answering():
-                internals.lift_fsdp(self.modules, stack)
+                internals.lift_fsdp(self.modules, self._with_inputs_here, stack)
                 stack.enter_context(self.gatherer.gathering())
             yield
+
+    def _with_inputs_here(self, module: nn.Module, args: object, kwargs: object) -> Any:
+        return inputs_on(self.device, (args, kwargs))
+
+
+def inputs_on(device: torch.device, inputs: T) -> T:
+    """With all their tensors on that device, as FSDP's own hook would have them."""
+    if device.type == "cpu":
+        return inputs
+    leaves, tree = internals.flatten(inputs)
+    with internals.unwatched():
+        strays = [isinstance(leaf, Tensor) and leaf.device != device for leaf in leaves]
+    if not any(strays):
+        return inputs
+    moved = [leaf.to(device) if stray else leaf for leaf, stray in zip(leaves, strays, strict=True)]
+    return cast(T, internals.unflatten(moved, tree))
+
+
+def _mesh_of(params: Sequence[Any], ranks: Ranks | None) -> Mesh:
+    """FSDP's as ours, for the `ranks` that train together if those are known."""
+    grid = params[0].device_mesh
+    ranks = ranks or Ranks(params[0].device, grid.get_group() if grid.ndim == 1 else None)
+    members = dist.get_process_group_ranks(ranks.group or dist.group.WORLD)
+    tables = [other.mesh for other in {param.device_mesh for param in params}]
+    if any(t.flatten().tolist() != members or t.shape != grid.mesh.shape for t in tables):
+        raise TypeError(
+            f"FSDP's mesh must be the ranks {members} that train together, in that order. Use one "
+            "mesh for all modules. If it has only some ranks, it must have one dimension, and the "
+            "optimizer needs process_group=mesh.get_group()."
+        )
+    if grid.size(-1) == ranks.size:
+        return Mesh.sharded(ranks)
+    return Mesh(ranks, Subgroup(ranks, grid.get_group(0)), Subgroup(ranks, grid.get_group(1)))
 
 
 def _roots(inner: set[nn.Module]) -> list[nn.Module]:
@@ -93,10 +123,11 @@ def _roots(inner: set[nn.Module]) -> list[nn.Module]:
 
 
 def _require_plain_shards(param: Any) -> None:
-    if param.device_mesh.ndim > 1:
-        fault = "a mesh of several dimensions, as in hybrid sharding or tensor parallelism,"
-    elif not param.placements[0].is_shard(0):
-        fault = f"the placement {param.placements[0]!r} from shard_placement_fn"
+    *outer, inner = param.placements
+    if len(outer) > 1 or not all(placement.is_replicate() for placement in outer):
+        fault = "a weight that is cut along two dimensions of a mesh, as in tensor parallelism,"
+    elif not inner.is_shard(0):
+        fault = f"the placement {inner!r} from shard_placement_fn"
     elif param.device.type != param.device_mesh.device_type:
         fault = f"a weight on {param.device}, as under CPUOffloadPolicy or before to_empty(),"
     elif param.is_complex():
@@ -112,29 +143,31 @@ class FSDPLayout(Layout):
     Its `params` are the stand-ins. Reading or writing the weights needs `gathered_on_use`.
     """
 
-    def __init__(self, params: Sequence[Tensor], ranks: Ranks, sharded: ShardedModules) -> None:
+    def __init__(self, params: Sequence[Tensor], sharded: ShardedModules) -> None:
+        mesh = sharded.mesh
         weights = [sharded.weights.get(id(param)) for param in params]
         for param, weight in zip(params, weights, strict=True):
-            if is_sharded(param) and (weight is None or weight.flat.dtype is not param.dtype):
+            if is_sharded(param) and (weight is None or weight.padded.dtype is not param.dtype):
                 raise TypeError(
                     "a DTensor parameter is not from fully_shard, as in tensor parallelism, or was "
                     "added or cast after the optimizer was made"
                 )
         whole = [number for number, weight in enumerate(weights) if weight is None]
-        self._rest = Layout([params[number] for number in whole], Mesh.sharded(ranks))
+        self._rest = Layout([params[number] for number in whole], mesh)
         self._sharded = sharded
         self._weights = [weight for weight in weights if weight]
         shards = [
             [
                 Piece(n, *w.edges[rank : rank + 2])
                 for n, w in enumerate(weights)
-                if w and w.sizes[rank]
+                if w and w.edges[rank] < w.edges[rank + 1]
             ]
             + [piece._replace(param=whole[piece.param]) for piece in self._rest.shards[rank]]
-            for rank in range(ranks.size)
+            for rank in range(mesh.shard.size)
         ]
         stand_ins = [w.stand_in if w else p for p, w in zip(params, weights, strict=True)]
-        super().__init__(stand_ins, Mesh.sharded(ranks), lambda sizes, count: shards)
+        super().__init__(stand_ins, mesh, lambda sizes, count: shards)
+        self.is_replicated = False  # even with one shard, the modules hold no weights of their own
 
     def strangers(self) -> set[int]:
         """The ids of FSDP's own tensors."""
@@ -144,13 +177,17 @@ class FSDPLayout(Layout):
         last = rest() if self._rest.params else self.empty()
         return torch.cat([part.reshape(-1).to(self.dtype) for part in (*shards, last)])
 
-    def gradient(self, factor: Tensor | None = None) -> Tensor:
-        """This rank's shard of the gradient, which FSDP has already averaged."""
+    def gradient(self, factor: Tensor | None, cargo: Cargo) -> Callable[[], Tensor]:
+        """This rank's shard of the gradient, which FSDP has already reduced."""
+        rest = self._rest.gradient(None, cargo) if self._rest.params else self.empty
+        return lambda: self._gradient(factor, rest)
+
+    def _gradient(self, factor: Tensor | None, rest: Callable[[], Tensor]) -> Tensor:
         grads = [
             torch.zeros_like(w.local) if w.param.grad is None else local_part(w.param.grad)
             for w in self._weights
         ]
-        g = self._joined(grads, self._rest.gradient)
+        g = self._joined(grads, rest)
         return g if factor is None else g.mul_(factor)
 
     def read(self) -> Tensor:
@@ -213,6 +250,7 @@ def with_weights(compute: Compute, model: object, x: Tensor | None = None) -> li
 
 
 def _sealed(sharded: ShardedModules, compute: Compute, x: Any) -> list[Tensor]:
+    x = inputs_on(sharded.device, x)
     inner = x.detach().requires_grad_() if x is not None and x.requires_grad else x
     with sharded.gathered_on_use():
         outputs = compute(inner)

@@ -1,100 +1,73 @@
-"""Gathers a model's sharded weights one at a time, as operations come to use them.
+"""Gathers a model's sharded weights a bucket at a time, as operations come to use them.
 
-Each weight has a stand-in: a plain parameter of the full shape, which mostly has no memory. So
-autograd, our capture and nested derivatives all work as on one device, in any order of passes. A
-rank asks for a weight in a status exchange, which the others answer wherever they are, so the ranks
-need not run the same operations.
+The modules hold stand-ins, so autograd, our capture and nested derivatives all work as on one
+device, in any order of passes. Each message is a request, which the other ranks answer wherever
+they are, so the ranks need not run the same operations.
 """
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from psqp_dist.parallel.buckets import Bucket, ShardedWeight, local_part
+from psqp_dist.parallel.channel import CHECK, answering
+from psqp_dist.parallel.custom_kernels import CustomKernels
 from psqp_dist.parallel.layout import as_real
-from psqp_dist.parallel.ranks import Ranks, Transfer, answering
+from psqp_dist.parallel.mesh import Mesh
 from psqp_dist.runtime import internals
 from psqp_dist.runtime.modes import PLAIN
 
-if TYPE_CHECKING:
-    from torch.distributed.tensor import DTensor
-
-Place = tuple[nn.Module, str]  # a module, and the name under which it holds a weight
-
-
-def local_part(tensor: Tensor) -> Tensor:
-    """This rank's shard of a DTensor."""
-    return cast("DTensor", tensor).to_local()
-
-
-class ShardedWeight:
-    """A DTensor parameter that is cut along its first axis, and its stand-in.
-
-    Attributes:
-        edges: Where each rank's shard begins and ends among its entries.
-        local: This rank's shard as a vector, while it may be gathered.
-    """
-
-    local: Tensor
-
-    def __init__(self, param: "DTensor", places: Sequence[Place], ranks: int) -> None:
-        self.param = param
-        self.places = places
-        height = -(-len(param) // ranks)
-        width = param.shape[1:].numel()
-        self.edges = [min(rank * height, len(param)) * width for rank in range(ranks + 1)]
-        self.sizes = [stop - start for start, stop in zip(self.edges, self.edges[1:], strict=False)]
-        with torch.inference_mode(False):
-            self.flat = torch.empty(param.numel(), dtype=param.dtype, device=param.device)
-            self.stand_in = nn.Parameter(self.flat.data.view(param.shape))  # with its own version
-        self.storage = self.flat.untyped_storage()
-        self.storage.resize_(0)
+_KEPT_SHARE = 1 / 4  # of a rank's own shard, which it keeps whole beside the buckets in use
 
 
 class Gatherer(internals.DispatchMode):
     """Fills the stand-ins.
 
-    It keeps a quarter of a rank's share whole, beside the weights of the present operation.
-
-    A gradient that `backward()` leaves on a stand-in goes at once to the shards' owners, who add
-    the mean over the ranks to `.grad`.
+    A gradient that `backward()` leaves on a stand-in goes at once to the shards' owners.
     """
 
-    def __init__(self, weights: Sequence[ShardedWeight], ranks: Ranks) -> None:
+    def __init__(self, buckets: Sequence[Bucket], mesh: Mesh) -> None:
         super().__init__()
-        self.weights = weights
-        self.ranks = ranks
-        self._numbers = {id(weight.storage): number for number, weight in enumerate(weights)}
-        self._room = sum(weight.flat.nbytes for weight in weights) // (4 * ranks.size)
-        self._whole: dict[int, int] = {}  # the bytes of each weight that is
-        self._message = torch.empty(0)  # what this rank's request sends or fills
+        self.weights = [weight for bucket in buckets for weight in bucket.weights]
+        self._ranks = mesh.ranks
+        self._buckets = {w: bucket for bucket in buckets for w in bucket.weights}
+        self._by_storage = {id(weight.storage): weight for weight in self.weights}
+        # A request names a bucket to gather, or a weight whose gradient is to be reduced.
+        subjects: list[Bucket | ShardedWeight] = [*buckets, *self.weights]
+        self._requested = dict(enumerate(subjects, CHECK + 1))
+        self._requests = {subject: number for number, subject in self._requested.items()}
+        self._room = _KEPT_SHARE * sum(bucket.nbytes for bucket in buckets) / mesh.shard.size
+        self._whole: list[Bucket] = []
+        self._kernels = CustomKernels(self.weights)
 
     @contextmanager
     def gathering(self) -> Iterator[None]:
         """Collective. In the block the modules hold the stand-ins, and errors are shared."""
-        self.ranks.meet()
-        with answering(self._answer), self.ranks.together(), ExitStack() as undo:
+        self._ranks.meet()
+        with answering(self._answer), self._ranks.together(), ExitStack() as undo:
             undo.callback(self.forget)
-            for number, weight in enumerate(self.weights):
+            for weight in self.weights:
                 with torch.inference_mode(False):
                     weight.local = local_part(weight.param.detach()).view(-1)
                 stand_in = weight.stand_in.requires_grad_(weight.param.requires_grad)
                 if stand_in.requires_grad:
-                    give = partial(self._give, number)
+                    give = partial(self._give, weight)
                     undo.enter_context(stand_in.register_post_accumulate_grad_hook(give))
-                for module, name in weight.places:
+                for module, name in weight.record.places:
                     undo.callback(internals.put_parameter, module, name, getattr(module, name))
                     internals.put_parameter(module, name, stand_in)
+            self._kernels.watch(undo)
             with self:
                 yield
 
     def forget(self) -> None:
         """Free the whole weights, as when their shards have changed."""
         while self._whole:
-            self.weights[self._whole.popitem()[0]].storage.resize_(0)
+            self._whole.pop().free()
 
     def __torch_dispatch__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
@@ -102,17 +75,19 @@ class Gatherer(internals.DispatchMode):
         kwargs = kwargs or {}
         with internals.unwatched():
             needed = self._among([*args, *kwargs.values()])
-            for number in needed:
-                if number not in self._whole:
-                    self.fetch(number, needed)
+            for weight in needed:
+                if self._buckets[weight] not in self._whole:
+                    self.fetch(self._buckets[weight], needed)
         result = func(*args, **kwargs)
+        if needed:
+            self._kernels.note_operation()
         if needed and internals.writes(func):
             with internals.unwatched():
-                for weight in map(self.weights.__getitem__, self._among(args[:1])):
-                    weight.local.copy_(weight.flat.split(weight.sizes)[self.ranks.rank])
+                for weight in self._among(args[:1]):
+                    weight.keep_writes()
         return result
 
-    def _among(self, values: Sequence[object]) -> list[int]:
+    def _among(self, values: Sequence[object]) -> list[ShardedWeight]:
         found = []
         for value in values:
             if isinstance(value, list | tuple):
@@ -120,54 +95,32 @@ class Gatherer(internals.DispatchMode):
             elif (
                 isinstance(value, Tensor) and type(value) in PLAIN and value.layout is torch.strided
             ):
-                number = self._numbers.get(id(value.untyped_storage()))
-                found += [] if number is None else [number]
+                weight = self._by_storage.get(id(value.untyped_storage()))
+                found += [] if weight is None else [weight]
         return found
 
-    def fetch(self, number: int, needed: Sequence[int]) -> None:
-        """Gather one weight. To make room, free the largest that are not `needed`."""
-        weight, whole = self.weights[number], self._whole
-        excess = sum(whole.values()) + weight.flat.nbytes - self._room
-        for other in sorted(whole.keys() - {*needed}, key=whole.__getitem__, reverse=True):
-            if excess > 0:
-                excess -= whole.pop(other)
-                self.weights[other].storage.resize_(0)
-        weight.storage.resize_(weight.flat.nbytes)
-        whole[number] = weight.flat.nbytes
-        self._ask(2 * number, weight.flat)
-
-    def _give(self, number: int, stand_in: Tensor) -> None:
-        grad, stand_in.grad = stand_in.grad, None
-        if grad is not None:
-            self._ask(2 * number + 1, as_real(grad.detach()).reshape(-1))
-
-    def _ask(self, request: int, message: Tensor) -> None:
-        self._message = message
-        self.ranks.ask(request)
-        self._message = torch.empty(0)
+    def fetch(self, bucket: Bucket, needed: Sequence[ShardedWeight]) -> None:
+        """Gather one bucket. To make room, free the largest that no `needed` weight is in."""
+        kept = {self._buckets[weight] for weight in (*needed, *self._kernels.in_use)}
+        excess = bucket.nbytes + sum(other.nbytes for other in self._whole) - self._room
+        for other in sorted(self._whole, key=lambda other: -other.nbytes):
+            if excess > 0 and other not in kept:
+                excess -= other.nbytes
+                self._whole.remove(other)
+                other.free()
+        bucket.fill(bucket.gathered(self._requests[bucket]))
+        self._whole.append(bucket)
 
     @torch.no_grad()
-    def _answer(self, requests: dict[int, int]) -> None:
-        """Serve each rank's request: an even one wants a weight, an odd one gives a gradient."""
-        rank = self.ranks.rank
-        transfers = []
-        gradients = []
-        for asker, request in requests.items():
-            weight = self.weights[request // 2]
-            gives = request % 2 == 1
-            if asker == rank:
-                parts = dict(enumerate(self._message.split(weight.sizes)))
-                own = parts.pop(rank)
-                transfers += [Transfer(gives, part, peer) for peer, part in parts.items()]
-                if not gives:
-                    own.copy_(weight.local)
-            else:
-                own = torch.empty_like(weight.local) if gives else weight.local
-                transfers.append(Transfer(not gives, own, asker))
-            if gives:
-                gradients.append((weight.param, own))
-        self.ranks.send_and_receive(transfers)
-        for param, part in gradients:
-            if param.grad is None:
-                param.grad = torch.zeros_like(param)
-            local_part(param.grad).view(-1).add_(part, alpha=1 / self.ranks.size)
+    def _give(self, weight: ShardedWeight, stand_in: Tensor) -> None:
+        grad, stand_in.grad = stand_in.grad, None
+        if grad is not None:
+            weight.reduce(as_real(grad), self._requests[weight])
+
+    @torch.no_grad()
+    def _answer(self, request: int) -> None:
+        subject = self._requested[request]
+        if isinstance(subject, Bucket):
+            subject.gathered(request)
+        else:
+            subject.reduce(None, request)

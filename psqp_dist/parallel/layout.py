@@ -8,8 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from psqp_dist.parallel.mesh import Mesh, joined
-from psqp_dist.parallel.ranks import Alone, share
+from psqp_dist.parallel.channel import Message, Purpose
+from psqp_dist.parallel.frames import Kind
+from psqp_dist.parallel.mesh import Cargo, Mesh, joined
+from psqp_dist.parallel.ranks import Alone
 from psqp_dist.runtime import internals
 
 
@@ -51,10 +53,16 @@ def pieces_within(span: slice, offsets: Sequence[int], sizes: Sequence[int]) -> 
     return [piece for piece in pieces if piece.size > 0]
 
 
+def even_span(total: int, shard: int, shards: int) -> slice:
+    """The coordinates of one of several shards of one length. The last ones take what is left."""
+    length = -(-total // shards)
+    return slice(min(shard * length, total), min((shard + 1) * length, total))
+
+
 def even_partition(sizes: Sequence[int], ranks: int) -> list[list[Piece]]:
-    """Shards of equal length, wherever the cuts fall."""
+    """Shards of one length, wherever the cuts fall."""
     *offsets, total = accumulate(sizes, initial=0)
-    return [pieces_within(share(total, rank, ranks), offsets, sizes) for rank in range(ranks)]
+    return [pieces_within(even_span(total, rank, ranks), offsets, sizes) for rank in range(ranks)]
 
 
 def whole_partition(sizes: Sequence[int], ranks: int) -> list[list[Piece]]:
@@ -72,8 +80,10 @@ class Layout:
     """Moves numbers between the parameters, which every rank holds, and this rank's shard.
 
     Attributes:
-        shards: The pieces of each shard, and `shard_sizes` their lengths.
+        shards: The pieces of each shard.
         pieces: Those of this rank's shard, `spans` where they lie in it, and `size` its length.
+        is_replicated: Whether the shard is all the weights, in their order, on every rank.
+        has_whole_params: Whether the partition is one that never cuts a parameter.
         dtype: That of the shard, which is the finest of the parameters'.
         eps: The rounding unit of the coarsest.
     """
@@ -86,9 +96,10 @@ class Layout:
         self.ranks = mesh.ranks
         self.param_sizes = [real_size(param) for param in params]
         self.shards = partition(self.param_sizes, mesh.shard.size)
-        self.shard_sizes = [sum(piece.size for piece in shard) for shard in self.shards]
+        self.is_replicated = mesh.is_replicated
+        self.has_whole_params = partition is whole_partition
         self.pieces = self.shards[mesh.shard.rank]
-        self.size = self.shard_sizes[mesh.shard.rank]
+        self.size = sum(piece.size for piece in self.pieces)
         ends = accumulate(piece.size for piece in self.pieces)
         self.spans = [slice(end - p.size, end) for p, end in zip(self.pieces, ends, strict=True)]
         dtypes = {param.dtype.to_real() for param in params}
@@ -96,11 +107,6 @@ class Layout:
         self.eps = max(torch.finfo(dtype).eps for dtype in dtypes or [self.dtype])
         self.device = params[0].device if params else torch.device("cpu")
         self._complex = any(param.is_complex() for param in params)
-        # The shards' pieces, end to end, and their order in the parameters if that is another.
-        pieces = [piece for shard in self.shards for piece in shard]
-        order = sorted(range(len(pieces)), key=pieces.__getitem__)
-        self._piece_sizes = [piece.size for piece in pieces]
-        self._order = None if order == sorted(order) else order
 
     @cached_property
     def alone(self) -> "Layout":
@@ -113,19 +119,33 @@ class Layout:
         return {id(param): number for number, param in enumerate(self.params)}
 
     @cached_property
-    def columns(self) -> list[list[slice]]:
-        """For each rank of the mesh, where its shard lies among all the parameters' coordinates."""
+    def is_even(self) -> bool:
+        """Whether the shards are one rank's each, and lie end to end with one length but the last.
+
+        Only then can a collective deal them out or collect them with next to no padding.
+        """
+        if self.is_replicated or self.mesh.replicate.size > 1 or self.has_whole_params:
+            return False
+        *offsets, _ = accumulate(self.param_sizes, initial=0)
+        spans = [slice(r * self._longest, (r + 1) * self._longest) for r in range(self.ranks.size)]
+        return self.shards == [pieces_within(span, offsets, self.param_sizes) for span in spans]
+
+    @cached_property
+    def _longest(self) -> int:
+        return max(sum(piece.size for piece in shard) for shard in self.shards)
+
+    @cached_property
+    def columns(self) -> list[slice]:
+        """Where each of this rank's pieces lies among all the parameters' coordinates."""
         offsets = list(accumulate(self.param_sizes, initial=0))
-        by_shard = []
-        for shard in self.shards:
-            spans: list[slice] = []
-            for param, start, stop in shard:
-                first = offsets[param] + start
-                if spans and spans[-1].stop == first:
-                    first = spans.pop().start
-                spans.append(slice(first, offsets[param] + stop))
-            by_shard.append(spans)
-        return [by_shard[self.mesh.shard_of(rank)] for rank in range(self.ranks.size)]
+        return [slice(offsets[p] + start, offsets[p] + stop) for p, start, stop in self.pieces]
+
+    def own_columns(self, whole: Tensor) -> Tensor:
+        """A copy of this rank's shard of a vector with all the coordinates, or of each row."""
+        if self.is_replicated:
+            return whole.to(self.dtype, copy=True)
+        parts = [whole[..., span] for span in (slice(0), *self.columns)]
+        return torch.cat(parts, -1).to(self.dtype)
 
     def zeros(self, *shape: int) -> Tensor:
         """Zeros with the shard's dtype and device."""
@@ -144,11 +164,27 @@ class Layout:
             parts.append(real if is_whole else real.reshape(-1)[start:stop])
         return joined(parts, self.dtype) if parts else self.zeros(0)
 
-    def gradient(self, factor: Tensor | None = None) -> Tensor:
-        """This rank's shard of the ranks' mean gradient, each times its `factor`. None is zero."""
-        grads = [torch.zeros_like(p) if p.grad is None else p.grad for p in self.params]
-        parts = [self.cut(grads, self.mesh.shard_of(rank)) for rank in range(self.ranks.size)]
-        return self.ranks.scatter_mean(parts if factor is None else [factor * p for p in parts])
+    def gradient(self, factor: Tensor | None, cargo: Cargo) -> Callable[[], Tensor]:
+        """This rank's shard of the ranks' mean gradient, each times its `factor`. None is zero.
+
+        Returns:
+            A function for it, once `cargo` is sent.
+        """
+        size = self.ranks.size
+        parts = [torch.zeros_like(p) if p.grad is None else p.grad for p in self.params]
+        parts = [as_real(part) for part in parts]
+        if self.is_even:
+            parts.append(self.zeros(size * self._longest - sum(self.param_sizes)))
+        own = joined(parts, self.dtype)
+        if factor is not None:
+            own *= factor
+        if size == 1:
+            return lambda: own
+        if self.is_even:
+            incoming = cargo.exchange(own.view(size, -1))
+            return lambda: incoming()[:, : self.size].mean(0)
+        total = cargo.sums.over_ranks(own)
+        return lambda: self.own_columns(total.on_device).div_(size)
 
     def read(self) -> Tensor:
         """A copy of this rank's shard of the weights."""
@@ -171,20 +207,41 @@ class Layout:
 
     def write(self, shard: Tensor) -> None:
         """Set the weights on every rank from the first replica's shards, so none ever differ."""
-        shard = self.mesh.replicate.first(shard.to(self.dtype))
-        internals.copy_each(*self._paired(self.mesh.shard.gather(shard, self.shard_sizes)))
+        targets = self._targets()
+        internals.copy_each(targets, internals.parted(self._whole(shard.to(self.dtype)), targets))
+
+    def _whole(self, shard: Tensor) -> Tensor:
+        """Collective. All the coordinates, from each rank's shard."""
+        total = sum(self.param_sizes)
+        if self.is_even:
+            parts = [shard, self.zeros(self._longest - self.size)]
+            rows = self.ranks.send(Message(Purpose("weights"), Kind.GATHER, self.dtype, parts))
+            return rows.reshape(-1)[:total].to(self.device)
+        if self.is_replicated:
+            return self.mesh.over_shards(shard)
+        placed = self.zeros(total)
+        for columns, span in zip(self.columns, self.spans, strict=True):
+            placed[columns] = shard[span]
+        return self.mesh.over_shards(placed)
 
     def move(self, change: Tensor) -> None:
         """Add the owners' shards of `change` to the weights."""
         if self.ranks.size == 1:
-            internals.add_each(*self._paired(change))
+            targets = self._targets()
+            internals.add_each(targets, internals.parted(change, targets))
         else:  # sending the weights, and not the change, keeps the ranks from ever drifting apart
             self.write(self.read().add_(change))
 
-    def _paired(self, flat: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        """The parameters as real tensors, and their parts of all the shards, end to end."""
-        if self._order:
-            parts = flat.split_with_sizes(self._piece_sizes)
-            flat = torch.cat([parts[index] for index in self._order])
-        targets = [as_real(param) for param in self.params] if self._complex else self.params
-        return targets, internals.parted(flat, targets)
+    def move_last(self, change: Tensor) -> None:
+        """The same, if nothing reads the weights before `Ranks.together` ends.
+
+        A replicated model's weights then travel in the closing message.
+        """
+        if self.ranks.size > 1 and self.is_replicated:
+            self.ranks.deliver(self._targets(), self.read().add_(change))
+        else:
+            self.move(change)
+
+    def _targets(self) -> list[Tensor]:
+        """The parameters as real tensors."""
+        return [as_real(param) for param in self.params] if self._complex else self.params

@@ -1,6 +1,6 @@
 """DeepSpeed's ZeRO partitions as our shards. DeepSpeed's own objects have no types."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import accumulate
 from typing import Any
@@ -11,7 +11,7 @@ from torch import Tensor
 from psqp_dist.errors import UserError
 from psqp_dist.parallel.engines import Division, Engine
 from psqp_dist.parallel.layout import Layout, Piece, pieces_within
-from psqp_dist.parallel.mesh import Mesh
+from psqp_dist.parallel.mesh import Cargo, Mesh
 from psqp_dist.parallel.ranks import Ranks
 
 Hook = tuple[dict[int, object], int]  # a module's table of hooks, and a key in it
@@ -52,11 +52,12 @@ class ZeROLayout(Layout):
         super().__init__(params, Mesh.sharded(ranks), lambda sizes, count: shards)
         self._places = [slice(s, s + p.size) for s, p in zip(starts, self.pieces, strict=True)]
 
-    def gradient(self, factor: Tensor | None = None) -> Tensor:
+    def gradient(self, factor: Tensor | None, cargo: Cargo) -> Callable[[], Tensor]:
         """This rank's shard of the gradient, which DeepSpeed has already averaged."""
         if self._flat.grad is None:
             raise UserError("under DeepSpeed call engine.step(), not optimizer.step()")
-        return torch.cat([self.zeros(0), *(self._flat.grad[place] for place in self._places)])
+        parts = [self._flat.grad[place] for place in self._places]
+        return lambda: torch.cat([self.zeros(0), *parts])
 
     def store(self) -> None:
         """Copy this rank's part of the weights to where DeepSpeed takes them from."""

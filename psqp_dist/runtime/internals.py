@@ -69,6 +69,11 @@ def node_number(node: AutogradNode) -> int:
     return node._sequence_nr()
 
 
+def function_of(node: AutogradNode) -> type:
+    """The `autograd.Function` that has made a node."""
+    return node._forward_cls
+
+
 def node_size(node: AutogradNode) -> int:
     """The numbers in the gradients that reach an autograd node."""
     return sum(torch.Size(meta.shape).numel() for meta in node._input_metadata)
@@ -181,11 +186,21 @@ def put_parameter(module: nn.Module, name: str, param: Any) -> None:
 
 
 class FsdpRecord(NamedTuple):
-    """A sharded parameter, where the modules keep it, and a way to FSDP's gathered copy."""
+    """A sharded parameter, where the modules keep it, and a way to FSDP's gathered copy.
+
+    Attributes:
+        reduction: Gives the user's divisor of the summed gradients and their hook, or None.
+    """
 
     param: Any  # the DTensor
     places: list[tuple[nn.Module, str]]
     gathered: Callable[[], Tensor | None]
+    reduction: Callable[[], tuple[float | None, Callable[[Tensor], None] | None]]
+
+
+def _fsdp_reduction(group: Any) -> tuple[float | None, Callable[[Tensor], None] | None]:
+    earlier = getattr(group, "reduce_scatter_divide_factor", None)  # its name in torch 2.7
+    return getattr(group, "gradient_divide_factor", earlier), group._all_reduce_hook
 
 
 def fsdp_modules() -> list[nn.Module]:
@@ -206,12 +221,17 @@ def fsdp_records(module: Any) -> list[FsdpRecord]:
             gathered = partial(getattr, own, "_unsharded_param", None)
             shared = zip(info.shared_modules, info.shared_param_names, strict=True)
             places = [(info.module, info.param_name), *shared]
-            found.append(FsdpRecord(own.sharded_param, places, gathered))
+            reduction = partial(_fsdp_reduction, group)
+            found.append(FsdpRecord(own.sharded_param, places, gathered, reduction))
     return found
 
 
-def lift_fsdp(modules: Iterable[Any], undo: ExitStack) -> None:
-    """Take FSDP's hooks off the modules, until `undo` is closed."""
+def lift_fsdp(modules: Iterable[Any], before: Callable[..., Any], undo: ExitStack) -> None:
+    """Take FSDP's hooks off the modules, until `undo` is closed.
+
+    Args:
+        before: A forward pre-hook with keywords, which takes the place of FSDP's.
+    """
 
     def restore(table: dict[int, object], hooks: dict[int, object]) -> None:
         kept = {key: hook for key, hook in hooks.items() if key in table or is_fsdps(hook)} | table
@@ -235,9 +255,11 @@ def lift_fsdp(modules: Iterable[Any], undo: ExitStack) -> None:
                 undo.callback(restore, table, dict(table))
                 for key in keys:
                     del table[key]
-        if hasattr(module, "_get_fsdp_state"):  # for `register_fsdp_forward_method`
-            state = vars(module._get_fsdp_state())
-            state["_pre_forward"] = lambda module, args, kwargs: (args, kwargs)
+        if hasattr(module, "_get_fsdp_state"):
+            hook = module.register_forward_pre_hook(before, prepend=True, with_kwargs=True)
+            undo.enter_context(hook)
+            state = vars(module._get_fsdp_state())  # for `register_fsdp_forward_method`
+            state["_pre_forward"] = before
             state["_post_forward"] = lambda module, args, output: output
             undo.callback(state.pop, "_pre_forward", None)
             undo.callback(state.pop, "_post_forward", None)

@@ -18,12 +18,12 @@ def fits(size: int, device: torch.device) -> bool:
 
 
 def require_memory(
-    what: str, shape: tuple[int, int], like: torch.Tensor, advice: str, copies: int = 1
+    what: str, shape: tuple[int, int], like: torch.Tensor, advice: str, copies: float = 1
 ) -> None:
     """Raise a MemoryError unless so many copies of a matrix fit, in the dtype of `like`."""
     size = shape[0] * shape[1] * like.itemsize
-    if not fits(copies * size, like.device):
-        working = f", {copies} times that to work with," if copies > 1 else ""
+    if not fits(round(copies * size), like.device):
+        working = f", {copies:.3g} times that to work with," if copies != 1 else ""
         raise MemoryError(
             f"{what} of {shape[0]:,} × {shape[1]:,} numbers takes {_in_words(size)}{working} and "
             f"{like.device} has {_in_words(free_memory(like.device))} free. {advice}"

@@ -73,6 +73,11 @@ UNCHECKED_BYTES = 2**25
 REPLICATED_WEIGHTS = 2**17
 # Bytes of dense rows that are on their way to other ranks at once.
 EXCHANGED_BYTES = 2**25
-# Bytes that can travel within a status exchange, to all the ranks together and to each at least.
-STATUS_BYTES = 2**16
-STATUS_BYTES_PER_RANK = 2**8
+# Numbers up to which all sums have one frame, so that none needs to be forecast.
+SMALL_MESSAGE = 2**12
+# Bytes of a message above which it is always announced. A wrong forecast would cost too much.
+FORECAST_BYTES = 2**28
+# The side of a Gauss–Newton step's Gram matrix above which the ranks divide it, and the columns of
+# each part. Wider parts take fewer messages, and are dealt out less evenly.
+DIVIDED_GRAM = 3000
+PANEL = 384

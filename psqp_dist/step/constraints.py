@@ -1,7 +1,8 @@
 """Evaluates all the constraints, and gives every rank its columns of J."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,18 +11,25 @@ from torch import Tensor, nn
 
 from psqp_dist.constraints.bounds import Bounded, Floats
 from psqp_dist.constraints.conditions import Constraints, Part, RowIndex, blaming, parts_of
-from psqp_dist.jacobian.agreement import differing_forms
+from psqp_dist.jacobian.agreement import (
+    differing_forms,
+    fingerprints,
+    purpose_of,
+    require_same_fingerprints,
+)
 from psqp_dist.jacobian.blocks import Dense
+from psqp_dist.jacobian.exchange import Dealer
 from psqp_dist.jacobian.graph_checks import Occasion
-from psqp_dist.jacobian.local_rows import LocalRows
+from psqp_dist.jacobian.local_rows import DividedRows, LocalRows
 from psqp_dist.jacobian.operators import BlockOperator, Jacobian, stacked
 from psqp_dist.jacobian.route import Rerouted, Route, doubted
 from psqp_dist.jacobian.rows import Rows
 from psqp_dist.linalg.limits import Bounds, Limits
 from psqp_dist.parallel.buffers import share_running_statistics
+from psqp_dist.parallel.channel import OutOfStep, Purpose
 from psqp_dist.parallel.layout import Layout
-from psqp_dist.parallel.mesh import joined
-from psqp_dist.runtime.deployment import deployed, modules_behind
+from psqp_dist.parallel.mesh import Cargo, FusedSums, Sum
+from psqp_dist.runtime.deployment import Deployment, deployed, modules_behind
 from psqp_dist.runtime.memory import require_memory
 from psqp_dist.runtime.randomness import Draws
 from psqp_dist.runtime.settings import values_only
@@ -47,6 +55,54 @@ class _Evaluated(NamedTuple):
         return self.working_set.total if self.working_set else self.local.m
 
 
+class _Loaded(NamedTuple):
+    """Rows that are ready to travel. `jacobians` can be called once `cargo` is sent."""
+
+    every: list[_Evaluated]
+    models: list[nn.Module]
+    deployment: Deployment
+    cargo: Cargo
+    jacobians: list[Callable[[], BlockOperator]]
+
+
+class Tally(NamedTuple):
+    """What the ranks sum of the constraints, beside J.
+
+    Attributes:
+        doubts: For each part, the ranks on which its rows failed a test.
+        marks: The fingerprints of the points, if there are other ranks to compare with.
+        is_summed: If not, these are one rank's terms.
+    """
+
+    c: Tensor
+    doubts: Tensor
+    marks: Tensor
+    is_summed: bool
+
+    def added_to(self, sums: FusedSums) -> tuple[Sum, Sum, Sum]:
+        """The three totals."""
+        add = sums.over_shards if self.is_summed else sums.over_ranks
+        return add(self.c), add(self.doubts), add(self.marks)
+
+
+def _own_tally(every: Sequence[_Evaluated], layout: Layout) -> Tally:
+    own = [found.local for found in every]
+    c = _term([rows.values for rows in own], every, layout)
+    doubts = doubted([rows.doubts for rows in own], layout.device)
+    if layout.ranks.size == 1:
+        return Tally(c, doubts, c[:0], is_summed=True)
+    return Tally(c, doubts, fingerprints(own, layout), is_summed=False)
+
+
+def _term(values: Sequence[Tensor], every: Sequence[_Evaluated], layout: Layout) -> Tensor:
+    """This rank's term of the sum over the ranks that is c, given its values of each part."""
+    terms = [own.to(layout.device, torch.float64).reshape(-1) for own in values]
+    if layout.ranks.size > 1:
+        pairs = zip(every, terms, strict=True)
+        terms = [found.local.term(own, layout.ranks) for found, own in pairs]
+    return terms[0] if len(terms) == 1 else torch.cat([layout.empty(torch.float64), *terms])
+
+
 class ConstraintStack:
     """An optimizer's constraints, with their routes. All ranks use it in step."""
 
@@ -56,6 +112,7 @@ class ConstraintStack:
         self._routes: dict[tuple[int, str], Route] = {}
         self._weights = object()  # the token of `Occasion`
         self._is_rerouted = False
+        self._dealer = Dealer(layout.shards, layout.mesh)
 
     def linearize(
         self,
@@ -65,7 +122,7 @@ class ConstraintStack:
         *,
         some_only: bool = False,
     ) -> "ConstraintRows":
-        """This rank's part of c and J at the present weights.
+        """Collective. This rank's part of c and J at the present weights.
 
         Args:
             active: Rows that must be in the working set of their bound.
@@ -73,6 +130,19 @@ class ConstraintStack:
             like: Earlier rows, whose random draws these repeat.
             some_only: Not all the rows need be factored, so their Gram matrix need not fit.
         """
+        return self._received(self._loaded(active, moves, like, some_only))
+
+    def linearize_with_gradient(
+        self, active: Sequence[int], moves: bool, factor: Tensor | None
+    ) -> tuple["ConstraintRows", Tensor]:
+        """The same, and in the same message `Layout.gradient` for that factor."""
+        loaded = self._loaded(active, moves, None, some_only=False)
+        gradient = self.layout.gradient(factor, loaded.cargo)  # once the constraints' graph is gone
+        return self._received(loaded), gradient()
+
+    def _loaded(
+        self, active: Sequence[int], moves: bool, like: "ConstraintRows | None", some_only: bool
+    ) -> _Loaded:
         if torch.is_inference_mode_enabled():
             raise RuntimeError("constraints need autograd: use no_grad, not inference_mode")
         layout = self.layout
@@ -86,17 +156,42 @@ class ConstraintStack:
         with deployed(models, layout.device, layout.params) as deployment:
             draws = like.draws() if like else [Draws() for _ in parts]
             every = self._evaluate(parts, active, draws, Occasion(deployment, self._weights, moves))
-            self._require_agreement(every)
             if not some_only:
                 require_gram_memory(sum(found.local.m for found in every), layout)
-            jacobians = []
-            for found in every:
-                with blaming(found.name), torch.no_grad():
-                    jacobians.append(found.local.distribute(layout))
-        jacobian = stacked(jacobians or [BlockOperator([Dense(layout.zeros(0, layout.size))])])
-        return ConstraintRows(
-            self, jacobian, list(deployment.caveats), deployment.eps, every, models
-        )
+            cargo = Cargo(layout.mesh, self._purpose(every), layout.dtype)
+            with self._agreeing(every):
+                jacobians = [self._dealt(found, cargo) for found in every]
+        return _Loaded(every, models, deployment, cargo, jacobians)
+
+    def _purpose(self, every: Sequence[_Evaluated]) -> Purpose:
+        if self.layout.ranks.size == 1:
+            return Purpose("")
+        bounds = [found.working_set.checksum if found.working_set else 0 for found in every]
+        return purpose_of([found.local for found in every], bounds)
+
+    def _dealt(self, found: _Evaluated, cargo: Cargo) -> Callable[[], BlockOperator]:
+        with blaming(found.name), torch.no_grad():
+            if self.layout.ranks.size > 1:
+                return found.local.dealt(self.layout, self._dealer, cargo)
+            whole = found.local.whole(self.layout)
+        return lambda: whole
+
+    def _received(self, loaded: _Loaded) -> "ConstraintRows":
+        layout = self.layout
+        every, models, deployment, cargo, jacobians = loaded
+        tally = _own_tally(every, layout)
+        if layout.ranks.size > 1:
+            # A sharded model's tally waits for the sum of the Gram matrix, which is in float64.
+            sums = tally.added_to(cargo.sums) if layout.mesh.is_replicated else None
+            with self._agreeing(every):
+                cargo.send()
+            if sums:
+                c, doubts, marks = (total.on_device.clone() for total in sums)
+                tally = Tally(c, doubts, marks, is_summed=True)
+        parts = [jacobian() for jacobian in jacobians]
+        jacobian = stacked(parts or [BlockOperator([Dense(layout.zeros(0, layout.size))])])
+        caveats = list(deployment.caveats)
+        return ConstraintRows(self, layout, jacobian, tally, caveats, deployment.eps, every, models)
 
     def _evaluate(
         self,
@@ -128,16 +223,14 @@ class ConstraintStack:
             top += every[-1].total
         return every
 
-    def _require_agreement(self, every: Sequence[_Evaluated]) -> None:
-        if self.layout.ranks.size == 1:
-            return
-        differing = differing_forms(
-            [found.name for found in every],
-            [found.local for found in every],
-            [found.working_set.checksum if found.working_set else 0 for found in every],
-            self.layout,
-        )
-        if not differing:
+    @contextmanager
+    def _agreeing(self, every: Sequence[_Evaluated]) -> Iterator[None]:
+        """For the messages with the rows. If the ranks' forms differ, the routes change."""
+        try:
+            yield
+        except OutOfStep as disagreement:
+            differing = differing_forms([found.name for found in every], disagreement)
+        else:
             return
         # Rows that are not pointwise may differ in form for that reason alone.
         own = doubted([found.local.doubts for found in every], self.layout.device)
@@ -161,57 +254,68 @@ class ConstraintRows:
     """One rank's part of the constraints, linearized at some weights.
 
     Attributes:
+        layout: That of the columns of J.
         caveats: The reasons for which they cannot hold exactly.
         eps: The rounding unit of the half precision in which c is computed, or 0.
     """
 
     _stack: ConstraintStack
+    layout: Layout
     jacobian: Jacobian
+    tally: Tally
     caveats: list[str]
     eps: float
     _every: list[_Evaluated]
     _models: list[nn.Module]
 
-    @property
-    def layout(self) -> Layout:
-        """That of the columns of J."""
-        return self._stack.layout
-
-    def term(self) -> Tensor:
-        """This rank's term of the sum over the ranks that is c."""
-        return self._term([found.local.values for found in self._every])
-
-    def doubts(self) -> Tensor:
-        """For each part, 1 if its rows failed a test here. `verify` takes the ranks' sum."""
-        return doubted([found.local.doubts for found in self._every], self.layout.device)
-
-    def verify(self, doubts: Tensor) -> None:
-        """Raise `Rerouted` if any part's rows are not to be trusted, and change its route."""
-        failed = [found for found, doubt in zip(self._every, doubts.tolist(), strict=True) if doubt]
+    def verify(self, doubts: Tensor, marks: Tensor) -> None:
+        """Given the ranks' totals: raise `Rerouted` if any part's rows are not to be trusted."""
+        every = self._every
+        if marks.numel():
+            names = [found.name for found in every]
+            require_same_fingerprints(names, [own.local for own in every], marks, self.layout.eps)
+        failed = [found for found, doubt in zip(every, doubts.tolist(), strict=True) if doubt]
         for found in failed:
             found.rows.route.reject()
         if failed:
             self._stack.reroute()
 
+    def alone(self, moves: bool) -> "ConstraintRows | None":
+        """The same rows for a step that sends nothing more, if each of several ranks can take one.
+
+        Args:
+            moves: Whether they may be evaluated again, which is then at all the points.
+        """
+        layout = self.layout
+        if layout.ranks.size == 1 or not layout.is_replicated:
+            return None
+        every = []
+        for found in self._every:
+            if found.working_set or (moves and not isinstance(found.local, DividedRows)):
+                return None
+            rows = found.rows
+            if moves:
+                rows = Rows(rows.function, rows.route, layout.alone, rows.draws)
+            every.append(found._replace(rows=rows))
+        return replace(self, layout=layout.alone, _every=every)
+
     def values(self) -> Tensor:
         """Collective. The same rows of c at the present weights, with the same random draws."""
+        return self.add_values(FusedSums(self.layout.mesh)).on_device
+
+    def add_values(self, sums: FusedSums) -> Sum:
+        """The same, as one of several sums."""
+        is_alone = self.layout.ranks.size == 1
         every = []
         with deployed(self._models, self.layout.device) as deployment, values_only():
             for name, rows, local, _ in self._every:
+                expected = local.m if is_alone else local.values.numel()
                 with blaming(name):
                     values = rows.values(deployment).detach()
-                    if len(values) != local.values.numel():
-                        raise length_error(local.values.numel(), len(values))
+                    if len(values) != expected:
+                        raise length_error(expected, len(values))
                 every.append(values)
-        return self.layout.ranks.sum(joined([self._term(every)], torch.float64))
-
-    def _term(self, every: Sequence[Tensor]) -> Tensor:
-        layout = self.layout
-        terms = [values.to(layout.device, torch.float64).reshape(-1) for values in every]
-        if layout.ranks.size > 1:
-            pairs = zip(self._every, terms, strict=True)
-            terms = [found.local.term(values, layout.ranks) for found, values in pairs]
-        return terms[0] if len(terms) == 1 else torch.cat([layout.empty(torch.float64), *terms])
+        return sums.over_ranks(_term(every, self._every, self.layout))
 
     def draws(self) -> list[Draws]:
         """Those of each part."""

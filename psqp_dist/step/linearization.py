@@ -199,20 +199,19 @@ def _factored(
     sums: FusedSums,
     mask: Tensor | None = None,
 ) -> Linearization:
-    term = rows.term()
+    tally = rows.tally
     names = rows.names()
     limits = rows.limits()
     chosen = None
     if mask is not None:
-        chosen = numbers_of(mask, term.device)
-        term = term[chosen]
+        chosen = numbers_of(mask, tally.c.device)
+        tally = tally._replace(c=tally.c[chosen])
         names = names.subset(mask)
         if isinstance(limits, Bounds):
             limits = Bounds(limits.lower[chosen], limits.upper[chosen], limits.equal[mask])
-    doubts = sums.over_ranks(rows.doubts())
-    c = sums.over_ranks(term)
+    c, doubts, marks = tally.added_to(sums)
     projector = solver.factor(jacobian, metric, limits, rows.layout, sums)
-    rows.verify(doubts.on_host)
+    rows.verify(doubts.on_host, marks.on_host)
     return Linearization(
         rows, names, c.on_device, c.on_host, limits, projector, coordinates, chosen
     )

@@ -81,5 +81,5 @@ def pace_of(model: Linearization, rho: float, length: float, move: float, least:
 
 def typical_weight(layout: Layout) -> float:
     """Collective. The root mean square of the weights."""
-    squared = layout.mesh.shard.sum(layout.read().square_().sum().double())
+    squared = layout.mesh.over_shards(layout.read().square_().sum().double())
     return math.sqrt(squared / sum(layout.param_sizes))

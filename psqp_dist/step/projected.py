@@ -93,9 +93,12 @@ def projected_step(
     rho = settings.rho
     share = rho if settings.full else settings.alpha * rho
 
-    # 1. Linearize. The gradient comes second, when the constraints' graph has been freed.
-    rows = constraints.linearize(state.active, moves=settings.full)
-    g = rule.coordinates.enter(layout.gradient(settings.gradient_factor))
+    # 1. Linearize. Every rank of a replicated model may then have all that it needs.
+    shared, g = constraints.linearize_with_gradient(
+        state.active, settings.full, settings.gradient_factor
+    )
+    rows = shared.alone(moves=settings.full) or shared
+    g = rule.coordinates.enter(g)
 
     # 2. Factor J in the rule's metric.
     metric = rule.metric(g, rows.jacobian.m, settings, state)
@@ -110,13 +113,15 @@ def projected_step(
         least_pace = state.least_pace if state.revision else math.inf
         normal = trusted_change(model, rho, state.radius, state.squared_move, least_pace)
         diagnostics.watch_trust_region(model, normal.is_cut)
+        if normal.was_tried and rows is not shared:
+            layout.ranks.check()  # the user's code has run again, and may have failed elsewhere
     else:
         normal = NormalChange(model.newton(share), state.radius, state.least_pace)
 
     # 4. Project the gradient. From here on one vector serves for each result in turn.
     own = g if rule.takes_projected_gradient else g.clone()
     projection = projector.project(own, slopes.weighted, _holding(model, state), state.reach)
-    sums = FusedSums(layout.mesh)
+    sums = FusedSums(rows.layout.mesh)
     pull = projector.pull(projection, sums) if state.revision else Pull(projection.multipliers)
     weight = settings.groups[0]["h"] * rho
     optimality = projector.optimality(projection, slopes.euclidean, model.c, weight, sums)
@@ -127,12 +132,12 @@ def projected_step(
 
     # 6. Project that, add the normal step, and move.
     move = projector.nearest(tangential, normal.change, model.room, share, pull, sums)
-    layout.move(model.in_weights(move.vector))
+    surrogates = surrogates_of(model, 1 - share) if state.revision else {}
+    (layout.move if surrogates else layout.move_last)(model.in_weights(move.vector))
 
     # 7. Meet the bounds for whose rows a working set cannot stand. If it cannot even hold the
     # active ones, a small one is as good as a large one.
     active = tuple(sorted(model.active()))
-    surrogates = surrogates_of(model, 1 - share) if state.revision else {}
     if surrogates and project_onto(surrogates, model, settings.metric, Coordinates()) > MOST_ACTIVE:
         active = ()
 

@@ -180,4 +180,4 @@ def _direction(g: Tensor, last: Tensor | None, equalities: Projector) -> Tensor:
 def _product(p: Tensor, q: Tensor, equalities: Projector) -> float:
     """pᵀ·D·q, over all the shards."""
     weighted = q * equalities.metric.diagonal if equalities.metric else q
-    return float(equalities.layout.mesh.shard.sum(p.double().dot(weighted.double())))
+    return float(equalities.layout.mesh.over_shards(p.double().dot(weighted.double())))

@@ -1,6 +1,6 @@
 """The trust region of the full normal step, which sets its own radius.
 
-Every number here is a sum over all ranks, so they all decide alike.
+Every number here is a sum over all the ranks of the model's layout, so they all decide alike.
 """
 
 import math
@@ -27,12 +27,14 @@ class NormalChange(NamedTuple):
         radius: The longest step to try next time.
         least_pace: As in `Pace`.
         is_cut: Whether the trust region has shortened the step.
+        was_tried: Whether the constraints may have been evaluated again.
     """
 
     change: Tensor
     radius: float
     least_pace: float
     is_cut: bool = False
+    was_tried: bool = True
 
 
 def trusted_change(
@@ -57,7 +59,7 @@ def trusted_change(
     squared, trusted = _on_host(projector.squared_length(newton), squared_move)
     pace = pace_of(model, rho, math.sqrt(squared), math.sqrt(trusted), least_pace)
     if squared <= trusted and pace.length == math.inf:
-        return NormalChange(newton, math.inf, pace.least)
+        return NormalChange(newton, math.inf, pace.least, was_tried=False)
 
     whole = projector.factors.length(newton.cpu())
     room = model.room.scaled(rho)
@@ -115,7 +117,7 @@ class _Trials:
         """Whether c is linear in the direction of the step, to rounding."""
         model = self._model
         step = model.normal_step(change)
-        length = math.sqrt(self._layout.mesh.shard.sum(step.dot(step).double()))
+        length = math.sqrt(self._layout.mesh.over_shards(step.dot(step).double()))
         stretch = max(1.0, _LINEAR_SPAN * self._size / length)
         end = self._values_after(step.mul_(stretch))
         middle = self._values_after(step.div_(2))

@@ -149,17 +149,12 @@ class Run:
         log = self.journal.before_step() if logged else None
         start = time.perf_counter()
         loss = learner.backward()
-        self._share_signals()
-        self._update()
+        with self.ranks.telling(self.stop.signal):  # so that all stop after the same step
+            self._update()
+        self._signal = self.ranks.heard if self.ranks.size > 1 else self.stop.signal
         self._times.append(time.perf_counter() - start)
         learner.seconds += self._times[-1]
         return log(loss) if log else None
-
-    def _share_signals(self) -> None:
-        """Note any rank's signal. As a collective it also raises any rank's error."""
-        self._signal = self.stop.signal
-        if self.ranks.size > 1:
-            self._signal = int(self.ranks.compare(torch.tensor([self._signal])).max())
 
     def _save(self) -> None:
         learner = self.learner

@@ -252,7 +252,7 @@ def test_common_architectures_take_the_fast_routes(name):
         model, lambda net, x: sum(psqp.derivatives(net, x, orders)), x
     )
     found = linearized(constraints, model.parameters())
-    assert (met, found.route(), found.doubts().tolist()) == ([], "layer factors", [0])
+    assert (met, found.route(), found.tally.doubts.tolist()) == ([], "layer factors", [0])
     _, expected = linearize(constraints, list(model.parameters()))
     torch.testing.assert_close(found.jacobian.dense(), expected, rtol=1e-10, atol=1e-12)
 

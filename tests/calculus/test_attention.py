@@ -94,7 +94,7 @@ def assert_right_jacobian(net, residual, wrap):
     x = points(3)
     found = verified(wrap(net, residual, x), params)
     c, expected = linearize(lambda: residual(net, x.clone()), params)
-    torch.testing.assert_close(found.term(), c, rtol=1e-10, atol=1e-12)
+    torch.testing.assert_close(found.tally.c, c, rtol=1e-10, atol=1e-12)
     torch.testing.assert_close(found.jacobian.dense(), expected, rtol=1e-9, atol=1e-11)
 
 

@@ -87,7 +87,7 @@ RESIDUALS = {
 def assert_right_jacobian(norm, residual, wrap):
     net, params = network(norm)
     constraints = wrap(net, residual, points(5))
-    direction, slope = differences(lambda: linearized(constraints, params).term(), params)
+    direction, slope = differences(lambda: linearized(constraints, params).tally.c, params)
     found = linearized(constraints, params)
     assert (found.jacobian.dense() @ direction - slope).norm() < 1e-7 * slope.norm()
     return found
@@ -103,7 +103,7 @@ def plain(net, residual, x):
 def test_the_jacobian(name, residual, wrap):
     found = assert_right_jacobian(NORMS[name](), RESIDUALS[residual], wrap)
     if wrap is not plain and residual == "autograd.grad":
-        assert (found.route(), found.doubts().any()) == ("layer factors", False)
+        assert (found.route(), found.tally.doubts.any()) == ("layer factors", False)
 
 
 @pytest.mark.parametrize("residual", [tutorial_residual, third, forward])

@@ -201,8 +201,8 @@ def test_with_second_derivatives_in_the_residual(name):
     model, x = built(name).eval(), points(6)
     expected = linearize(lambda: tutorial_residual(model, x.clone()), list(model.parameters()))
     found = linearized(psqp.PointConstraints(model, tutorial_residual, x), model.parameters())
-    assert (found.route(), found.doubts().any()) == ("layer factors", False)
-    torch.testing.assert_close((found.term(), found.jacobian.dense()), expected)
+    assert (found.route(), found.tally.doubts.any()) == ("layer factors", False)
+    torch.testing.assert_close((found.tally.c, found.jacobian.dense()), expected)
 
 
 @pytest.mark.parametrize("name", ["embedding", "tied embedding", "conv2d, few places"])
@@ -271,8 +271,8 @@ def test_a_language_model(count):
     c, expected = linearize(lambda: answer(model, ids), list(model.parameters()))
     with as_if_large():
         found = linearized(psqp.PointConstraints(model, answer, ids), model.parameters())
-        assert (found.route(), found.doubts().any()) == ("layer factors", False)
-        torch.testing.assert_close((found.term(), found.jacobian.dense()), (c, expected))
+        assert (found.route(), found.tally.doubts.any()) == ("layer factors", False)
+        torch.testing.assert_close((found.tally.c, found.jacobian.dense()), (c, expected))
         torch.testing.assert_close(found.jacobian.gram(), expected @ expected.T)
     assert found.jacobian.nbytes < expected.nbytes / 4
 

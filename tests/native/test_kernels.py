@@ -84,7 +84,7 @@ def test_jacobians_of_random_networks(seed, form, threads, set_sizes):
         model, residual, points(rng.choice([1, 7, 26, 130 if len(orders) < 2 else 17]), inputs)
     )
     found = linearized(constraints, model.parameters())
-    assert (found.route(), found.doubts().tolist()) == ("layer factors", [0])
+    assert (found.route(), found.tally.doubts.tolist()) == ("layer factors", [0])
     x, params = constraints.points.requires_grad_(), list(model.parameters())
     _, rows = linearize(lambda: residual(model, x, nested), params)
     jacobian = found.jacobian.compacted()

@@ -21,6 +21,7 @@ import torch.distributed as dist
 from psqp_dist.parallel.ranks import release_gloo
 from psqp_dist.training.processes import backend_for
 from tests.launching import ENVIRONMENT, free_port
+from tests.support import with_sizes
 
 multiprocessing.set_forkserver_preload(
     ["pytest", "scipy.integrate", "torch._dynamo", "psqp_dist.cli", "psqp_dist.training.command"]
@@ -42,6 +43,27 @@ def run_scenarios(module, ranks, folder, timeout=600):
         for process in launch.processes:
             process.kill()
     return json.loads((folder / "results.json").read_text())
+
+
+def sharded(scenario):
+    """The scenario with its small models divided as large ones are."""
+
+    def run():
+        with with_sizes(REPLICATED_WEIGHTS=0, DIVIDED_GRAM=0, PANEL=16):
+            scenario()
+
+    return run
+
+
+def in_both_layouts(scenarios):
+    return scenarios | {f"{name}, sharded": sharded(own) for name, own in scenarios.items()}
+
+
+def collectives_in(work):
+    """The names of those that it launches, point-to-point messages among them."""
+    with torch.profiler.profile() as profile:
+        work()
+    return [event.name for event in profile.events() if event.name.startswith("c10d::")]
 
 
 def scenario_test(module, scenarios, ranks):

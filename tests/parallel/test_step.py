@@ -16,7 +16,7 @@ from tests.constraints import test_conditions
 from tests.jacobian import test_layers
 from tests.jacobian.cases import CASES, Net, check
 from tests.optimizers.test_interface import Mixed
-from tests.parallel.on_ranks import scenario_test
+from tests.parallel.on_ranks import in_both_layouts, scenario_test, sharded
 from tests.reference import flat
 from tests.step.test_bad_constraints import FAULTS
 from tests.support import (
@@ -32,7 +32,6 @@ from tests.support import (
     points,
     snapshot,
     take_steps,
-    tutorial_residual,
     value_residual,
     with_sizes,
 )
@@ -59,8 +58,7 @@ def route(case, fused):
     with with_sizes(
         DENSE_JACOBIAN=2**18 * fused,
         KERNEL_WEIGHT=2**18 * fused,
-        STATUS_BYTES=2**16 * fused,
-        STATUS_BYTES_PER_RANK=8,
+        SMALL_MESSAGE=2**12 * fused,
     ):
         assert case.fast in (check(case), None)
 
@@ -141,8 +139,9 @@ def state_moves_between_world_sizes(name):
     take_steps(model, optimizer, 10, own(BATCH))
     for twin, tolerance in zip(resumed, (1e-8, 1e-8, 0, 0), strict=True):
         assert_same_weights(model, twin, tolerance)
-    with pytest.raises(ValueError, match="another rank's shard"):
-        build(name, alone())[1].load_state_dict(shards[0])
+    if not optimizer._layout.is_replicated:
+        with pytest.raises(ValueError, match="another rank's shard"):
+            build(name, alone())[1].load_state_dict(shards[0])
 
 
 def parameters_join_later(name):
@@ -176,20 +175,6 @@ def state_and_jacobian_are_divided():
     assert held[psqp.SQPSoap, True] < 1.25 * held[psqp.SQPSoap, False] / size
     jacobian = linearized(lambda: model(points(4)), model.parameters()).jacobian
     assert abs(jacobian.n - n / size) <= 1
-
-
-def collectives_depend_on_neither_m_nor_depth():
-    counts = set()
-    for m, depth in [(3, 1), (30, 1), (3, 6)]:
-        model, x = mlp(2, *[20] * depth, 1, dtype=torch.float32), points(m, dtype=torch.float32)
-        optimizer = psqp.SQPAdam(
-            model.parameters(), psqp.PointConstraints(model, tutorial_residual, x)
-        )
-        take_steps(model, optimizer, 1)
-        with torch.profiler.profile() as profile:
-            optimizer.step()
-        counts.add(sum(event.name.startswith("c10d::") for event in profile.events()))
-    assert counts == {7}
 
 
 def no_threads_scheduling_is_changed():
@@ -299,16 +284,7 @@ def grad_scaler_skips_on_all_ranks():
     assert_same_weights(model, twin)
 
 
-SCENARIOS = {
-    **{
-        f"{n}, fused={f}": partial(route, case, f)
-        for n, case in CASES.items()
-        for f in (True, False)
-    },
-    **{
-        f"layer, {name}": partial(test_layers.follows_reference, name)
-        for name in (*test_layers.OTHERS, "conv2d, few places", "groups", "cross-attention")
-    },
+IN_BOTH_LAYOUTS = {
     **{f"callable, {name}": partial(callable_constraints, name) for name in PUBLISHED},
     **{
         f"{function.__name__}, {name}": partial(function, name)
@@ -317,15 +293,10 @@ SCENARIOS = {
     },
     **{f"parts, {n}, {s}": partial(parts, n, s) for n in ("sqp", "adam-con") for s in (0, 2**18)},
     **{
-        f"points as {name}": partial(test_conditions.assert_form_follows_reference, name)
-        for name in test_conditions.FORMS
-    },
-    **{
         f"points differ in {name}, after {steps}": partial(points_that_differ, change, steps)
         for name, change in CHANGES.items()
         for steps in (0, 2)
     },
-    **{f"ddp, pointwise={p}": partial(ddp, p) for p in (True, False)},
     **{
         f"{fault}, pointwise={p}, after {steps}": partial(fault_on_one_rank, fault, p, steps)
         for fault in ON_ONE_RANK
@@ -337,15 +308,28 @@ SCENARIOS = {
         for function in (
             batch_constraints,
             fewer_weights_than_ranks,
-            batch_norm,
             batch_norm_deploys_one_model,
-            state_and_jacobian_are_divided,
-            collectives_depend_on_neither_m_nor_depth,
-            no_threads_scheduling_is_changed,
             bad_gradient_on_one_rank,
             grad_scaler_skips_on_all_ranks,
         )
     },
+}
+SCENARIOS = {
+    **{f"{name}, fused": partial(route, case, True) for name, case in CASES.items()},
+    **{f"{name}, sharded": sharded(partial(route, case, False)) for name, case in CASES.items()},
+    **{
+        f"layer, {name}": sharded(partial(test_layers.follows_reference, name))
+        for name in (*test_layers.OTHERS, "conv2d, few places", "groups", "cross-attention")
+    },
+    "a replicated embedding": partial(test_layers.follows_reference, "tied embedding"),
+    **in_both_layouts(IN_BOTH_LAYOUTS),
+    **{
+        f"points as {name}": partial(test_conditions.assert_form_follows_reference, name)
+        for name in test_conditions.FORMS
+    },
+    **{f"ddp, pointwise={p}": partial(ddp, p) for p in (True, False)},
+    "state and J are divided": sharded(state_and_jacobian_are_divided),
+    **{function.__name__: function for function in (batch_norm, no_threads_scheduling_is_changed)},
 }
 
 

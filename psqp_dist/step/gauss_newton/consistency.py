@@ -1,5 +1,6 @@
 """Tells whether the search fails because autograd's Jacobian is not that of the values."""
 
+import torch
 from torch import Tensor
 
 from psqp_dist.step.diagnostics import Diagnostics
@@ -37,10 +38,11 @@ def check_gradient(
         for sign in (1, -1):
             layout.recall(origin)
             layout.move((sign * length * direction).to(layout.dtype))
-            ends.append(squares.values()[0])
+            ends.append(squares.evaluate().r)
         slopes = (ends[0] - ends[1]) / (2 * length)
-        slope = float(layout.ranks.sum(squares.r.dot(slopes)))
-        return slope - expected, precision * (squares.merit * squares.sum_of_squares(slopes)) ** 0.5
+        own = torch.stack([squares.r.dot(slopes), slopes.dot(slopes)])
+        slope, squared = layout.ranks.sum(own).tolist()
+        return slope - expected, precision * (squares.merit * squared) ** 0.5
 
     present = layout.snapshot()
     first, least = miss(precision)

@@ -98,7 +98,7 @@ def _distinct(equalities: Equalities) -> tuple[Tensor, Tensor]:
 def _blame(equalities: Equalities, contradictory: Tensor, diagnostics: Diagnostics) -> None:
     if contradictory.any():
         rows = equalities.rows
-        rows.verify(rows.layout.ranks.sum(rows.doubts().double()))  # or J may be to blame
+        rows.verify(rows.tally.doubts, rows.tally.marks)  # or J may be to blame
         diagnostics.blame_once(
             f"not all constraints can be met: {equalities.names.describe(contradictory)} "
             "contradict each other, or have a zero gradient. Taking the least-squares step"

@@ -57,7 +57,7 @@ def restore_if_safe(
     before = layout.read().double()
     is_new = outcome.d is not None and not state.was_feasible
     most = _HARM * outcome.start if is_new and state.is_trained else math.inf
-    is_safe = feasibility.restore() and squares.sum_of_squares(squares.values()[0]) < most
+    is_safe = feasibility.restore() and squares.evaluate().merit < most
     if is_safe and is_new:
         assert outcome.d is not None
         step = feasibility.length(model.coordinates.leave(outcome.d))

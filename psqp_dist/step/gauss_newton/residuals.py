@@ -24,6 +24,7 @@ from psqp_dist.jacobian.pointwise import PROBED_POINTS, Subsets
 from psqp_dist.jacobian.route import Rerouted, Route, doubted
 from psqp_dist.jacobian.rows import FOREIGN, Rows
 from psqp_dist.parallel.layout import Layout
+from psqp_dist.parallel.mesh import FusedSums
 from psqp_dist.runtime import sizes
 from psqp_dist.runtime.deployment import Deployment, deployed
 from psqp_dist.runtime.randomness import Draws
@@ -73,10 +74,11 @@ class ResidualRows:
 
     def __init__(self, terms: Terms, routes: dict[str, Route], layout: Layout) -> None:
         self._layout = layout.alone  # each rank differentiates by all the weights
-        self._ranks = layout.ranks
+        self._mesh = layout.mesh
         self._routes = routes
         self._words: dict[str, str] = {}
         self._kept: dict[int, BlockOperator] = {}
+        self._doubts: dict[str, list[Tensor]] = {}  # about the rows, by name, until verified
         self._is_verified = False
         self.chunks: list[TermRows] = []
         self._terms: dict[str, Residuals] = {}
@@ -95,7 +97,7 @@ class ResidualRows:
             for name, term in self._terms.items():
                 with blaming(name):
                     own.append(self._evaluate_first(name, term, deployment))
-        table = self._ranks.sum(torch.cat(own)).view(-1, 4).tolist()
+        table = layout.ranks.sum(torch.cat(own)).view(-1, 4).tolist()
 
         self.totals: dict[str, TermTotals] = {}
         for name, (weight, noise), row in zip(self._terms, settings, table, strict=True):
@@ -184,32 +186,28 @@ class ResidualRows:
         for chunk, jacobian in zip(self.chunks, self.jacobians(keep=True), strict=True):
             rows = torch.cat([chunk.values.square()[:, None], measure(jacobian)], 1)
             by_name[chunk.name] += rows.view(-1, *by_name[chunk.name].shape).sum(0)
-        return list(self._ranks.sum(table).cpu().split_with_sizes(widths))
+        sums = FusedSums(self._mesh)
+        total = sums.over_ranks(table)
+        self.verify(sums)
+        return list(total.on_host.split_with_sizes(widths))
 
     def jacobians(self, keep: bool = False) -> Iterator[BlockOperator]:
-        """Those of each chunk in turn. Collective at the end of the first pass.
+        """Those of each chunk in turn. Call `verify` before any step rests on them.
 
         Args:
             keep: For another pass, as far as the memory allows.
-
-        Raises:
-            Rerouted: At the end, if some term failed a test for being pointwise.
         """
-        doubts: dict[str, list[Tensor]] = {name: [] for name in self._terms}
         weights = object()
         room = sizes.KEPT_FACTOR_BYTES
         for number, (name, rows, _) in enumerate(self.chunks):
             jacobian = self._kept.pop(number, None)
             if jacobian is None:
                 jacobian, own = self._jacobian(name, rows, weights)
-                doubts[name] += own
+                self._doubts.setdefault(name, []).extend(own)
             room -= jacobian.nbytes
             if keep and (room > 0 or not number):
                 self._kept[number] = jacobian
             yield jacobian
-        if not self._is_verified:
-            self._verify(doubts)
-            self._is_verified = True
 
     def _jacobian(
         self, name: str, rows: Rows, weights: object
@@ -218,21 +216,30 @@ class ResidualRows:
         with blaming(name), self._deployed() as deployment:
             local = rows.linearize(Occasion(deployment, weights, moves=True))
             with torch.no_grad():
-                jacobian = local.distribute(self._layout)
+                jacobian = local.whole(self._layout)
         self._words[name] = local.route
         return jacobian, local.doubts
 
-    def _verify(self, doubts: dict[str, list[Tensor]]) -> None:
-        flags = doubted(list(doubts.values()), self._layout.device).double()
+    def verify(self, sums: FusedSums) -> None:
+        """Collective after the first pass over the Jacobians, when it completes `sums`.
+
+        Raises:
+            Rerouted: If some term failed a test for being pointwise.
+        """
+        if self._is_verified:
+            return
+        flags = doubted([self._doubts.get(name, []) for name in self._terms], self._layout.device)
         has_ours = any(words != FOREIGN for words in self._words.values())
-        *failed, ours = self._ranks.sum(torch.cat([flags, flags.new_full((1,), has_ours)])).tolist()
-        for name, doubt in zip(doubts, failed, strict=True):
+        total = sums.over_ranks(torch.cat([flags, flags.new_full((1,), has_ours)]))
+        *failed, ours = total.on_host.tolist()
+        for name, doubt in zip(self._terms, failed, strict=True):
             if doubt:
                 self._routes[name].reject()
         if any(failed):
             raise Rerouted
         if not ours:
             raise detached_error()
+        self._is_verified = True
 
     def longest_row(self) -> int:
         """The numbers that the longest row of A takes, as factors where it has them."""

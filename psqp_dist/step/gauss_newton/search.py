@@ -1,4 +1,8 @@
-"""Tries damped steps until one lowers the merit. Every number that decides is a sum over ranks."""
+"""Tries damped steps until one lowers the merit.
+
+Each rank solves for itself, and devices need not round alike. So every number that decides is a sum
+over the ranks or rank 0's, and so are the weights that a trial ends at.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,6 +11,7 @@ import torch
 from torch import Tensor
 
 from psqp_dist.linalg.least_squares import LeastSquares
+from psqp_dist.parallel.mesh import FusedSums
 from psqp_dist.step.gauss_newton.feasibility import Feasibility
 from psqp_dist.step.gauss_newton.squares import Squares
 from psqp_dist.step.gauss_newton.subproblem import Subproblem, factored_subproblem
@@ -125,7 +130,7 @@ class Search:
         return Outcome(start, None, first_damping, is_troubled=failures > 1)
 
     def _curvature(self) -> float:
-        return float(self._system.gram.diagonal().max())
+        return float(self._system.diagonal.max())
 
     def _is_lost_in_rounding(self, d: Tensor) -> bool:
         coordinates = self._model.coordinates
@@ -138,9 +143,12 @@ class Search:
         """The step, and what the linear model predicts: the merit's fall, and the penalty."""
         model = self._model
         d = fraction * subproblem.solve(self._reduced, model.room_from(model.c), -momentum)
-        penalty = self._penalty_at(model.c + model.projector.jacobian.times(d))
-        squares = self._system.change(self._reduced, d)
-        return d, self.start - self._squares.merit - squares - penalty, penalty
+        sums = FusedSums(self._layout.mesh)
+        shared = sums.over_shards(d)
+        c = sums.over_shards(model.c + model.projector.jacobian.times(d))
+        squares = float(sums.over_shards(self._system.change(self._reduced, d)).on_device)
+        penalty = self._penalty_at(c.on_device)
+        return shared.on_device, self.start - self._squares.merit - squares - penalty, penalty
 
     def _take(
         self, d: Tensor, anchor: Tensor, subproblem: Subproblem, fraction: float, enough: float
@@ -161,24 +169,31 @@ class Search:
         x = self._origin + leave(d)
         targets: list[Tensor] = []
         moves: list[Tensor] = []
-        for corrections in range(_CORRECTIONS + 1):
-            if not x.isfinite().all():
+        corrections = 0
+        while corrections < _CORRECTIONS:
+            if not self._put(x):
                 return None
-            self._layout.write(x)
-            if corrections == _CORRECTIONS:
-                break
-            r, c = self._squares.values()
-            merit = self._squares.sum_of_squares(r) + self._penalty_at(c)
+            _, squares, c, reduced = self._squares.evaluate(self._system)
+            merit = squares + self._penalty_at(c)
             if not (math.isfinite(merit) and c.isfinite().all()):
                 return None
-            room = model.room_from(c, fraction)
-            moves.append(subproblem.solve(self._system.reduced(r) - remainder, room, anchor))
+            moves.append(
+                subproblem.solve(reduced - remainder, model.room_from(c, fraction), anchor)
+            )
             targets.append(x + leave(moves[-1]))
             x = _mixed(torch.stack(targets), torch.stack(moves))
-            if merit <= enough and x.isfinite().all():
-                self._layout.write(x)
+            if merit <= enough:
                 break
-        return corrections
+            corrections += 1
+        return corrections if self._put(x) else None
+
+    def _put(self, x: Tensor) -> bool:
+        """Make rank 0's x the weights, unless it has overflowed."""
+        x.copy_(self._layout.mesh.over_shards(x))
+        if not x.isfinite().all():
+            return False
+        self._layout.alone.write(x)
+        return True
 
     def _penalty_at(self, c: Tensor) -> float:
         if self._penalty == math.inf:
@@ -190,8 +205,8 @@ class Search:
         """The sum of squares and the penalty."""
         if self._penalty == math.inf and not self._feasibility.restore():
             return math.nan, 0.0
-        r, c = self._squares.values()
-        return self._squares.sum_of_squares(r), self._penalty_at(c)
+        found = self._squares.evaluate()
+        return found.merit, self._penalty_at(found.c)
 
 
 def _damping_factor(actual: float, predicted: float, trial: int, corrections: int) -> float:

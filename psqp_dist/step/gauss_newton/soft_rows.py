@@ -44,10 +44,10 @@ class Equalities:
         own = every if self.count == every.m else every.subset(self.numbers)
         return self.coordinates.enter_rows(in_blocks(own))
 
-    @cached_property
+    @property
     def c(self) -> Tensor:
         """The values of all the rows, inequalities too."""
-        return self.layout.ranks.sum(self.rows.term().clone())
+        return self.rows.tally.c
 
     def violation(self, c: Tensor) -> Tensor:
         """Theirs, with its sign, from the values of all the rows."""

@@ -2,18 +2,18 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from psqp_dist.jacobian.blocks import Dense
-from psqp_dist.jacobian.exchange import own_columns
-from psqp_dist.jacobian.operators import BlockOperator, stacked
-from psqp_dist.linalg import blas
-from psqp_dist.linalg.least_squares import LeastSquares, Tall, Wide, add_normal_matrix
+from psqp_dist.jacobian.operators import BlockOperator
+from psqp_dist.linalg.least_squares import LeastSquares, Tall
+from psqp_dist.linalg.symmetric import is_divided
 from psqp_dist.parallel.layout import Layout
-from psqp_dist.parallel.ranks import share
+from psqp_dist.parallel.mesh import FusedSums
 from psqp_dist.runtime import memory, sizes
+from psqp_dist.step.gauss_newton.assembly import normal_matrix, wide_system
 from psqp_dist.step.gauss_newton.residuals import ResidualRows
 from psqp_dist.step.gauss_newton.soft_rows import SoftRows
 from psqp_dist.step.gauss_newton.subproblem import equalities_of
@@ -23,6 +23,21 @@ from psqp_dist.step.linearization import Linearization
 _GRAM_COPIES = 4  # itself, damped, factored, and in messages
 _FACTOR_COPIES = 3  # as they are found, exchanged and stacked
 _ADVISED_SHARE = 0.8  # of the free memory, for a batch that a message recommends
+
+
+class Evaluation(NamedTuple):
+    """The squares at some weights. All but `r` is the same on every rank.
+
+    Attributes:
+        r: This rank's rows.
+        c: The values of the held rows.
+        reduced: What a `LeastSquares` makes of all the ranks' rows, if one was asked.
+    """
+
+    r: Tensor
+    merit: float
+    c: Tensor
+    reduced: Tensor
 
 
 class Squares:
@@ -66,61 +81,66 @@ class Squares:
             parts.append(self._soft.values(c))
         return torch.cat([self._layout.empty(torch.float64), *parts])
 
-    def values(self) -> tuple[Tensor, Tensor]:
-        """Collective. This rank's r at the present weights, and the values of the held rows."""
+    def evaluate(self, system: LeastSquares | None = None) -> Evaluation:
+        """Collective. At the present weights, in one message unless there are soft rows."""
+        model = self._model
         chunks = self._residuals.values()
-        c = self._model.rows.values() if self._model.rows.jacobian.m else self._model.c
-        return self._joined(chunks, c), self._model.among(c)
+        sums = FusedSums(self._layout.mesh)
+        c = model.rows.add_values(sums)
+        if self._soft:
+            sums = FusedSums(self._layout.mesh)
+        r = self._joined(chunks, c.on_device if self._soft else model.c)
+        merit = sums.over_ranks(r.dot(r))
+        reduced = sums.over_ranks(system.reduced_term(r) if system else r[:0])
+        return Evaluation(r, float(merit.on_device), model.among(c.on_device), reduced.on_device)
 
-    def sum_of_squares(self, r: Tensor) -> float:
-        """Collective. The merit, from each rank's r."""
-        return float(self._ranks.sum(r.dot(r)))
-
-    def least_squares(self) -> LeastSquares:
+    def least_squares(self) -> tuple[LeastSquares, Tensor]:
         """Collective. The Jacobian of r, ready for steps in the null space of the held rows.
+
+        Returns:
+            That, and what it makes of all the ranks' r.
 
         Raises:
             Rerouted: If some term failed a test for being pointwise.
         """
         q = equalities_of(self._model).basis
-        return self._wide(q) if self.height < len(q) else self._tall(q)
+        system = self._wide(q) if self.height < len(q) else self._tall(q)
+        sums = FusedSums(self._layout.mesh)
+        reduced = sums.over_ranks(system.reduced_term(self.r))
+        self._residuals.verify(sums)
+        return system, reduced.on_device
 
     def _jacobians(self) -> Iterator[BlockOperator]:
         for scale, jacobian in zip(self._scales, self._residuals.jacobians(), strict=True):
             yield self._model.coordinates.enter_rows(jacobian.scaled(scale))
 
-    def _wide(self, q: Tensor) -> Wide:
-        ranks = self._ranks
-        parts = list(self._jacobians())
-        if self._soft:
-            parts.append(self._soft.jacobian)
-        heights = ranks.gather_objects(len(self.r))
-        columns = [[share(len(q), rank, ranks.size)] for rank in range(ranks.size)]
-        parts = own_columns(parts, columns, ranks, self._layout.empty(torch.float64))
-        if self._soft and self._soft.are_dense:  # one symmetric product then beats three others
-            parts = [BlockOperator([Dense(torch.cat([part.dense() for part in parts]))])]
-        rows = stacked(parts)
-        del parts
-        return Wide(rows.compacted(), heights, q, ranks)
+    def _wide(self, q: Tensor) -> LeastSquares:
+        soft = self._soft
+        parts = [*self._jacobians(), *([soft.jacobian] if soft else [])]
+        return wide_system(parts, soft is not None and soft.are_dense, q, self._ranks)
 
-    def _tall(self, q: Tensor) -> Tall:
+    def _tall(self, q: Tensor) -> LeastSquares:
         chunks = self._residuals.chunks
-        lower = blas.empty_square(len(q), q.device).zero_()
-        room = sizes.KEPT_FACTOR_BYTES + lower.nbytes
+        n = len(q)
         kept: list[BlockOperator | None] = []
-        for jacobian in self._jacobians():
-            add_normal_matrix(lower, jacobian)
-            room -= jacobian.nbytes
-            kept.append(jacobian if room > 0 else None)
-        if self._soft:
-            add_normal_matrix(lower, self._soft.jacobian)
+
+        def parts() -> Iterator[BlockOperator]:
+            room = sizes.KEPT_FACTOR_BYTES + _own_share(n, self._layout) * n * n * q.itemsize
+            for jacobian in self._jacobians():
+                room -= jacobian.nbytes
+                kept.append(jacobian if room > 0 else None)
+                yield jacobian
+            if self._soft:
+                yield self._soft.jacobian
+
+        gram = normal_matrix(parts(), q, self._ranks)
         origin = self._layout.snapshot()
         heights = [len(chunk.values) for chunk in chunks]
 
         def transposed_times(r: Tensor) -> Tensor:
-            total = r.new_zeros(len(q))
-            *parts, soft_part = r.split_with_sizes([*heights, len(r) - sum(heights)])
-            for chunk, scale, jacobian, y in zip(chunks, self._scales, kept, parts, strict=True):
+            total = r.new_zeros(n)
+            *own, soft_part = r.split_with_sizes([*heights, len(r) - sum(heights)])
+            for chunk, scale, jacobian, y in zip(chunks, self._scales, kept, own, strict=True):
                 if jacobian:
                     jacobian.transposed_times(y, total)
                 else:
@@ -130,7 +150,12 @@ class Squares:
                 self._soft.jacobian.transposed_times(soft_part, total)
             return total
 
-        return Tall(lower, transposed_times, q, self._ranks)
+        return Tall(gram, transposed_times, q)
+
+
+def _own_share(side: int, layout: Layout) -> float:
+    """Of a Gram matrix, what a rank holds."""
+    return 1 / layout.ranks.size if is_divided(side, layout.ranks) else 1.0
 
 
 def _height(residuals: ResidualRows) -> int:
@@ -145,14 +170,15 @@ def require_room(residuals: ResidualRows, constraints: int, layout: Layout) -> N
     side = min(height + constraints, n)
     is_wide = side < n
     # No row takes more than a dense one, so it need not be measured if that fits.
-    most = _GRAM_COPIES * side + (_FACTOR_COPIES * n if is_wide else 0)
-    if memory.fits(most * side * like.itemsize, like.device):
+    grams = _GRAM_COPIES * _own_share(side, layout)
+    most = grams * side + (_FACTOR_COPIES * n if is_wide else 0)
+    if memory.fits(round(most * side * like.itemsize), like.device):
         return
     factors = _FACTOR_COPIES * residuals.longest_row() / layout.ranks.size
-    copies = _GRAM_COPIES + (round(factors / side) if is_wide else 0)
+    copies = grams + (round(factors / side) if is_wide else 0)
     # The rows for which the Gram matrix and the factors just fit.
     numbers = _ADVISED_SHARE * memory.free_memory(like.device) / like.itemsize
-    rows = int((math.sqrt(factors**2 + 4 * _GRAM_COPIES * numbers) - factors) / (2 * _GRAM_COPIES))
+    rows = int((math.sqrt(factors**2 + 4 * grams * numbers) - factors) / (2 * grams))
     rows -= constraints
     points = sum(total.points for total in residuals.totals.values())
     advice = (

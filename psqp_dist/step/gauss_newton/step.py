@@ -113,8 +113,7 @@ def gauss_newton_step(
     if state.penalty is None and not is_feasible:
         state = penalty_phase.with_first_penalty(state, model, squares.merit, weights)
     penalty = math.inf if is_feasible or state.penalty is None else state.penalty
-    system = squares.least_squares()
-    reduced = system.reduced(squares.r)
+    system, reduced = squares.least_squares()
     gradient = system.gradient(reduced)
 
     # 5. Search over the damping, with second-order corrections.
@@ -173,5 +172,5 @@ def _factored(
 
 
 def _damping(state: GaussNewtonState, system: LeastSquares) -> float:
-    curvature = finite_curvature(float(system.gram.diagonal().max()))
+    curvature = finite_curvature(float(system.diagonal.max()))
     return max(state.damping or 0.0, _LEAST_DAMPING * (curvature or 1.0))

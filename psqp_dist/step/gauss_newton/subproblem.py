@@ -74,7 +74,7 @@ class BoundedSubproblem(Subproblem):
     def solve(self, reduced: Tensor, room: Room, anchor: Tensor) -> Tensor:
         """The same, among inequalities too."""
         e = super().solve(reduced, room, anchor)
-        start = self._jacobian.times(e).cpu()
+        start = self._projector.layout.ranks.first(self._jacobian.times(e)).cpu()
         if not start.isfinite().all():
             return e
         low, high, _ = room.on_host()

@@ -153,4 +153,5 @@ class DeepSpeedEngine:
 
     def step(self) -> None:
         """Take the step that `backward` has prepared."""
+        self._ranks.meet()
         self._engine.step()
