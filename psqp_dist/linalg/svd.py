@@ -66,6 +66,13 @@ class SVDProjector(Projector):
         return Projection(g.sub_(self.basis @ (g @ self.basis)), self.multipliers(slopes, room, 0))
 
 
+def require_room_for(jacobian: Operator, layout: Layout) -> None:
+    """Raise a MemoryError unless J can be formed and decomposed."""
+    shape = jacobian.m, jacobian.n
+    like = layout.empty(torch.float64)
+    require_memory("the constraint Jacobian", shape, like, "Use fewer constraints.", _COPIES)
+
+
 class SVDSolver:
     """Keeps twice the digits that G does. It needs all of J on each rank, and takes no metric."""
 
@@ -80,15 +87,13 @@ class SVDSolver:
         """The projector that takes every row for an equality."""
         assert metric is None
         assert layout.mesh.shard.size == 1
-        shape = jacobian.m, jacobian.n
-        like = layout.empty(torch.float64)
-        require_memory("the constraint Jacobian", shape, like, "Use fewer constraints.", _COPIES)
+        require_room_for(jacobian, layout)
         matrix = jacobian.dense().double()
         whole = MatrixOperator(matrix)
         gram = sums.over_shards(whole.gram())
 
         # Devices need not round alike, so rank 0 decomposes it for all.
-        rank = min(shape)
+        rank = min(jacobian.m, jacobian.n)
         q = matrix.new_zeros(jacobian.n, rank)
         packed = matrix.new_zeros(jacobian.m + 1, rank)
         if layout.ranks.rank == 0:

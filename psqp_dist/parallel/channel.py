@@ -142,11 +142,10 @@ class Channel(NamedTuple):
             is_expected = forecast.frame == frame
             inbox, counts = self._collective(status, message.parts if is_expected else ())
             agree = all(counts[place] in (0, counts[0]) for place in _SIGNATURE)
-            if counts[_FAILED] or not (agree or counts[_REQUESTS]):
-                self._raise_everywhere(message.purpose, None)
-            if not agree:
+            if counts[_FAILED] or not agree:
                 del inbox
-                self._serve_first_request(message.request)
+                if not self._served(counts, message.request):
+                    self._raise_everywhere(message.purpose, None)
             elif is_expected:
                 forecast.note(message.purpose.name, signature, frame, self.size)
                 return inbox[..., STATUS_BITS : STATUS_BITS + length]
@@ -158,7 +157,8 @@ class Channel(NamedTuple):
         """Tell the others of an error, and raise it."""
         if is_out_of_memory(error):  # the frame needs room
             traceback.clear_frames(error.__traceback__)
-        self._collective(1 << _FAILED, ())
+        while self._served(self._collective(1 << _FAILED, ())[1], None):
+            pass
         self._raise_everywhere(Purpose("an error"), error)
 
     def _collective(self, status: int, parts: Sequence[Tensor]) -> tuple[Tensor, list[float]]:
@@ -177,17 +177,23 @@ class Channel(NamedTuple):
         state.heard = max((n for n, place in enumerate(_NOTICES) if counts[place]), default=0)
         return inbox, counts
 
-    def _serve_first_request(self, own: int | None) -> None:
-        """Join the least of the ranks' requests, unless that is this rank's own."""
+    def _served(self, counts: list[float], own: int | None) -> bool:
+        """Join the least of the ranks' requests, unless it is this rank's own. False if none is.
+
+        An error waits for the requests, which come from within code that might catch it.
+        """
+        if not counts[_REQUESTS]:
+            return False
         least = torch.full((1,), 2**62 if own is None else own, device=self.device)
         dist.all_reduce(least, dist.ReduceOp.MIN, self.group)
         request = int(least)
-        if request == own:
-            return
-        if request == CHECK:
+        if request == CHECK and counts[_FAILED]:
+            return False
+        if request != own and request == CHECK:
             self.send(Message(Purpose("check"), request=CHECK))
-        else:
+        elif request != own:
             _answers[-1](request)
+        return True
 
     def _raise_everywhere(self, purpose: Purpose, error: Exception | None) -> NoReturn:
         """Raise this rank's error, or else that of the first rank that has one."""

@@ -20,6 +20,9 @@ from psqp_dist.runtime import sizes
 ProcessGroup: TypeAlias = "dist.ProcessGroup | None"
 
 STATUS_BITS = 64  # at the start of each message. Each is a number, so that a sum counts the ranks
+# The purposes of the message that ends a step, and of one that only a new optimizer sends.
+MEETING = "meet"
+NEW_WEIGHTS = "new weights"
 _MOST_CONTEXTS = 4096  # after which a forecast starts anew
 
 
@@ -108,12 +111,15 @@ def signature_of(*description: object) -> int:
 
 
 class Forecast:
-    """Expects the frame that last followed the same messages. It is alike on all ranks."""
+    """Expects what last followed the same messages, counted from a meeting. All ranks' are alike.
+
+    Where those are new, it expects what last followed a message with the same purpose.
+    """
 
     def __init__(self) -> None:
         self._successors: dict[object, Frame] = {}
         self._contexts: list[object] = []  # of the last message, the most telling first
-        self._last = 0
+        self._path = 0  # a checksum of the messages since the last meeting
         self._announced: Frame | None = None
 
     @property
@@ -128,12 +134,13 @@ class Forecast:
 
     def note(self, purpose: str, signature: int, frame: Frame, size: int) -> None:
         """All `size` ranks have sent that message."""
-        if len(self._successors) > _MOST_CONTEXTS:
+        if purpose == NEW_WEIGHTS or len(self._successors) > _MOST_CONTEXTS:
             self._successors.clear()
         rows = 1 if frame.kind is Kind.SUM else size
         is_huge = rows * frame.length * frame.dtype.itemsize > sizes.FORECAST_BYTES
         for context in self._contexts:
             self._successors[context] = Frame.usual() if is_huge else frame
-        self._contexts = [(self._last, signature), signature, purpose]
-        self._last = signature
+        path = hash((self._path, signature))
+        self._contexts = [path, purpose]
+        self._path = 0 if purpose == MEETING else path
         self._announced = None

@@ -24,7 +24,7 @@ from psqp_dist.parallel.channel import (
     collectives_so_far,
     is_shared,
 )
-from psqp_dist.parallel.frames import STATUS_BITS, Frame, Kind
+from psqp_dist.parallel.frames import MEETING, NEW_WEIGHTS, STATUS_BITS, Frame, Kind
 from psqp_dist.parallel.frames import ProcessGroup as ProcessGroup
 from psqp_dist.runtime import internals
 
@@ -100,14 +100,14 @@ class Ranks:
             return
         targets, values = delivery
         own = torch.zeros_like(values) if self.rank else values
-        first = self.send(Message(Purpose("meet"), Kind.SUM, own.dtype, [own]))
+        first = self.send(Message(Purpose(MEETING), Kind.SUM, own.dtype, [own]))
         with torch.no_grad():
             internals.copy_each(targets, internals.parted(first.to(own), targets))
 
     def meet(self) -> None:
         """A status alone. It goes before collectives that are not this class's."""
         if self.size > 1:
-            self.send(Message(Purpose("meet")))
+            self.send(Message(Purpose(MEETING)))
 
     def check(self) -> None:
         """The same, but the other ranks need not call it: they join from wherever they are."""
@@ -160,20 +160,20 @@ class Ranks:
         """A row on the host with each rank's few `numbers`."""
         return self.gather(numbers, [len(numbers)] * self.size).view(self.size, -1).cpu()
 
-    def broadcast(self, tensor: Tensor, source: int) -> None:
+    def broadcast(self, tensor: Tensor, source: int, purpose: str = "broadcast") -> None:
         """Overwrite `tensor` with that of the rank `source`."""
         if self.size == 1:
             return
         message = tensor.detach().to(self.device).contiguous()
         real = torch.view_as_real(message) if message.is_complex() else message
-        self.send(Message(Purpose("broadcast")))
+        self.send(Message(Purpose(purpose)))
         dist.broadcast(real, group=self.group, group_src=source)
         tensor.detach().copy_(message)
 
     def copy_from_first(self, tensors: Sequence[Tensor]) -> None:
-        """Overwrite `tensors` with rank 0's."""
+        """Overwrite a new optimizer's weights with rank 0's."""
         for tensor in tensors:
-            self.broadcast(tensor, 0)
+            self.broadcast(tensor, 0, NEW_WEIGHTS)
 
     def gather_objects(self, value: T) -> list[T]:
         """Every rank's `value`."""

@@ -14,6 +14,7 @@ from psqp_dist.linalg.limits import Bounds, Limits, Room
 from psqp_dist.linalg.operator import Metric, Operator
 from psqp_dist.linalg.projector import Projector
 from psqp_dist.linalg.solvers import Solver
+from psqp_dist.linalg.svd import require_room_for
 from psqp_dist.parallel.layout import Layout
 from psqp_dist.parallel.mesh import FusedSums
 from psqp_dist.step.constraints import ConstraintRows
@@ -41,6 +42,7 @@ class Linearization:
 
     Attributes:
         chosen: If it has only some of the `rows`, their numbers, on the device.
+        known_rounding: As `rounding`, if `factorize` was asked for that.
     """
 
     rows: ConstraintRows
@@ -51,6 +53,7 @@ class Linearization:
     projector: Projector
     coordinates: Coordinates
     chosen: Tensor | None = None
+    known_rounding: Tensor | None = None
 
     @property
     def layout(self) -> Layout:
@@ -114,18 +117,11 @@ class Linearization:
         """The norm of a change, with each row in units of distance."""
         return float(torch.linalg.vector_norm(self.projector.euclidean.scale * change.cpu()))
 
-    @cached_property
+    @property
     def rounding(self) -> Tensor:
-        """Collective, when first read. For each row, the change in c if the weights are rounded.
-
-        It forms J, and needs all the weights on each rank.
-        """
-        layout = self.layout
-        jacobian = self.rows.jacobian
-        jacobian = jacobian if self.chosen is None else jacobian.subset(self.chosen)
-        magnitudes = self.coordinates.sizes() + layout.read().double().abs()
-        terms = jacobian.dense().double() * magnitudes
-        return layout.eps * layout.ranks.first(terms.norm(dim=1))
+        """For each row, the change in c if the weights are rounded."""
+        assert self.known_rounding is not None
+        return self.known_rounding
 
     def holds(self, c: Tensor, roundings: float) -> bool:
         """Whether the violation at those values is within so many roundings."""
@@ -153,11 +149,13 @@ def factorize(
     metric: Metric | None,
     coordinates: Coordinates,
     mask: Tensor | None = None,
+    with_rounding: bool = False,
 ) -> Linearization:
     """Collective. Sum the ranks' rows and factor them. It changes no state.
 
     Args:
         mask: Of the rows to take, on the host; None for all.
+        with_rounding: Find that too. It forms J, and needs all the weights on each rank.
 
     Raises:
         Rerouted: If some rows failed a test for being pointwise.
@@ -168,9 +166,19 @@ def factorize(
         jacobian = jacobian.subset(numbers_of(mask, jacobian.device))
     operator = coordinates.enter_rows(jacobian).compacted()
     sums = FusedSums(rows.layout.mesh)
+    rounding = None
+    if with_rounding:
+        rounding = sums.over_shards(_rounding(jacobian, coordinates, rows.layout))
     model = _factored(rows, operator, solver, metric, coordinates, sums, mask)
+    model.known_rounding = rounding.on_device if rounding else None
     _require_finite(model, 0.0)
     return model
+
+
+def _rounding(jacobian: Operator, coordinates: Coordinates, layout: Layout) -> Tensor:
+    require_room_for(jacobian, layout)
+    magnitudes = coordinates.sizes() + layout.read().double().abs()
+    return layout.eps * (jacobian.dense().double() * magnitudes).norm(dim=1)
 
 
 def factorize_with_gradient(

@@ -19,6 +19,7 @@ class Linearizer:
     Args:
         kept: Rows to keep from the start.
         held: The only equalities to factor, by their numbers in c; None for all.
+        with_rounding: As for `factorize`.
     """
 
     def __init__(
@@ -29,6 +30,7 @@ class Linearizer:
         coordinates: Coordinates,
         kept: Iterable[int] = (),
         held: Sequence[int] | None = None,
+        with_rounding: bool = False,
     ) -> None:
         self.layout = constraints.layout
         self.coordinates = coordinates
@@ -37,6 +39,7 @@ class Linearizer:
         self._metric = metric
         self._kept = set(kept)
         self._held = held
+        self._with_rounding = with_rounding
         self._last: Linearization | None = None
 
     def active(self, start: Linearization | None) -> tuple[int, ...]:
@@ -64,5 +67,7 @@ class Linearizer:
         if self._held is not None:
             held = torch.tensor(self._held, dtype=torch.int64, device="cpu")
             mask = ~equality_mask(rows) | torch.isin(rows.names().positions(), held)
-        self._last = factorize(rows, self._solver, self._metric, self.coordinates, mask)
+        self._last = factorize(
+            rows, self._solver, self._metric, self.coordinates, mask, self._with_rounding
+        )
         return self._last

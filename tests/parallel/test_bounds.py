@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 
 import psqp_dist as psqp
-from tests.parallel.on_ranks import scenario_test
+from tests.parallel.on_ranks import scenario_test, sharded
 from tests.parallel.test_step import BATCH, is_last, own
 from tests.step.test_bounds import capped, output, violation_of
 from tests.support import OPTIMIZERS, assert_same_weights, mlp, points, take_steps
@@ -75,10 +75,15 @@ def fault_on_one_rank(fault, count):
 
 SCENARIOS = {
     **{
-        f"{name}, {step}": partial(like_one_process, name, step)
+        f"{name}, {step}, sharded": sharded(partial(like_one_process, name, step))
         for name in ("sqp-adam", "adam-con", "sqp-soap", "projected-adamw")
         for step in ("scaled", "full")
     },
+    **{
+        f"{name}, full": partial(like_one_process, name, "full")
+        for name in ("sqp-adam", "sqp-soap")
+    },
+    "Gauss–Newton, divided": sharded(partial(gauss_newton, 30)),
     **{
         f"{f.__name__}, {count}": partial(f, count)
         for f in (gauss_newton, a_callable_is_bounded_in_the_mean)

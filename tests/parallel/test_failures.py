@@ -18,10 +18,11 @@ from psqp_dist.training.config.loading import load_config
 from psqp_dist.training.disk import claims, tensor_trees
 from psqp_dist.training.loop import Run
 from psqp_dist.training.records import checkpoints
-from tests.parallel.on_ranks import scenario_test
+from tests.parallel.on_ranks import scenario_test, sharded
 from tests.support import OPTIMIZERS, jet_residual, mlp, points, take_steps
 
 PACKAGE = str(Path(psqp.__file__).parent)
+GUARD = ("ranks.py", "channel.py", "frames.py")
 # The entries that start the guard, and the clean-up after it.
 OUTSIDE = {"FirstOrderOptimizer.step", "ConstrainedOptimizer._in_step"}
 OUTSIDE |= {"Run.__init__", "Run.advance"}
@@ -33,7 +34,7 @@ OUTSIDE |= {"decode"}  # first called for the config, before there is a run
 def tracing(on_call):
     def trace(frame, event, arg):
         code = frame.f_code
-        ours = code.co_filename.startswith(PACKAGE) and not code.co_filename.endswith("ranks.py")
+        ours = code.co_filename.startswith(PACKAGE) and not code.co_filename.endswith(GUARD)
         if ours and not code.co_name.startswith("<"):
             on_call(code)
 
@@ -148,8 +149,12 @@ def ranks_out_of_step_are_told():
 
 
 STAGES = ("optimizers/", "constraints/", "layout", "jets.py")
+MESSAGES = ("exchange.py", "local_rows.py", "mesh.py", "layout.py")
 SCENARIOS = {
-    "a scaled step": partial(fail_everywhere, in_a_step("projected-adamw", "scaled"), STAGES[::2]),
+    "a scaled step": sharded(
+        partial(fail_everywhere, in_a_step("projected-adamw", "scaled"), STAGES[::2])
+    ),
+    "an exchange": sharded(partial(fail_everywhere, in_a_step("sqp-adam", "scaled"), MESSAGES)),
     "a full step": partial(fail_everywhere, in_a_step("sqp-soap", "full"), STAGES),
     **{c: partial(a_folder_that_is_not_shared, c) for c in ("train", "doctor")},
     **{

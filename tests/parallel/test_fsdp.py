@@ -1,6 +1,7 @@
 """FSDP2 on three ranks, whose shards are uneven or empty, against one unsharded process."""
 
 import copy
+import ctypes
 import os
 from functools import cache, partial
 from pathlib import Path
@@ -11,7 +12,12 @@ import torch
 import torch.distributed as dist
 from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard, register_fsdp_forward_method
+from torch.distributed.fsdp import (
+    FSDPModule,
+    MixedPrecisionPolicy,
+    fully_shard,
+    register_fsdp_forward_method,
+)
 from torch.distributed.tensor import Shard, distribute_tensor
 
 import psqp_dist as psqp
@@ -19,7 +25,7 @@ from psqp_dist.parallel.gather_on_use import Gatherer
 from tests.jacobian import test_layers
 from tests.jacobian.cases import CASES, Net, scale
 from tests.launching import assert_same_run, refused, train
-from tests.parallel.on_ranks import run_scenarios
+from tests.parallel.on_ranks import collectives_in, run_scenarios
 from tests.parallel.test_step import BATCH, is_last, own
 from tests.parallel.test_trainer import copied
 from tests.reference import flat
@@ -195,8 +201,8 @@ def state_moves_to_a_plain_model():
     torch.testing.assert_close(weights(model), weights(twin), rtol=0, atol=1e-10)
 
 
-def fault_on_one_rank():
-    model, fails = sharded(mlp()), [True]
+def fault_on_one_rank(shard=sharded):
+    model, fails = shard(mlp()), [True]
     before = weights(model)
     residual = lambda net, x: net(x) / (1 / (not (fails[0] and is_last()))) + net(x)
     optimizer = psqp.SQPAdam(model.parameters(), psqp.PointConstraints(model, residual, points(4)))
@@ -209,8 +215,105 @@ def fault_on_one_rank():
     assert not torch.equal(weights(model), before)
 
 
+def a_divisor_is_heeded(shard=sharded):
+    model, twin = shard(mlp()), mlp()
+    for module in (model, model[0], model[2], model[4]):
+        module.set_gradient_divide_factor(0.5)
+        module.set_force_sum_reduction_for_comms(True)
+    jet_residual(model, own(BATCH)).square().sum().backward()
+    jet_residual(twin, BATCH).square().sum().backward()
+    torch.testing.assert_close(model[2].weight.grad.full_tensor(), 2 * twin[2].weight.grad)
+
+
+def a_reduction_hook_is_heeded():
+    model, twin = sharded(mlp()), mlp()
+    model[2].set_all_reduce_hook(lambda shard: shard.mul_(7))
+    for net, x in [(model, own(BATCH)), (twin, BATCH)]:
+        jet_residual(net, x).square().mean().backward()
+    torch.testing.assert_close(model[2].weight.grad.full_tensor(), 7 * twin[2].weight.grad)
+
+
+def in_memory(weight, address):
+    """A copy of what a kernel would read."""
+    assert address(weight), "a kernel would read address 0"
+    entries = (ctypes.c_double * weight.numel()).from_address(address(weight))
+    return torch.tensor(list(entries), dtype=weight.dtype)
+
+
+class Scale(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x, weight, address):
+        ctx.save_for_backward(x, weight)
+        ctx.address = address
+        return x * in_memory(weight, address)
+
+    @staticmethod
+    def backward(ctx, g):
+        x, weight = ctx.saved_tensors
+        return g * in_memory(weight, ctx.address), (g * x).sum(0), None
+
+
+class Kernels(nn.Module):
+    """One reads its module's own weight as C++ would. One reads another's, as Triton would."""
+
+    def __init__(self):
+        super().__init__()
+        self.weight = nn.Parameter(torch.linspace(1, 2, 6))
+
+    def forward(self, x):
+        return Scale.apply(x, self.weight, torch._C.TensorBase.data_ptr)
+
+
+class WithKernels(nn.Module):
+    def __init__(self):
+        super().__init__()
+        torch.manual_seed(0)
+        self.first, self.idle, self.last = nn.Linear(2, 6), nn.Linear(6, 6), nn.Linear(6, 1)
+        self.own = Kernels()
+
+    def forward(self, x):
+        h = self.own(self.first(x).tanh())
+        return self.last(Scale.apply(h, self.idle.bias, lambda weight: weight.data_ptr()))
+
+
+def custom_kernels_see_their_weights():
+    constraints = lambda net: psqp.PointConstraints(net, value_residual, points(4))
+    like_unsharded(lambda: WithKernels().double(), constraints, shard=partial(sharded, inner=False))
+
+
+def twelve_blocks_take_few_messages():
+    torch.manual_seed(0)
+    blocks = [
+        nn.Sequential(nn.LayerNorm(8), nn.Linear(8, 16), nn.Tanh(), nn.Linear(16, 8))
+        for _ in range(12)
+    ]
+    model = nn.Sequential(nn.Linear(2, 8), *blocks, nn.Linear(8, 1))
+    for module in (*blocks, model):
+        fully_shard(module, mesh=mesh())
+    x = points(4, dtype=torch.float32)
+    optimizer = psqp.SQPAdam(model.parameters(), psqp.PointConstraints(model, value_residual, x))
+    optimizer.step()
+    optimizer.step()
+    assert len(collectives_in(optimizer.step)) <= 60
+
+
+def ranks_use_other_weights():
+    """Each evaluates the model as often as its number says, the first not at all."""
+
+    def constraints(net):
+        def mean():
+            alone = not isinstance(net, FSDPModule)
+            turns = sum(range(dist.get_world_size())) if alone else dist.get_rank()
+            total = sum((net(points(2)) for _ in range(turns)), net[4].bias.expand(2, 1) * 0)
+            return total / dist.get_world_size() if alone else total
+
+        return mean
+
+    like_unsharded(mlp, constraints)
+
+
 def what_would_go_wrong_is_refused():
-    model, size = sharded(mlp()), dist.get_world_size()
+    model = sharded(mlp())
     for make in (OPTIMIZERS["sqp-soap"], OPTIMIZERS["projected-adamw"]):
         with pytest.raises(TypeError, match="whole matrices"):
             make(model.parameters(), [], 1e-3)
@@ -220,9 +323,6 @@ def what_would_go_wrong_is_refused():
         psqp.SQP(model.parameters(), [], process_group=alone())
     with pytest.raises(TypeError, match="tensor parallelism"):
         psqp.SQP([nn.Parameter(distribute_tensor(torch.ones(6), mesh(), [Shard(0)]))], [])
-    grid = init_device_mesh("cpu", (1, size), mesh_dim_names=("copies", "shards"))
-    with pytest.raises(TypeError, match="hybrid"):
-        psqp.SQP(fully_shard(mlp(), mesh=grid).parameters(), [])
     across = fully_shard(nn.Linear(6, 6, False), mesh=mesh(), shard_placement_fn=lambda p: Shard(1))
     with pytest.raises(TypeError, match="shard_placement_fn"):
         psqp.SQP(across.parameters(), [])
@@ -273,7 +373,9 @@ SCENARIOS = {
         for function in (
             *(bounds, derivatives_inside_the_root, mixed_precision, few_weights_are_whole_at_once),
             *(state_moves_to_a_plain_model, fault_on_one_rank, what_would_go_wrong_is_refused),
-            *(weights_without_factors, trainer),
+            *(weights_without_factors, a_divisor_is_heeded, a_reduction_hook_is_heeded),
+            *(custom_kernels_see_their_weights, twelve_blocks_take_few_messages),
+            *(ranks_use_other_weights, trainer),
         )
     },
     "an own problem": lambda: every_feature(Path(os.environ["RUNS"]), "fsdp", "engine=fsdp"),

@@ -9,7 +9,9 @@ import torch
 import torch.distributed as dist
 
 import psqp_dist as psqp
-from tests.parallel.on_ranks import scenario_test
+from psqp_dist.linalg.symmetric import DividedSymmetric
+from psqp_dist.parallel.ranks import Ranks
+from tests.parallel.on_ranks import scenario_test, sharded
 from tests.parallel.test_step import is_last
 from tests.step import test_many_conditions, test_units
 from tests.step.squares import uniform
@@ -105,6 +107,28 @@ def fewer_weights_than_ranks():
     assert model.x.tolist() == pytest.approx([2, -1])
 
 
+def in_rounds():
+    with with_sizes(KEPT_FACTOR_BYTES=0, CHUNK_ROWS=32):
+        solves_kkt(200, hard=True, uneven=True)
+
+
+def a_divided_matrix():
+    generator = torch.Generator().manual_seed(0)
+    a, b = torch.randn(2, 70, 70, dtype=torch.float64, generator=generator)
+    ranks, left, right = Ranks(a.device), 0.1 * b[:, :2], 0.1 * b[:, 2:4]
+    term = a[own()].T @ a[own()]
+    gram = DividedSymmetric(70, a, ranks)
+    gram.add(lambda start, stop: term[start:, start:stop])
+    whole = a.T @ a
+    assert sum(panel.numel() for panel in gram._panels.values()) < 0.3 * whole.numel()
+    torch.testing.assert_close((gram.diagonal(), gram.times(b)), (whole.diagonal(), whole @ b))
+    assert not gram.factor(left, right, -1.0)
+    assert gram.factor(left, right, 2.0)
+    inverse = (whole - left @ right.T - right @ left.T + 2 * torch.eye(70)).inverse()
+    torch.testing.assert_close(gram.solve(b[0]), inverse @ b[0])
+    torch.testing.assert_close(gram.inverse_gram(b), b.T @ inverse @ b)
+
+
 def none(model):
     return psqp.Residuals(model, value_residual, points(0))
 
@@ -139,6 +163,18 @@ SCENARIOS = {
     **{f"automatic weights, {count} points": partial(automatic, count) for count in (2, 100)},
     "unknowns, noise and momentum": inverse_problem,
     "fewer weights than ranks": fewer_weights_than_ranks,
+    **{
+        f"divided, {name}, {count} points": sharded(partial(scenario, count))
+        for name, scenario in [
+            ("KKT", partial(solves_kkt, hard=True, uneven=True)),
+            ("KKT with a penalty", partial(solves_kkt, hard=False, uneven=False)),
+            ("a fault", partial(fault_on_one_rank, call=4)),
+        ]
+        for count in (31, 200)
+    },
+    "divided, soft rows": sharded(partial(soft_rows, 60)),
+    "divided, in rounds": sharded(in_rounds),
+    "divided, alone": sharded(a_divided_matrix),
 }
 
 

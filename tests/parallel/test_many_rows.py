@@ -3,7 +3,7 @@
 from functools import partial
 
 import psqp_dist as psqp
-from tests.parallel.on_ranks import scenario_test
+from tests.parallel.on_ranks import in_both_layouts, scenario_test
 from tests.parallel.test_bounds import alone
 from tests.parallel.test_step import BATCH, own
 from tests.step.test_dense_conditions import edge, zero_on
@@ -35,10 +35,12 @@ def like_one_process(name, conditions):
     assert resumed.restore(1e-10) <= 1e-10
 
 
-SCENARIOS = {
-    f"{conditions.__name__}, {name}": partial(like_one_process, name, conditions)
-    for conditions in (dense, positive)
-    for name in ("sqp-adam", "sqp-soap")
-}
+SCENARIOS = in_both_layouts(
+    {
+        f"{conditions.__name__}, {name}": partial(like_one_process, name, conditions)
+        for conditions in (dense, positive)
+        for name in ("sqp-adam", "sqp-soap")
+    }
+)
 
 test_on_ranks = scenario_test(__name__, SCENARIOS, ranks=2)

@@ -75,8 +75,8 @@ class Feasibility:
             if is_stale:
                 model = self._linearizer.linearize(start)
             before = layout.snapshot()
-            step = _newton_step(model, c)
-            layout.move(model.in_weights(step))
+            step = layout.mesh.over_shards(_newton_step(model, c))
+            layout.alone.move(model.in_weights(step))
             lengths.append(self.length(model.in_weights(step)))
             new_model = self._linearizer.linearize(start) if has_working_sets else model
             new_c = new_model.c if has_working_sets else model.values()

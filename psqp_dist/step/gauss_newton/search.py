@@ -171,9 +171,8 @@ class Search:
         moves: list[Tensor] = []
         corrections = 0
         while corrections < _CORRECTIONS:
-            if not self._put(x):
-                return None
-            _, squares, c, reduced = self._squares.evaluate(self._system)
+            is_finite = self._put(x)  # this rank's own, since no branch rests on it
+            _, squares, c, reduced = self._squares.evaluate(self._system, is_void=not is_finite)
             merit = squares + self._penalty_at(c)
             if not (math.isfinite(merit) and c.isfinite().all()):
                 return None
@@ -185,11 +184,10 @@ class Search:
             if merit <= enough:
                 break
             corrections += 1
-        return corrections if self._put(x) else None
+        return corrections if self._put(self._layout.mesh.over_shards(x)) else None
 
     def _put(self, x: Tensor) -> bool:
-        """Make rank 0's x the weights, unless it has overflowed."""
-        x.copy_(self._layout.mesh.over_shards(x))
+        """Make x this rank's weights, unless it has overflowed."""
         if not x.isfinite().all():
             return False
         self._layout.alone.write(x)

@@ -81,8 +81,12 @@ class Squares:
             parts.append(self._soft.values(c))
         return torch.cat([self._layout.empty(torch.float64), *parts])
 
-    def evaluate(self, system: LeastSquares | None = None) -> Evaluation:
-        """Collective. At the present weights, in one message unless there are soft rows."""
+    def evaluate(self, system: LeastSquares | None = None, is_void: bool = False) -> Evaluation:
+        """Collective. At the present weights, in one message unless there are soft rows.
+
+        Args:
+            is_void: This rank has no weights worth judging, which makes the merit NaN on all.
+        """
         model = self._model
         chunks = self._residuals.values()
         sums = FusedSums(self._layout.mesh)
@@ -90,7 +94,7 @@ class Squares:
         if self._soft:
             sums = FusedSums(self._layout.mesh)
         r = self._joined(chunks, c.on_device if self._soft else model.c)
-        merit = sums.over_ranks(r.dot(r))
+        merit = sums.over_ranks(r.new_full((), math.nan) if is_void else r.dot(r))
         reduced = sums.over_ranks(system.reduced_term(r) if system else r[:0])
         return Evaluation(r, float(merit.on_device), model.among(c.on_device), reduced.on_device)
 

@@ -160,7 +160,9 @@ def _factored(
     held = state.held if state.soft_weight else None
     if held is None:
         require_gram_memory(equalities.rows.jacobian.m, constraints.layout)
-    linearizer = Linearizer(constraints, SOLVER, None, equalities.coordinates, held=held)
+    linearizer = Linearizer(
+        constraints, SOLVER, None, equalities.coordinates, held=held, with_rounding=True
+    )
     model = linearizer.factor(equalities.rows)
     feasibility = Feasibility(linearizer, model, state.resolution)
     is_feasible = (

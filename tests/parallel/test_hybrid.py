@@ -1,0 +1,82 @@
+"""FSDP2 on a mesh of 2 × 2 ranks, against one unsharded process."""
+
+import os
+from functools import cache, partial
+from pathlib import Path
+
+import pytest
+import torch.distributed as dist
+from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+
+import psqp_dist as psqp
+from tests.launching import assert_same_run
+from tests.parallel import test_fsdp
+from tests.parallel.on_ranks import run_scenarios
+from tests.parallel.test_fsdp import like_unsharded, mixed, pde_loss, run
+from tests.step.test_bounds import capped
+from tests.support import mlp, points, value_residual
+
+
+@cache
+def grid(shards):
+    shape = dist.get_world_size() // shards, shards
+    return init_device_mesh("cpu", shape, mesh_dim_names=("replicate", "shard"))
+
+
+def hybrid(model, shards=2):
+    ignored = {model[0].bias}
+    for module in (*(layer for layer in model if isinstance(layer, nn.Linear)), model):
+        fully_shard(module, mesh=grid(shards), ignored_params=ignored)
+    return model
+
+
+def rule(step, shards):
+    like_unsharded(mlp, mixed, "sqp-adam", step, pde_loss, partial(hybrid, shards=shards))
+
+
+def one_point():
+    constraints = lambda net: psqp.PointConstraints(net, value_residual, points(1))
+    model, optimizer = like_unsharded(mlp, constraints, shard=hybrid)
+    assert abs(optimizer._layout.size - sum(p.numel() for p in model.parameters()) / 2) < 10
+
+
+def tensor_parallelism_is_refused():
+    from torch.distributed.tensor.parallel import ColwiseParallel, parallelize_module
+
+    layer = parallelize_module(nn.Linear(4, 4), grid(2)["shard"], ColwiseParallel())
+    with pytest.raises(TypeError, match="tensor parallelism"):
+        psqp.SQP(fully_shard(layer, mesh=grid(2)["replicate"]).parameters(), [])
+
+
+def trainer():
+    out = Path(os.environ["RUNS"]) / "hybrid"
+    run(out, "fsdp", 2, "fsdp.shards=2")
+    run(out, "fsdp", 4, "fsdp.shards=1", "--resume")
+
+
+SCENARIOS = {
+    **{f"{s}, {n} shards": partial(rule, s, n) for s, n in [("full", 2), ("scaled", 1)]},
+    "all ranks are shards": partial(rule, "scaled", 4),
+    "bounds": partial(like_unsharded, mlp, capped, shard=hybrid),
+    "a fault on one rank": partial(test_fsdp.fault_on_one_rank, hybrid),
+    "summed gradients": partial(test_fsdp.a_divisor_is_heeded, hybrid),
+    **{f.__name__: f for f in (one_point, tensor_parallelism_is_refused, trainer)},
+}
+
+
+@pytest.fixture(scope="module")
+def launch(tmp_path_factory):
+    root = tmp_path_factory.mktemp("hybrid")
+    return root, run_scenarios(__name__, 4, root)
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_on_ranks(launch, name):
+    assert not launch[1][name], launch[1][name]
+
+
+def test_the_trainer_ends_at_one_process_s_weights(launch):
+    root = launch[0]
+    assert_same_run(root / "hybrid", run(root / "plain", "torch", 4), 1e-8)
