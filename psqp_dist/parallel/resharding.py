@@ -45,14 +45,37 @@ def copied(shard: StateShard, device: torch.device | None = None) -> StateShard:
 
 
 def resharded(own: StateShard, wanted: dict[int, Span], ranks: Ranks) -> StateShard:
-    """Collective. The state of the `wanted` spans, on the CPU, from what all the ranks hold."""
-    if not any(ranks.gather_objects(bool(own))):
+    """Collective. The state of the `wanted` spans, on the CPU, from what all the ranks hold.
+
+    Of ranks that hold the same span only the first sends it, and only if another wants some of it.
+    """
+    tables = ranks.gather_objects(({index: held.span for index, held in own.items()}, wanted))
+    if not any(spans for spans, _ in tables):
         return {}
+    earlier = [spans for spans, _ in tables[: ranks.rank]]
+    others = [spans for rank, (_, spans) in enumerate(tables) if rank != ranks.rank]
+    unique = {
+        index: held
+        for index, held in own.items()
+        if not any(spans.get(index) == held.span for spans in earlier)
+    }
+    asked = {
+        index: held
+        for index, held in unique.items()
+        if any(overlap(spans.get(index, (0, 0)), held.span) for spans in others)
+    }
+    senders = ranks.gather_objects(bool(asked))
+    host = torch.device("cpu")
 
     def one_by_one() -> Iterator[StateShard]:
-        for source in range(ranks.size):
-            sent = copied(own, torch.device("cpu")) if source == ranks.rank else {}
-            yield ranks.broadcast_object(sent, source)
+        for source, sends in enumerate(senders):
+            if source == ranks.rank:
+                kept = copied(unique, host)
+                if sends:
+                    ranks.broadcast_object({index: kept[index] for index in asked}, source)
+                yield kept
+            elif sends:
+                yield ranks.broadcast_object({}, source)
 
     return assemble(one_by_one(), wanted)
 
@@ -73,7 +96,10 @@ def _trimmed(held: Held, span: Span) -> Held:
     if span == held.span:
         return held
     part = slice(span[0] - held.span[0], span[1] - held.span[0])
-    state = {k: v[part].clone() if isinstance(v, Tensor) else v for k, v in held.state.items()}
+    state = {
+        name: value.reshape(-1)[part].clone() if isinstance(value, Tensor) else value
+        for name, value in held.state.items()
+    }
     return Held(span, state)
 
 
