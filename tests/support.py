@@ -13,6 +13,7 @@ import psqp_dist as psqp
 from psqp_dist.jacobian.coordinates import Coordinates
 from psqp_dist.jacobian.route import until_routed
 from psqp_dist.linalg.solvers import GramSolver
+from psqp_dist.optimizers.state_dicts import record_of
 from psqp_dist.parallel.layout import Layout
 from psqp_dist.parallel.mesh import Mesh
 from psqp_dist.parallel.ranks import Ranks
@@ -163,6 +164,11 @@ def assert_follows_reference(
         reference.step(loss)
     assert_same_weights(model, twin, tolerance)
     return optimizer
+
+
+def record(optimizer):
+    """What its state dict has beside the moments: the step's `scalars` and `bounds` among it."""
+    return record_of(optimizer.state_dict())
 
 
 def snapshot(model, optimizer):

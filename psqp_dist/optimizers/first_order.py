@@ -16,6 +16,7 @@ from psqp_dist.linalg.bounded import BoundedSolver
 from psqp_dist.linalg.operator import Metric
 from psqp_dist.linalg.solvers import GramSolver
 from psqp_dist.optimizers.base import ConstrainedOptimizer, require
+from psqp_dist.optimizers.blanks import outline
 from psqp_dist.optimizers.rules.elementwise import ElementwiseRule, Moments
 from psqp_dist.parallel.engines import Division
 from psqp_dist.parallel.placement import Placement
@@ -143,7 +144,6 @@ class ElementwiseOptimizer(FirstOrderOptimizer):
 
     _division = Division.COORDINATES
     _rule_type: ClassVar[type[ElementwiseRule]] = ElementwiseRule
-    _slots: ClassVar[tuple[str, ...]] = ()
 
     def __init__(
         self,
@@ -181,6 +181,12 @@ class ElementwiseOptimizer(FirstOrderOptimizer):
                 "torch optimizer that has them.",
                 stacklevel=2,
             )
+
+    def _outline(self, param: Tensor, shape: torch.Size, group: Group) -> ParamState:
+        dtype = self._placement.layout.dtype if self._placement else param.dtype.to_real()
+        like = torch.empty(0, dtype=dtype, device=param.device)
+        shapes = dict.fromkeys(self._slots, tuple(shape)) | self._rule_type.matrices(param)
+        return {"step": 0} | {name: outline(like, *sizes) for name, sizes in shapes.items()}
 
     def _install(self, states: dict[int, ParamState], placement: Placement) -> None:
         moments = Moments(self._slots, states, placement)

@@ -1,11 +1,14 @@
 """Any `torch.optim` optimizer between the two projections."""
 
 import inspect
+from functools import partial
 
 import torch
+from torch import Tensor
 from torch.optim import Optimizer
 
 from psqp_dist.constraints.conditions import Constraints
+from psqp_dist.optimizers.blanks import Awaited, outline_by_trial
 from psqp_dist.optimizers.first_order import FirstOrderOptimizer, NormalStep
 from psqp_dist.optimizers.rules.wrapped import WrappedRule
 from psqp_dist.optimizers.state_dicts import StateDict
@@ -62,15 +65,34 @@ class Projected(FirstOrderOptimizer):
         defaults = optimizer.defaults | self._own_defaults
         super().__init__(optimizer.param_groups, constraints, defaults, normal_step, process_group)
         self._follow(optimizer)
-        optimizer.register_load_state_dict_post_hook(self._follow)
+        optimizer.register_load_state_dict_post_hook(self._after_loading)
         params = self._params()
-        self._spans = {i: (0, real_size(p)) for i, p in enumerate(params) if p in optimizer.state}
+        self._trained = {i for i, param in enumerate(params) if optimizer.state.get(param)}
+        self._spans = {index: (0, real_size(params[index])) for index in self._trained}
         self._refresh()
 
     def _follow(self, optimizer: Optimizer) -> None:
         """Loading a state gives an optimizer new groups and a new state."""
         self.param_groups = optimizer.param_groups
         self.state = optimizer.state
+
+    def _after_loading(self, optimizer: Optimizer) -> None:
+        self._follow(optimizer)
+        self._prepare_for_checkpoints()
+
+    def _prepare_for_checkpoints(self) -> None:
+        self._outlines: dict[object, ParamState | None] = {}
+        for group in self.param_groups:
+            for param in group["params"]:
+                if param.requires_grad and not self.state.get(param):
+                    self.state[param] = Awaited(partial(self._outline, param, param.shape, group))
+        super()._prepare_for_checkpoints()
+
+    def _outline(self, param: Tensor, shape: torch.Size, group: Group) -> ParamState | None:
+        key = id(group), shape, param.dtype
+        if key not in self._outlines:
+            self._outlines[key] = outline_by_trial(self._inner, group, param)
+        return self._outlines[key]
 
     @property
     def _name(self) -> str:  # type: ignore[override]

@@ -25,9 +25,10 @@ class Placement:
         owner: The optimizer's name, for errors.
 
     Attributes:
-        sizes: Of all the parameters, by index.
+        sizes: Of all the parameters, by index, and `shapes` their shapes as real tensors.
         indices: Of the trainable ones.
         group_numbers: Of the trainable ones.
+        division: The engine's name and the number of shards.
     """
 
     def __init__(
@@ -40,6 +41,7 @@ class Placement:
     ) -> None:
         self.params = [param for group in groups for param in group]
         self.sizes = [real_size(param) for param in self.params]
+        self.shapes = [real_shape(param) for param in self.params]
         self.indices = [i for i, p in enumerate(self.params) if p.requires_grad and p.numel()]
         by_index = [number for number, group in enumerate(groups) for _ in group]
         self.group_numbers = [by_index[index] for index in self.indices]
@@ -55,7 +57,8 @@ class Placement:
             )
         self.engine = FSDP(modules) if modules else engine
         self.layout = self.engine.layout(trainable, self.ranks, division)
-        self._division = division
+        self.division = type(self.engine).__name__, self.layout.mesh.shard.size
+        self._has_state = division is not Division.NONE  # by coordinate
         self._signature: object = None
 
     def is_current(self, params: Sequence[Tensor], engine: Engine) -> bool:
@@ -64,10 +67,10 @@ class Placement:
 
     def spans(self) -> dict[int, Span]:
         """The coordinates whose state this rank keeps, by index."""
-        if self._division is Division.NONE:  # such an optimizer has no state by coordinate
+        if not self._has_state:
             return {}
         spans = {self.indices[param]: (start, stop) for param, start, stop in self.layout.pieces}
-        if self.ranks.rank == 0:  # it keeps what frozen parameters had
+        if self.layout.mesh.shard.rank == 0:  # it keeps what frozen parameters had
             frozen = set(range(len(self.sizes))) - set(self.indices)
             spans |= {index: (0, self.sizes[index]) for index in frozen}
         return spans
@@ -97,6 +100,11 @@ class Placement:
         with self.ranks.together():
             whole = resharded(held, everything if is_first else {}, self.ranks)
         return whole if is_first else None
+
+
+def real_shape(param: Tensor) -> torch.Size:
+    """With a last axis for the two parts of a complex number."""
+    return torch.Size([*param.shape, 2]) if param.is_complex() else param.shape
 
 
 def _signature(params: Sequence[Tensor], engine: Engine) -> object:

@@ -241,3 +241,41 @@ def lift_fsdp(modules: Iterable[Any], undo: ExitStack) -> None:
             state["_post_forward"] = lambda module, args, output: output
             undo.callback(state.pop, "_pre_forward", None)
             undo.callback(state.pop, "_post_forward", None)
+
+
+# A tensor with a shape and no memory, as a DTensor is. The first argument is its class.
+wrapper_tensor: Any = Tensor._make_wrapper_subclass
+
+
+class CheckpointCall(NamedTuple):
+    """What `torch.distributed.checkpoint` is doing, which it does not tell an optimizer.
+
+    Attributes:
+        gathers: It is getting a full state dict, and gathers only DTensors itself.
+        scatters: It is setting one, and takes the optimizer's own for the list of what to send.
+        offloads: With `gathers`, only rank 0 keeps the result.
+    """
+
+    gathers: bool = False
+    scatters: bool = False
+    offloads: bool = False
+    flattens: bool = False
+
+
+def checkpoint_call() -> CheckpointCall | None:
+    """That which the caller runs within, if any."""
+    frames = {}
+    frame: Any = sys._getframe()
+    while frame:
+        if str(frame.f_globals.get("__name__")).startswith("torch.distributed.checkpoint"):
+            frames[frame.f_code.co_name] = frame
+        frame = frame.f_back
+    if "_get_optim_state_dict" not in frames:
+        return CheckpointCall() if frames else None
+    options = frames["_get_optim_state_dict"].f_locals["info"]
+    return CheckpointCall(
+        gathers=options.full_state_dict,
+        scatters="_load_optim_state_dict" in frames,
+        offloads=options.cpu_offload,
+        flattens=options.flatten_optimizer_state_dict,
+    )

@@ -50,6 +50,15 @@ class _Start(NamedTuple):
     validated: bool  # whether validation.csv has a row for the checkpoint's step
 
 
+def _start_in(
+    folder: RunFolder, verdicts: list[checkpoints.Verdict], launchers: list[str]
+) -> _Start:
+    folder.read(verdicts, launchers)
+    survey = folder.survey
+    validated = survey.step in survey.sheets[VALIDATION].steps
+    return _Start(survey.checkpoint, folder.summary, survey.best, validated)
+
+
 class Run:
     """A run in progress.
 
@@ -91,9 +100,12 @@ class Run:
     def _open(self, inputs: Inputs, mode: Mode, launchers: list[str]) -> None:
         """Read the folder and the checkpoint, and only then begin to write."""
         self.journal = Journal(self.learner, self.measures)
-        found = self._claim(inputs, mode, launchers) if self.ranks.rank == 0 else None
+        if self.ranks.rank == 0:
+            self._claim(inputs, mode)
         if self.ranks.size > 1:
             require_shared(self.out, self.ranks)
+        verdicts = checkpoints.verified(self.out / CHECKPOINTS, self.ranks)
+        found = _start_in(self._folder, verdicts, launchers) if self._folder else None
         start = self.ranks.broadcast_object(found)
         assert start is not None
         self._summary = start.summary
@@ -108,15 +120,12 @@ class Run:
         if start.best is None and start.validated and self.learner.step < self.config.steps:
             self.journal.validate(logged=False)  # the best weights are lost, but for these
 
-    def _claim(self, inputs: Inputs, mode: Mode, launchers: list[str]) -> _Start:
+    def _claim(self, inputs: Inputs, mode: Mode) -> None:
         columns = {
             METRICS: self.journal.columns.header,
             VALIDATION: ["step", *self.measures.validated],
         }
-        self._folder = RunFolder(self.out, inputs, mode, columns, launchers)
-        survey = self._folder.survey
-        validated = survey.step in survey.sheets[VALIDATION].steps
-        return _Start(survey.checkpoint, self._folder.summary, survey.best, validated)
+        self._folder = RunFolder(self.out, inputs, mode, columns)
 
     def close(self) -> None:
         """Release the folder."""

@@ -25,6 +25,7 @@ from tests.support import (
     jet_residual,
     mlp,
     points,
+    record,
     tutorial_residual,
     value_residual,
     with_sizes,
@@ -89,7 +90,7 @@ def inverse_problem(device="cpu"):
         data = psqp.Residuals(net, value_residual, uniform(9, 99)[share], noise=1.0)
         for step in range(14):
             optimizer.step([psqp.Residuals(net, scaled, points(9, seed=step)[share], "auto"), data])
-        return optimizer.state_dict()["psqp"]["bounds"]
+        return record(optimizer).bounds
 
     alone = dist.new_subgroups(1, backend="gloo")[0]
     found, expected = run(device, own()), run("cpu", slice(None), alone)

@@ -9,6 +9,7 @@ import torch
 import psqp_dist as psqp
 from tests.launching import ROOT, python
 from tests.releases import runs
+from tests.support import record
 
 STORED = ROOT / "tests/formats/1-at-1433e9d"
 
@@ -23,7 +24,7 @@ def assert_near(found, expected, run):
 def as_saved_by_the_release(optimizer):
     """Before its first step, the release's state had no scalars."""
     state = optimizer.state_dict()
-    state["psqp"]["scalars"] = {}
+    state["param_groups"][0]["psqp"] = record(optimizer)._replace(scalars={}).text()
     optimizer.load_state_dict(state)
 
 

@@ -22,6 +22,7 @@ from tests.support import (
     fit_loss,
     mlp,
     points,
+    record,
     snapshot,
     take_steps,
     value_residual,
@@ -275,7 +276,7 @@ def test_a_fault_in_a_later_step_is_named_and_costs_nothing(fault):
     constraints = capped(model)
     optimizer = psqp.SQPAdam(model.parameters(), constraints, normal_step="full")
     take_steps(model, optimizer, 2)
-    before, memory = snapshot(model, optimizer), optimizer.state_dict()["psqp"]
+    before, memory = snapshot(model, optimizer), record(optimizer)
     if fault == "nan":
         constraints["cap"].constraints.points[333] = math.nan
     constraints["norm"].lower = {"nan": 1, "length": [1, 1], "crossed": 4}[fault]
@@ -283,7 +284,7 @@ def test_a_fault_in_a_later_step_is_named_and_costs_nothing(fault):
     with pytest.raises((FloatingPointError, ValueError), match=words):
         take_steps(model, optimizer, 1)
     assert_unchanged(model, optimizer, before)
-    assert optimizer.state_dict()["psqp"] == memory
+    assert record(optimizer) == memory
 
 
 def test_float32_and_pickles():

@@ -21,7 +21,7 @@ from tests.step.squares import (
     uniform,
 )
 from tests.step.test_gauss_newton import Vector, first_move, whole
-from tests.support import assert_same_weights, mlp, with_sizes
+from tests.support import assert_same_weights, mlp, record, with_sizes
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -40,9 +40,9 @@ def assert_solves_kkt(count, own=slice(None), device="cpu", steps=22):
     term = psqp.Residuals(net, poisson, x[own])
     for _ in range(steps):
         optimizer.step(term)
-    state = optimizer.state_dict()["psqp"]
-    held = state.get("bounds", {}).get("held", [])
-    weight, damping = (state["scalars"][key] for key in ("soft_weight", "damping"))
+    state = record(optimizer)
+    held = state.bounds.get("held", [])
+    weight, damping = (state.scalars[key] for key in ("soft_weight", "damping"))
 
     params = list(twin.parameters())
     assign(params, flat(net.parameters()).cpu())
@@ -81,7 +81,7 @@ def test_it_beats_a_penalty_inside_and_between_the_points():
     edge, fresh = square_edge(200), square_edge(999, 0.3)
     net, constraints, optimizer = pinned(edge)
     advance(net, optimizer, 80)
-    held = optimizer.state_dict()["psqp"]["bounds"]["held"]
+    held = record(optimizer).bounds["held"]
     assert optimizer.info.exact >= len(held) > 10
     assert constraints()[held].abs().max() < 1e-13
     for weight in (10, 1000):

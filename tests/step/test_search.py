@@ -22,7 +22,7 @@ from tests.step.squares import (
     uniform,
 )
 from tests.step.test_gauss_newton import Vector, first_move, whole
-from tests.support import assert_same_weights, mlp
+from tests.support import assert_same_weights, mlp, record
 
 
 def small_batches(steps):
@@ -34,7 +34,7 @@ def small_batches(steps):
 
 
 def momentum_of(optimizer):
-    return optimizer.state_dict()["psqp"].get("bounds", {}).get("momentum")
+    return record(optimizer).bounds.get("momentum")
 
 
 def test_momentum_makes_up_for_small_batches():
@@ -57,7 +57,7 @@ def test_the_damping_pulls_toward_the_last_step_and_that_resumes():
     twin, copied = pickle.loads(pickle.dumps((net, optimizer)))
 
     pull = 0.98 * torch.tensor(momentum_of(optimizer), dtype=torch.float64)
-    damping = optimizer.state_dict()["psqp"]["scalars"]["damping"]
+    damping = record(optimizer).scalars["damping"]
     r, a = (part / 12**0.5 for part in linearize(terms(net, 20), list(net.parameters())))
     expected = pull - a.T @ torch.linalg.solve(a @ a.T + damping * torch.eye(12), r + a @ pull)
     *_, d = first_move(optimizer, terms(net, 20))

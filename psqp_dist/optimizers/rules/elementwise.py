@@ -60,7 +60,9 @@ class Moments:
             state = self.by_param.setdefault(param, {})
             state.setdefault("step", 0)
             for name, vector in zip(slots, vectors, strict=True):
-                state[name] = vector[span].copy_(state[name]) if name in state else vector[span]
+                if name in state:
+                    vector[span] = state[name].reshape(-1)
+                state[name] = vector[span]
             group = placement.group_numbers[piece.param]
             members = [state]
             last = self.segments[-1] if self.segments else None
@@ -77,6 +79,11 @@ class ElementwiseRule(Rule):
         self._layout = moments.placement.layout
         self._segments = moments.segments
         self._direction = direction
+
+    @staticmethod
+    def matrices(param: Tensor) -> dict[str, tuple[int, ...]]:
+        """The shapes of what it keeps for a parameter beside the moments, by name."""
+        return {}
 
     def move(self, g: Tensor, settings: StepSettings) -> Tensor:
         """Advance the moments by g, and return the move in its place."""

@@ -9,6 +9,7 @@ from torch import Tensor
 from psqp_dist.jacobian.coordinates import Eigenbasis, Rotation, sandwich, transposed
 from psqp_dist.linalg.operator import Metric
 from psqp_dist.optimizers.rules.elementwise import Direction, ElementwiseRule, Moments
+from psqp_dist.parallel.layout import real_size
 from psqp_dist.parallel.resharding import ParamState
 from psqp_dist.runtime import sizes
 from psqp_dist.step.projected import Group, StepSettings
@@ -38,13 +39,26 @@ class SoapRule(ElementwiseRule):
             state = moments.by_param[param]
             rows = param.shape[0] if param.ndim else 1
             shape = rows, piece.size // rows
-            for side, size in zip(_SIDES, shape, strict=True):
-                if side not in state and param.ndim > 1 and 1 < size <= _LARGEST_SIDE:
-                    state[side] = layout.zeros(size, size).fill_diagonal_(1)
-                    state[f"{side}_factor"] = layout.zeros(size, size)  # in that basis
+            for name, size in self.matrices(param).items():
+                if name not in state:
+                    zeros = layout.zeros(*size)
+                    state[name] = zeros.fill_diagonal_(1) if name in _SIDES else zeros
             bases.append(Eigenbasis(span, shape, state.get("left"), state.get("right")))
             self._owned.append((state, moments.placement.group_numbers[piece.param]))
         self.coordinates = Rotation(bases)
+
+    @staticmethod
+    def matrices(param: Tensor) -> dict[str, tuple[int, ...]]:
+        """For each side of a matrix an eigenbasis, and the Shampoo factor in that basis."""
+        if param.ndim < 2:
+            return {}
+        shape = len(param), real_size(param) // len(param)
+        return {
+            name: (size, size)
+            for side, size in zip(_SIDES, shape, strict=True)
+            for name in (side, f"{side}_factor")
+            if 1 < size <= _LARGEST_SIDE
+        }
 
     def metric(
         self, g: Tensor, m: int, settings: StepSettings, state: ProjectedState

@@ -30,12 +30,16 @@ class WrappedRule(Rule):
                 projected[param] = torch.empty_like(param)
                 real = as_real(projected[param])
                 real.copy_(g[span].view_as(real)).div_(h)
+        # An optimizer may take the very presence of a state for a sign that it has filled it.
+        states = self._optimizer.state
+        empty = {param: states.pop(param) for param in list(states) if not states[param]}
         try:
             for param in params:
                 param.grad = projected.get(param)
             self._optimizer.step()
             return layout.read().sub_(start)
         finally:
+            states.update({param: state for param, state in empty.items() if not states.get(param)})
             for param, kept in zip(params, grads, strict=True):
                 param.grad = kept
             for piece, span in zip(layout.pieces, layout.spans, strict=True):

@@ -4,7 +4,7 @@ import hashlib
 import json
 import pickle
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from enum import EnumType
 from pathlib import Path
@@ -15,7 +15,7 @@ import torch.distributed.checkpoint as dcp
 from torch import Tensor
 
 from psqp_dist.errors import UserError
-from psqp_dist.parallel.ranks import Ranks
+from psqp_dist.parallel.ranks import Alone, Ranks
 from psqp_dist.training.disk.atomic import sync, system_error, write_error
 from psqp_dist.training.disk.reading import decode
 
@@ -91,7 +91,7 @@ def _digest(path: Path) -> str:
 
 
 def write(path: Path, version: int, tree: dict[str, object], ranks: Ranks) -> None:
-    """Collective. Each rank writes its own tensors; rank 0 adds the index and the checksums."""
+    """Collective. Each rank writes and hashes its own tensors; rank 0 adds the index."""
     tensors: dict[str, Tensor] = {}
     trees = ranks.gather_objects(_split(tree, f"rank{ranks.rank}", tensors))
     # These are the stages of `dcp.save`, whose own messages would wait for a rank that has failed.
@@ -105,23 +105,29 @@ def write(path: Path, version: int, tree: dict[str, object], ranks: Ranks) -> No
             plans = ranks.gather_objects(writer.prepare_local_plan(planner.create_local_plan()))
             plans, metadata = planner.create_global_plan(plans)
             plan = planner.finish_plan(writer.prepare_global_plan(plans)[ranks.rank])
-            results = ranks.gather_objects(writer.write_data(plan, planner).wait())
+            written = writer.write_data(plan, planner).wait()
+            files = {result.storage_data.relative_path for result in written}
+            reports = ranks.gather_objects(
+                (written, {name: _digest(path / name) for name in files})
+            )
             if first:
-                writer.finish(metadata, results)
-                _seal(path, version, trees)
+                writer.finish(metadata, [results for results, _ in reports])
+                digests = {name: digest for _, own in reports for name, digest in own.items()}
+                _seal(path, version, trees, digests)
         except Exception as error:
             if system_error(error):
                 raise write_error(path, error) from None
             raise
 
 
-def _seal(path: Path, version: int, trees: list[object]) -> None:
+def _seal(path: Path, version: int, trees: list[object], digests: dict[str, str]) -> None:
     (path / _INDEX).write_text(json.dumps({"format": version, "ranks": trees}))
     names = sorted({_INDEX, *_needed(path)})
     missing = [name for name in names if not (path / name).exists()]
     if missing:
         raise UserError(f"{path} lacks {missing}. Choose an --out that all nodes share.")
-    (path / _CHECKSUMS).write_text(json.dumps({n: _digest(path / n) for n in names}, indent=2))
+    checksums = {name: digests.get(name) or _digest(path / name) for name in names}
+    (path / _CHECKSUMS).write_text(json.dumps(checksums, indent=2))
     for written in (path / _INDEX, path / _CHECKSUMS, path):
         sync(written)
 
@@ -132,21 +138,50 @@ def _needed(path: Path) -> set[str]:
     return {".metadata", *(place.relative_path for place in places)}
 
 
-def verify(path: Path) -> int:
-    """The format version, once every file has matched its checksum."""
+def verify(path: Path, ranks: Ranks | None = None) -> int:
+    """The format version, once every file has matched its checksum.
+
+    With `ranks` it is collective: they divide the files, and all get the same answer.
+    """
+    ranks = ranks or Alone(torch.device("cpu"))
+    _agreed(lambda: _compare_checksums(path, ranks), ranks)
+    return _agreed(lambda: _version(path) if ranks.rank == 0 else 0, ranks)
+
+
+def _agreed(check: Callable[[], int | None], ranks: Ranks) -> int:
+    """Collective. Rank 0's result, unless any rank finds damage."""
+    result = 0
+    fault = None
     try:
-        checksums = json.loads(decode((path / _CHECKSUMS).read_bytes(), path / _CHECKSUMS))
-        for name in sorted({*checksums, _INDEX, ".metadata"}):
-            if _digest(path / Path(name).name) != checksums.get(name):
-                raise Damaged(f"{name} does not match its checksum")
-        missing = sorted(_needed(path) - set(checksums))
-        if missing:
-            raise Damaged(f"it lacks {', '.join(missing)}, which another node must have kept")
-        return int(json.loads((path / _INDEX).read_text())["format"])
-    except Damaged:
-        raise
+        result = check() or 0
+    except Damaged as error:
+        fault = str(error)
     except Exception as error:
-        raise Damaged(f"{type(error).__name__}: {error}") from None
+        fault = f"{type(error).__name__}: {error}"
+    outcomes = ranks.gather_objects((result, fault))
+    for _, fault in outcomes:
+        if fault:
+            raise Damaged(fault)
+    return outcomes[0][0]
+
+
+def _checksums(path: Path) -> dict[str, str]:
+    return json.loads(decode((path / _CHECKSUMS).read_bytes(), path / _CHECKSUMS))
+
+
+def _compare_checksums(path: Path, ranks: Ranks) -> None:
+    """Those of this rank's share of the files."""
+    checksums = _checksums(path)
+    for name in sorted({*checksums, _INDEX, ".metadata"})[ranks.rank :: ranks.size]:
+        if _digest(path / Path(name).name) != checksums.get(name):
+            raise Damaged(f"{name} does not match its checksum")
+
+
+def _version(path: Path) -> int:
+    missing = sorted(_needed(path) - set(_checksums(path)))
+    if missing:
+        raise Damaged(f"it lacks {', '.join(missing)}, which another node must have kept")
+    return int(json.loads((path / _INDEX).read_text())["format"])
 
 
 class StoredTrees:

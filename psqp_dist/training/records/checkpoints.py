@@ -11,7 +11,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from psqp_dist.errors import UserError, advising
+from psqp_dist.optimizers.state_dicts import StateDict, record_of
+from psqp_dist.parallel.ranks import Ranks
 from psqp_dist.parallel.resharding import overlap
+from psqp_dist.parallel.state_tensors import entries_of
 from psqp_dist.training.config.loading import portable_keys
 from psqp_dist.training.disk import tensor_trees
 from psqp_dist.training.disk.atomic import PARTIAL, sync, writing
@@ -39,6 +42,14 @@ class Checkpoint(NamedTuple):
     config: dict[str, object] | None
 
 
+class Verdict(NamedTuple):
+    """What the checksums say of a checkpoint: its format, or else its fault."""
+
+    path: Path
+    version: int = 0
+    fault: str | None = None
+
+
 def listed(folder: Path) -> list[Path]:
     """The checkpoints, newest first."""
     found = [path for path in folder.glob("step-*") if re.fullmatch(r"step-\d{9}", path.name)]
@@ -50,7 +61,7 @@ def save(learner: Learner, folder: Path) -> Path:
     ranks = learner.ranks
     path = folder / f"step-{learner.step:09d}"
     partial = folder / PARTIAL
-    tree: dict[str, object] = {"optimizer": learner.optimizer.state_dict()}
+    tree: dict[str, object] = {"optimizer": _own_state(learner)}
     with learner.whole_weights():
         if ranks.rank == 0:
             tree["weights"] = weights_of(learner.model)
@@ -75,14 +86,34 @@ def save(learner: Learner, folder: Path) -> Path:
     return path
 
 
-def newest_whole(folder: Path, repairs: Repairs) -> Checkpoint | None:
+def _own_state(learner: Learner) -> StateDict:
+    """This rank's state dict in plain tensors, with its spans. Only the first replica has any."""
+    if learner.optimizer._layout.mesh.replicate.rank:
+        return {"state": {}, "psqp": {"spans": {}}}
+    saved = learner.optimizer.state_dict()
+    spans = {index: span for index, span in record_of(saved).spans.items() if span[0] < span[1]}
+    state = {i: {name: entries_of(v) for name, v in saved["state"][i].items()} for i in spans}
+    return saved | {"state": state, "psqp": saved["psqp"] | {"spans": spans}}
+
+
+def verified(folder: Path, ranks: Ranks) -> list[Verdict]:
+    """Collective. The verdicts on the checkpoints, from the newest to the first that is whole."""
+    verdicts: list[Verdict] = []
+    for name in ranks.broadcast_object([path.name for path in listed(folder)]):
+        path = folder / name
+        try:
+            return [*verdicts, Verdict(path, tensor_trees.verify(path, ranks))]
+        except tensor_trees.Damaged as error:
+            verdicts.append(Verdict(path, fault=str(error)))
+    return verdicts
+
+
+def newest_whole(folder: Path, verdicts: list[Verdict], repairs: Repairs) -> Checkpoint | None:
     """The newest checkpoint that is undamaged. Damaged ones after it are to be set aside."""
     faults = []
-    for path in listed(folder):
-        try:
-            version = tensor_trees.verify(path)
-        except tensor_trees.Damaged as error:
-            faults.append(f"checkpoint {path} is damaged ({error})")
+    for path, version, fault in verdicts:
+        if fault:
+            faults.append(f"checkpoint {path} is damaged ({fault})")
             repairs.set_aside(path, faults[-1])
             continue
         if version > CHECKPOINT_FORMAT:
@@ -121,7 +152,7 @@ def load(learner: Learner, path: Path) -> None:
     with learner.whole_weights(), learner.ranks.together(), _fitting(path):
         stored = tensor_trees.StoredTrees(path)
         first, wanted = stored.trees[0], learner.optimizer._wanted()
-        shards = [tree["optimizer"] for tree in stored.trees]
+        shards = [tree["optimizer"] for tree in stored.trees if "param_groups" in tree["optimizer"]]
         for shard in shards:
             spans = shard["psqp"]["spans"]
             needed = [i for i in shard["state"] if i in wanted and overlap(spans[i], wanted[i])]

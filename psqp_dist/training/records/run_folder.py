@@ -10,6 +10,7 @@ from psqp_dist.training.disk.claims import Mode, claim, mark
 from psqp_dist.training.disk.reading import read_bytes
 from psqp_dist.training.disk.repairs import keep_copy
 from psqp_dist.training.learning.measures import Figures
+from psqp_dist.training.records.checkpoints import Verdict
 from psqp_dist.training.records.inputs import Inputs
 from psqp_dist.training.records.names import METRICS, RUN_FOLDER, SUMMARY, TENSORBOARD, VALIDATION
 from psqp_dist.training.records.summary import Summary, write_summary
@@ -31,19 +32,14 @@ def is_restart(path: Path, launchers: Sequence[str]) -> bool:
 
 
 class RunFolder:
-    """Locks the folder and reads it. What a resume finds there stays as it is until `begin`.
+    """Locks the folder. What a resume finds there stays as it is until `begin`.
 
     Args:
         columns: Those of each table, by its file's name.
     """
 
     def __init__(
-        self,
-        path: Path,
-        inputs: Inputs,
-        mode: Mode,
-        columns: dict[str, list[str]],
-        launchers: Sequence[str],
+        self, path: Path, inputs: Inputs, mode: Mode, columns: dict[str, list[str]]
     ) -> None:
         self.path = path
         self._inputs = inputs
@@ -51,15 +47,14 @@ class RunFolder:
         self._tables: dict[str, Table] = {}
         self._board: SummaryWriter | None = None
         self._lock = claim(path, RUN_FOLDER, mode)
-        try:
-            self.survey = Survey(path, inputs.config, columns)
-            # It is there only if nothing is left to do.
-            self.summary = self.survey.summary if inputs.are_stored else None
-            if "TORCHELASTIC_RUN_ID" in os.environ:
-                write_atomically(path / _LAUNCHERS, "\n".join(launchers))
-        except BaseException:
-            self.close()
-            raise
+
+    def read(self, verdicts: list[Verdict], launchers: Sequence[str]) -> None:
+        """Make the `survey`, given the verdicts on the checkpoints, and note whose run it is."""
+        self.survey = Survey(self.path, self._inputs.config, self._columns, verdicts)
+        # It is there only if nothing is left to do.
+        self.summary = self.survey.summary if self._inputs.are_stored else None
+        if "TORCHELASTIC_RUN_ID" in os.environ:
+            write_atomically(self.path / _LAUNCHERS, "\n".join(launchers))
 
     def begin(self) -> list[str]:
         """Mend the folder, and cut it back to its checkpoint. Returns what the user should know."""

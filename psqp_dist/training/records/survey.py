@@ -40,6 +40,9 @@ _FREE_KEYS = (
 class Survey:
     """The folder `run`, as a run of `config` with these tables' `columns` finds it.
 
+    Args:
+        verdicts: On its checkpoints, which all ranks have checked between them.
+
     Attributes:
         repairs: What to set aside and to say, once the run is sure to go on.
         checkpoint: The newest whole one.
@@ -51,12 +54,18 @@ class Survey:
         summary: The stored one, if nothing is left to train or to write again.
     """
 
-    def __init__(self, run: Path, config: RunConfig, columns: dict[str, list[str]]) -> None:
+    def __init__(
+        self,
+        run: Path,
+        config: RunConfig,
+        columns: dict[str, list[str]],
+        verdicts: list[checkpoints.Verdict],
+    ) -> None:
         self._run = run
         self._config = config
         self.repairs = Repairs()
         stored = stored_config(run)
-        self.checkpoint = checkpoints.newest_whole(run / CHECKPOINTS, self.repairs)
+        self.checkpoint = checkpoints.newest_whole(run / CHECKPOINTS, verdicts, self.repairs)
         self.step = self.checkpoint.step if self.checkpoint else 0
         self._shapes = self.checkpoint.shapes if self.checkpoint else None
         self.before = self._compare_config(stored)
