@@ -225,7 +225,7 @@ class ConstrainedOptimizer(Optimizer, Generic[State]):
         """
         call = internals.checkpoint_call()
         # torch's checkpoints need each rank's own part, even if rank 0 has all of them.
-        holdings = self._holdings(None if call else self._consolidated)
+        holdings = self._holdings(None if call and call.is_direct else self._consolidated)
         saved = super().state_dict()
         first = saved["param_groups"][0]
         if call and call.scatters:

@@ -251,11 +251,13 @@ class CheckpointCall(NamedTuple):
     """What `torch.distributed.checkpoint` is doing, which it does not tell an optimizer.
 
     Attributes:
+        is_direct: It takes the result itself, and not through a `state_dict` of the user's.
         gathers: It is getting a full state dict, and gathers only DTensors itself.
         scatters: It is setting one, and takes the optimizer's own for the list of what to send.
         offloads: With `gathers`, only rank 0 keeps the result.
     """
 
+    is_direct: bool
     gathers: bool = False
     scatters: bool = False
     offloads: bool = False
@@ -264,16 +266,19 @@ class CheckpointCall(NamedTuple):
 
 def checkpoint_call() -> CheckpointCall | None:
     """That which the caller runs within, if any."""
-    frames = {}
-    frame: Any = sys._getframe()
-    while frame:
-        if str(frame.f_globals.get("__name__")).startswith("torch.distributed.checkpoint"):
-            frames[frame.f_code.co_name] = frame
-        frame = frame.f_back
+    stack = []
+    outer = sys._getframe(1).f_back
+    while outer:
+        stack.append(outer)
+        outer = outer.f_back
+    package = "torch.distributed.checkpoint"
+    torchs = [frame for frame in stack if str(frame.f_globals.get("__name__")).startswith(package)]
+    frames = {frame.f_code.co_name: frame for frame in torchs}
     if "_get_optim_state_dict" not in frames:
-        return CheckpointCall() if frames else None
+        return CheckpointCall(is_direct=torchs[0] is stack[0]) if torchs else None
     options = frames["_get_optim_state_dict"].f_locals["info"]
     return CheckpointCall(
+        is_direct=True,
         gathers=options.full_state_dict,
         scatters="_load_optim_state_dict" in frames,
         offloads=options.cpu_offload,

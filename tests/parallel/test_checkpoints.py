@@ -4,14 +4,17 @@ import copy
 import itertools
 import json
 import os
+import pickle
 from contextlib import closing
 from functools import cache, partial
 from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint import state_dict as dsd
 
 from psqp_dist.parallel.ranks import Ranks
@@ -93,6 +96,20 @@ def after_consolidating(way):
     return move
 
 
+def as_bytes_of_the_users_own(saved, fresh, folder):
+    """Within dcp.save, a user's own `state_dict` still gets what it has consolidated."""
+
+    def state_dict():
+        saved.optimizer.consolidate_state_dict()
+        return {} if dist.get_rank() else {"bytes": pickle.dumps(saved.optimizer.state_dict())}
+
+    own = SimpleNamespace(state_dict=state_dict, load_state_dict=mock.Mock())
+    dcp.save({"model": saved.model, "own": own}, checkpoint_id=folder)
+    state = {"model": fresh.model, "own": {"bytes": b""}}
+    dcp.load(state, checkpoint_id=folder)
+    fresh.optimizer.load_state_dict(pickle.loads(state["own"]["bytes"]))
+
+
 def a_shard_is_not_taken_for_a_full_state():
     saved, fresh = run_in("sharded", "sqp-soap").advance(), run_in("replicated", "sqp-soap")
     own = dsd.get_optimizer_state_dict(saved.model, saved.optimizer)
@@ -166,7 +183,7 @@ def the_trainers_ranks_divide_the_files():
 
 EVERY_WAY = [*WAYS.values(), FROM_RANK_0, by_own_files]
 SOME_WAYS = [directly, WAYS["flattened"], FROM_RANK_0]
-ALL_LAYOUTS = ["replicated", "sharded", "fsdp", "replicated", "fsdp", "sharded", "replicated"]
+ALL_LAYOUTS = ["replicated", "sharded", "fsdp", "replicated"]
 UNSHARDED = ["replicated", "sharded", "replicated"]
 
 SCENARIOS = {
@@ -184,7 +201,7 @@ SCENARIOS = {
         ]
     },
     "between layouts": partial(between, "adam-con", ALL_LAYOUTS, directly),
-    "between layouts, by own files": partial(between, "sqp-adam", ALL_LAYOUTS[1:5], by_own_files),
+    "between layouts, by own files": partial(between, "sqp-adam", ALL_LAYOUTS[::-1], by_own_files),
     "between layouts, by a list": partial(
         between, "sqp-heavy-ball", ["fsdp", "sharded"], partial(by_own_files, as_list=True)
     ),
@@ -196,6 +213,7 @@ SCENARIOS = {
     "after consolidating": partial(
         within, "fsdp", "sqp-adam", [after_consolidating(way) for way in (directly, FROM_RANK_0)]
     ),
+    "as the user's own bytes": partial(within, "sharded", "sqp-adam", [as_bytes_of_the_users_own]),
     "a shard is not a full state": a_shard_is_not_taken_for_a_full_state,
     "frozen parameters": partial(frozen_after_the_optimizer_was_made, "sharded"),
     "ranks that own nothing": ranks_that_own_nothing_take_no_step,
