@@ -47,7 +47,7 @@ class Gatherer(internals.DispatchMode):
     @contextmanager
     def gathering(self) -> Iterator[None]:
         """Collective. In the block the modules hold the stand-ins, and errors are shared."""
-        self._ranks.meet()
+        self._ranks.meet("gathering on use")
         with answering(self._answer), self._ranks.together(), ExitStack() as undo:
             undo.callback(self.forget)
             for weight in self.weights:

@@ -104,10 +104,10 @@ class Ranks:
         with torch.no_grad():
             internals.copy_each(targets, internals.parted(first.to(own), targets))
 
-    def meet(self) -> None:
+    def meet(self, purpose: str = MEETING) -> None:
         """A status alone. It goes before collectives that are not this class's."""
         if self.size > 1:
-            self.send(Message(Purpose(MEETING)))
+            self.send(Message(Purpose(purpose)))
 
     def check(self) -> None:
         """The same, but the other ranks need not call it: they join from wherever they are."""
@@ -166,7 +166,7 @@ class Ranks:
             return
         message = tensor.detach().to(self.device).contiguous()
         real = torch.view_as_real(message) if message.is_complex() else message
-        self.send(Message(Purpose(purpose)))
+        self.meet(purpose)
         dist.broadcast(real, group=self.group, group_src=source)
         tensor.detach().copy_(message)
 
@@ -181,7 +181,7 @@ class Ranks:
             return [value]
         pickles = [b""] * self.size
         own = pickle.dumps(value)  # before the status, since it may fail
-        self.send(Message(Purpose("gather objects")))
+        self.meet("gather objects")
         dist.all_gather_object(pickles, own, group=self.group)
         return list(map(pickle.loads, pickles))
 
@@ -190,7 +190,7 @@ class Ranks:
         if self.size == 1:
             return value
         box = [pickle.dumps(value) if self.rank == source else b""]
-        self.send(Message(Purpose("broadcast an object")))
+        self.meet("broadcast an object")
         dist.broadcast_object_list(box, group=self.group, group_src=source)
         return value if self.rank == source else pickle.loads(box[0])
 

@@ -290,7 +290,7 @@ def twelve_blocks_take_few_messages():
     model = nn.Sequential(nn.Linear(2, 8), *blocks, nn.Linear(8, 1))
     for module in (*blocks, model):
         fully_shard(module, mesh=mesh())
-    x = points(4, dtype=torch.float32)
+    x = points(6, dtype=torch.float32)
     optimizer = psqp.SQPAdam(model.parameters(), psqp.PointConstraints(model, value_residual, x))
     optimizer.step()
     optimizer.step()

@@ -12,6 +12,7 @@ from torch.distributed.fsdp import fully_shard
 
 import psqp_dist as psqp
 from tests.launching import assert_same_run
+from tests.optimizers.resuming import assert_resumes, directly, started
 from tests.parallel import test_fsdp
 from tests.parallel.on_ranks import run_scenarios
 from tests.parallel.test_fsdp import like_unsharded, mixed, pde_loss, run
@@ -39,7 +40,8 @@ def rule(step, shards):
 def one_point():
     constraints = lambda net: psqp.PointConstraints(net, value_residual, points(1))
     model, optimizer = like_unsharded(mlp, constraints, shard=hybrid)
-    assert abs(optimizer._layout.size - sum(p.numel() for p in model.parameters()) / 2) < 10
+    held = sum(state["r"].numel() for state in optimizer.state.values() if state)
+    assert 0.4 < held / sum(param.numel() for param in model.parameters()) < 0.6
 
 
 def tensor_parallelism_is_refused():
@@ -48,6 +50,17 @@ def tensor_parallelism_is_refused():
     layer = parallelize_module(nn.Linear(4, 4), grid(2)["shard"], ColwiseParallel())
     with pytest.raises(TypeError, match="tensor parallelism"):
         psqp.SQP(fully_shard(layer, mesh=grid(2)["replicate"]).parameters(), [])
+
+
+def checkpoints_cross_layouts():
+    def fresh(shard, seed):
+        return started("sqp-adam", shard(mlp(2, 5, 4, 1, seed=seed)), None)
+
+    saved = fresh(hybrid, 0).advance()
+    for number, shard in enumerate([hybrid, test_fsdp.sharded, hybrid, lambda model: model]):
+        resumed = fresh(shard, 1)
+        assert_resumes(saved, resumed, directly, Path(os.environ["RUNS"]) / str(number), 1e-10)
+        saved = resumed
 
 
 def trainer():
@@ -62,7 +75,10 @@ SCENARIOS = {
     "bounds": partial(like_unsharded, mlp, capped, shard=hybrid),
     "a fault on one rank": partial(test_fsdp.fault_on_one_rank, hybrid),
     "summed gradients": partial(test_fsdp.a_divisor_is_heeded, hybrid),
-    **{f.__name__: f for f in (one_point, tensor_parallelism_is_refused, trainer)},
+    **{
+        f.__name__: f
+        for f in (one_point, checkpoints_cross_layouts, tensor_parallelism_is_refused, trainer)
+    },
 }
 
 

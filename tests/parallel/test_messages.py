@@ -39,7 +39,7 @@ def first_order_counts(kind, expected):
     for m, depth in [(3, 1), (70, 1), (3, 6)]:
         model, x = mlp(2, *[40] * depth, 1, dtype=torch.float32), points(m, dtype=torch.float32)
         optimizer = kind(model.parameters(), psqp.PointConstraints(model, tutorial_residual, x))
-        take_steps(model, optimizer, 1)
+        take_steps(model, optimizer, 2 if kind is psqp.SQPSoap else 1)  # whose first has no metric
         assert len(collectives_in(optimizer.step)) == expected, (m, depth)
 
 
