@@ -142,6 +142,19 @@ def write_products(out: Tensor, left: Tensor, right: Tensor) -> None:
         out.copy_(torch.bmm(left, right))
 
 
+def svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The thin U, σ and Vᵀ, by a method that suits an ill-conditioned matrix.
+
+    cuSOLVER's default, Jacobi's method, is not one. No other library takes a choice of method.
+    """
+    by_cusolver = (
+        matrix.is_cuda
+        and torch.version.hip is None
+        and torch.backends.cuda.preferred_linalg_library().name != "Magma"  # type: ignore[attr-defined]
+    )
+    return torch.linalg.svd(matrix, full_matrices=False, driver="gesvd" if by_cusolver else None)
+
+
 def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """L with L·Lᵀ = the contiguous `matrix`, which it may overwrite, and a flag if there is none.
 

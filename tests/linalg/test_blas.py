@@ -1,6 +1,7 @@
 """The dense kernels against plain products, by SciPy and by torch, and SciPy's threads."""
 
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 import pytest
 import scipy.linalg
@@ -85,3 +86,24 @@ def test_many_threads_leave_scipy_alone(monkeypatch):
     with with_sizes(BLAS_MULTIPLICATIONS=0), torchs_threads(3):
         blas.add_lower(gram, rows)
     torch.testing.assert_close(gram.tril(), (rows @ rows.T).tril())
+
+
+def test_the_svd_is_thin_and_keeps_small_singular_values():
+    left, right = (torch.linalg.qr(points(rows, 4, seed=rows)).Q for rows in (9, 4))
+    expected = torch.tensor([1.0, 1e-4, 1e-8, 1e-11], dtype=torch.float64)
+    matrix = (left * expected) @ right
+    u, sigma, vh = blas.svd(matrix)
+    torch.testing.assert_close(sigma, expected, rtol=1e-4, atol=0)
+    torch.testing.assert_close((u * sigma) @ vh, matrix, rtol=0, atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("library", "hip", "driver"),
+    [("Default", None, "gesvd"), ("Magma", None, None), ("Default", "6.4", None)],
+)
+def test_cusolver_alone_is_told_which_svd(library, hip, driver, monkeypatch):
+    preferred = SimpleNamespace(name=library)
+    monkeypatch.setattr(torch.backends.cuda, "preferred_linalg_library", lambda: preferred)
+    monkeypatch.setattr(torch.version, "hip", hip)
+    monkeypatch.setattr(torch.linalg, "svd", lambda matrix, **options: options)
+    assert blas.svd(SimpleNamespace(is_cuda=True)) == {"full_matrices": False, "driver": driver}
