@@ -1,6 +1,7 @@
 """The factor route: one backward pass gives every point's gradient of each captured weight."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from itertools import chain
 from typing import NamedTuple
 
@@ -11,7 +12,8 @@ from torch.autograd.graph import get_gradient_edge
 from psqp_dist.jacobian.blocks import Block, Dense, Embedded, Factored, smaller
 from psqp_dist.jacobian.capture.collector import Collector, Site
 from psqp_dist.jacobian.capture.mode import Capture
-from psqp_dist.jacobian.pointwise import PowersOfTwo, signals_mix
+from psqp_dist.jacobian.pointwise import PowersOfTwo, scaling_noise, signals_leak, signals_mix
+from psqp_dist.jacobian.route import AUDIT_EVERY, Route
 from psqp_dist.parallel.layout import as_real
 from psqp_dist.runtime.constants import filled
 from psqp_dist.runtime.memory import require_memory
@@ -28,7 +30,7 @@ class Factors(NamedTuple):
 
 
 def read_factors(
-    capture: Capture, values: Tensor, params: Sequence[Tensor], turn: int, eps: float
+    capture: Capture, values: Tensor, params: Sequence[Tensor], route: Route, eps: float
 ) -> Factors:
     """Factors of the Jacobian of `values` (points, k), which were computed under `capture`.
 
@@ -37,7 +39,6 @@ def read_factors(
     others. `eps` is that of the half precision in which the model computes, or 0.
     """
     collector = capture.collector
-    powers = PowersOfTwo.suiting(eps)
     by_column: list[dict[int, Block]] = []
     uncaptured: set[int] = set()
     doubts: list[Tensor] = []
@@ -46,7 +47,7 @@ def read_factors(
             collector.start("record")
             grads = _backward(capture, column, params, filled(1.0, column))
             check = _traced if collector.by_row else _in_order
-            sites = check(capture, column, params, powers, turn, doubts)
+            sites = check(_Passes(capture, column, params), route, eps, doubts)
         finally:
             collector.mode = None
         uncaptured.update(number for number, grad in enumerate(grads) if grad is not None)
@@ -71,59 +72,108 @@ def _backward(
         return torch.autograd.grad(last, firsts, [seed], retain_graph=True, allow_unused=True)
 
 
-def _weighted_signals(
-    capture: Capture, values: Tensor, params: Sequence[Tensor], weights: Tensor
-) -> Signals:
-    capture.collector.start("check")
-    _backward(capture, values, params, weights)
-    return capture.collector.signals
+class _Passes(NamedTuple):
+    """Further backward passes from one value of each point."""
+
+    capture: Capture
+    values: Tensor  # (points, 1)
+    params: Sequence[Tensor]
+
+    def signals(self, weights: Tensor) -> Signals:
+        """Those of a pass with these weights for the points."""
+        self.capture.collector.start("check")
+        _backward(self.capture, self.values, self.params, weights.to(self.values))
+        return self.capture.collector.signals
 
 
-def _in_order(
-    capture: Capture,
-    values: Tensor,
-    params: Sequence[Tensor],
-    powers: PowersOfTwo,
-    turn: int,
-    doubts: list[Tensor],
-) -> list[Site]:
+class _Scaled(NamedTuple):
+    """Signals that should differ by just a weight for each row."""
+
+    plain: Sequence[Tensor]
+    weighted: Sequence[Tensor]
+    weights: Tensor
+
+
+def _in_order(passes: _Passes, route: Route, eps: float, doubts: list[Tensor]) -> list[Site]:
     """The recorded sites, whose rows ran point by point unless what it adds to `doubts` is true."""
-    sites = [site for site, _ in capture.collector.sites]
-    plain = list(chain(*capture.collector.signals))
-    if plain and len(values) > 1:
-        weights = powers.shuffled(len(values), turn, values.dtype).to(values, non_blocking=True)
-        weighted = list(chain(*_weighted_signals(capture, values, params, weights)))
-        doubts.append(signals_mix(plain, weighted, weights, powers.slack))
+    values = passes.values
+    points = len(values)
+    powers = PowersOfTwo.suiting(eps)
+    sites = [site for site, _ in passes.capture.collector.sites]
+    plain = list(chain(*passes.capture.collector.signals))
+    if not plain or points == 1:
+        return sites
+
+    def signals(weights: Tensor) -> list[Tensor]:
+        return list(chain(*passes.signals(weights)))
+
+    def leaks() -> bool:
+        owners = [torch.arange(points, device=values.device)] * len(plain)
+        return signals_leak(signals, owners, points)
+
+    weights = powers.shuffled(points, route.turn, values.dtype).to(values, non_blocking=True)
+    scaled = _Scaled(plain, signals(weights), weights)
+    if eps:
+        doubts += _settled([scaled], leaks, route, powers.slack)
+    else:  # noise is rare in full precision, so spare the wait and leave it to `_traced`
+        doubts.append(signals_mix(*scaled, powers.slack))
     return sites
 
 
-def _traced(
-    capture: Capture,
-    values: Tensor,
-    params: Sequence[Tensor],
-    powers: PowersOfTwo,
-    turn: int,
-    doubts: list[Tensor],
-) -> list[Site]:
+def _traced(passes: _Passes, route: Route, eps: float, doubts: list[Tensor]) -> list[Site]:
     """The same for rows in any order, as when copies of the points are joined end to end."""
+    values = passes.values
     points = len(values)
-    sites = capture.collector.sites
-    plain = capture.collector.signals
-    tests = [*powers.spelling(points, values.dtype), powers.shuffled(points, turn, values.dtype)]
-    tests = [weights.to(values, non_blocking=True) for weights in tests]
-    passes = [_weighted_signals(capture, values, params, weights) for weights in tests]
+    powers = PowersOfTwo.suiting(eps)
+    sites = passes.capture.collector.sites
+    positions = [i for i, signals in enumerate(passes.capture.collector.signals) if signals]
+    if not positions:
+        return []
 
-    owners = {}
-    for position, signals in enumerate(plain):
-        if not signals:
-            continue
-        signal = torch.cat(signals, 1)
-        weighted = [torch.cat(found[position], 1) for found in passes]
-        owners[position] = powers.owners(signal, weighted[:-1], points)
-        known = owners[position].clamp(max=points - 1)
+    def joined(signals: Signals) -> list[Tensor]:
+        return [torch.cat(signals[position], 1) for position in positions]
+
+    def leaks() -> bool:
+        return signals_leak(lambda weights: joined(passes.signals(weights)), owners, points)
+
+    plain = joined(passes.capture.collector.signals)
+    tests = powers.spelling(points, values.dtype)
+    tests.append(powers.shuffled(points, route.turn, values.dtype))
+    tests = [weights.to(values, non_blocking=True) for weights in tests]
+    by_test = [joined(passes.signals(weights)) for weights in tests]
+
+    owners = []
+    scaled = []
+    for signal, *weighted in zip(plain, *by_test, strict=True):
+        owners.append(powers.owners(signal, weighted[:-1], points))
+        known = owners[-1].clamp(max=points - 1)
         for found, weights in zip(weighted, tests, strict=True):
-            doubts.append(signals_mix([signal], [found], weights[known], powers.slack))
-    return [_by_owner(site, owners[position], points) for site, position in sites]
+            scaled.append(_Scaled([signal], [found], weights[known]))
+    doubts += _settled(scaled, leaks, route, powers.slack)
+    by_position = dict(zip(positions, owners, strict=True))
+    return [_by_owner(site, by_position[position], points) for site, position in sites]
+
+
+def _settled(
+    scaled: Sequence[_Scaled], leaks: Callable[[], bool], route: Route, slack: float
+) -> list[Tensor]:
+    """A true doubt if the points mix, and else none. It waits for the device.
+
+    Signals also fail to scale if the pass adds in no fixed order, as flash attention's does. The
+    dearer `leaks` tells the two apart, and the route then allows for the noise that it has seen.
+    A weak coupling could begin beneath that noise, so `leaks` is asked at each audit too. Rows
+    that are traced have failed a test before, and for them it is always asked.
+    """
+    slack = max(slack, route.noise)
+    is_suspect = torch.stack([signals_mix(*each, slack) for each in scaled]).any()
+    is_due = route.noise > 0 and (route.by_row or route.turn % AUDIT_EVERY == 0)
+    if not (is_due or is_suspect):
+        return []
+    noise = max(scaling_noise(*each) for each in scaled)
+    if math.isinf(noise) or leaks():
+        return [torch.ones_like(is_suspect)]
+    route.noise = max(route.noise, noise)
+    return []
 
 
 def _by_owner(site: Site, owners: Tensor, points: int) -> Site:

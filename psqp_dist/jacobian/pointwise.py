@@ -6,12 +6,14 @@ among ranks. Each test compares a shortcut with what it stands for. No tolerance
 | test | finds | when |
 | --- | --- | --- |
 | `signals_mix` | a point's gradient that passes through another's rows | each capture |
-| `output_mixes` | the same, where it reaches the points | nested input derivatives |
+| `signals_leak` | the same, in a pass that adds in no fixed order | when that one fails |
+| `output_mixes` | both, where the gradient reaches the points | nested input derivatives |
 | `values_differ` | values that change with the company of their point | each division of points |
 | `gradient_differs` | any other error of a fast route | each audit |
 """
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from functools import lru_cache
 from typing import NamedTuple
@@ -36,6 +38,7 @@ PROBED_POINTS = 7  # a prime, so that no residual over groups of points fits the
 _ROUNDINGS = 64  # by which two ways to one number may differ, as when a GPU adds in no fixed order
 _NOISE_MARGIN = 16  # over one sample of the rounding error
 _ARRANGEMENTS = 8  # of the points' weights, which take turns
+_MOST_NOISE = 0.25  # that a test of scaling allows: two weights differ by at least half the larger
 
 
 class Subsets(NamedTuple):
@@ -184,6 +187,46 @@ def signals_mix(
     return excess > min(limits.tiny / limits.eps, limits.tiny**0.5)
 
 
+def signals_leak(
+    signals: Callable[[Tensor], Sequence[Tensor]], owners: Sequence[Tensor], points: int
+) -> bool:
+    """Whether any point's gradient reaches a row that is not its own.
+
+    The points with a weight of 0 must get exact zeros, in whatever order a pass adds. Two passes
+    for each bit of the points' numbers try every point against every other.
+
+    Args:
+        signals: Runs a backward pass with weights (points, 1), which are on the host.
+        owners: For each of its signals, the point of each row, or `points` for none.
+    """
+    numbers = torch.arange(points, device="cpu")
+    for bit in range(max(points - 1, 1).bit_length()):
+        for side in (0, 1):
+            is_weighted = (numbers >> bit) % 2 == side
+            found = signals(is_weighted.unsqueeze(1))
+            is_silent = torch.cat([~is_weighted, is_weighted.new_ones(1)]).to(owners[0].device)
+            leaks = [
+                ((signal.abs() > 0).any(1) & is_silent[own]).any()
+                for signal, own in zip(found, owners, strict=True)
+            ]
+            if torch.stack(leaks).any():
+                return True
+    return False
+
+
+def scaling_noise(plain: Sequence[Tensor], weighted: Sequence[Tensor], weights: Tensor) -> float:
+    """The slack that `signals_mix` needs for signals that do not leak.
+
+    It is infinite if their errors are too large to be noise, as when a gradient is normalized.
+    """
+    expected = torch.cat(list(plain), 1).double()
+    errors = torch.cat(list(weighted), 1) / weights.double() - expected
+    if errors.abs().max() > _MOST_NOISE * expected.abs().max():
+        return math.inf
+    relative = errors.abs().amax(1) / expected.abs().amax(1)
+    return min(_NOISE_MARGIN * float(relative.nan_to_num(0.0).max()), _MOST_NOISE)
+
+
 def output_mixes(x: Tensor, output: Tensor, turn: int) -> bool:
     """Whether a row of `output` has a gradient by another row of the points x than its own."""
     dtypes = {x.dtype, output.dtype}
@@ -196,18 +239,23 @@ def output_mixes(x: Tensor, output: Tensor, turn: int) -> bool:
     seed = torch.rand(output.shape, generator=torch.Generator().manual_seed(turn), device="cpu")
     seed = seed.add_(0.5).to(output.device, output.dtype)
 
-    gradients = []
-    for own_seed in (seed, seed * weights.view(-1, *[1] * (output.ndim - 1))):
+    def signals(weights: Tensor) -> list[Tensor]:
+        own_seed = seed * weights.to(seed).view(-1, *[1] * (output.ndim - 1))
         (gradient,) = torch.autograd.grad(output, x, own_seed, retain_graph=True, allow_unused=True)
-        if gradient is None:
-            return False
-        gradients.append(gradient.as_subclass(Tensor))
+        return [] if gradient is None else [gradient.as_subclass(Tensor)]
+
+    gradients = signals(torch.ones_like(weights))
+    if not gradients:
+        return False
+    gradients += signals(weights)
     is_finite = gradients[0].isfinite() & gradients[1].isfinite()
     plain, weighted = (gradient.where(is_finite, 0.0) for gradient in gradients)
     if in_float16:  # judge them by its range, whose underflow they have been through
         unit = plain.abs().max()
         plain, weighted = ((gradient / unit).half() for gradient in (plain, weighted))
-    return bool(signals_mix([plain], [weighted], weights.to(plain), powers.slack))
+    if not signals_mix([plain], [weighted], weights.to(plain), powers.slack):
+        return False
+    return signals_leak(signals, [torch.arange(len(x), device=x.device)], len(x))
 
 
 def gradient_differs(

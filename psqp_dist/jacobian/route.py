@@ -36,6 +36,8 @@ class Route:
         obstacle: Why each row takes a backward pass of its own, if it does.
         couples: The rows are known not to be pointwise, so the points must stay together.
         by_row: The layers' rows do not run point by point, so their owners must be traced.
+        noise: The relative error, with a margin, that its backward passes have shown by adding in
+            no fixed order. It is 0 while they repeat themselves to rounding.
         captures: Some weight has factors.
         vmap_modes: The values of `per_point_rows`' `by_points` that are left to try.
         turn: The number of linearizations so far.
@@ -64,6 +66,7 @@ class Route:
     def _start(self, obstacle: str) -> None:
         self.obstacle = obstacle
         self.couples = False
+        self.noise = 0.0
         self.captures = True
         self.vmap_modes = [False, True]
         self.turn = 0

@@ -210,9 +210,7 @@ class Rows:
             values = self._graph(evaluate, occasion).values
             factors = Factors({}, [], [])
             if values.requires_grad:
-                factors = read_factors(
-                    capture, values, layout.params, self.route.turn, deployment.eps
-                )
+                factors = read_factors(capture, values, layout.params, self.route, deployment.eps)
         return values.detach(), factors, list(collector.remarks)
 
     def _uncaptured(
