@@ -3,7 +3,7 @@
 import functools
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 import numpy as np
@@ -20,9 +20,9 @@ from psqp_dist.calculus.symbols import NoRule
 from psqp_dist.jacobian.capture.collector import active_collector
 from psqp_dist.parallel.fsdp import with_weights
 from psqp_dist.runtime import internals
-from psqp_dist.runtime.higher_order import HigherOrderMode
+from psqp_dist.runtime.higher_order import FusedRecurrenceError, HigherOrderMode
 from psqp_dist.runtime.modes import dressed_as, thawed
-from psqp_dist.runtime.settings import uncompiled, unoptimized, without_autocast
+from psqp_dist.runtime.settings import uncompiled, unoptimized, without_autocast, without_cudnn
 
 logger = logging.getLogger("psqp_dist")
 # At the level DEBUG it names the obstacle of every call that takes nested autograd.
@@ -75,7 +75,7 @@ def derivatives(
             found = by_transforms(model, points, wanted, max(map(len, wanted)))
         flat = [output for order in ((), *wanted) for output in found[order]]
     else:
-        flat = with_weights(lambda x: _recorded(model, x, wanted), net, points)
+        flat = with_weights(lambda x: _with_any_kernels(model, x, wanted), net, points)
     size = len(flat) // (1 + len(wanted))
     return tuple([model.packed(flat[i : i + size]) for i in range(0, len(flat), size)])
 
@@ -151,6 +151,14 @@ def _sorted_columns(order: object, inputs: int) -> Order:
     return tuple(sorted(columns))
 
 
+def _with_any_kernels(model: _FlatModel, points: Tensor, orders: tuple[Order, ...]) -> list[Tensor]:
+    """`_recorded`, and once more if TorchScript has hidden a recurrent layer from the recording."""
+    with suppress(FusedRecurrenceError):
+        return _recorded(model, points, orders)
+    with without_cudnn():
+        return _recorded(model, points, orders)
+
+
 def _recorded(model: _FlatModel, points: Tensor, orders: tuple[Order, ...]) -> list[Tensor]:
     """The outputs, and then their derivatives order by order, from one run of the model."""
     in_inference = torch.is_inference_mode_enabled()
@@ -174,11 +182,15 @@ def _recorded(model: _FlatModel, points: Tensor, orders: tuple[Order, ...]) -> l
                 with internals.unwatched(), without_autocast(plain.device):
                     return by_rules(recording, plain, outputs, orders, differentiable)
             except NoRule as error:
-                _report(str(error))
-                if not isinstance(error, OutOfRange):
+                obstacle = str(error)
+                may_couple = not isinstance(error, OutOfRange)
+            _report(obstacle)
+            # A checkpoint runs the model again, and must meet the same kernels.
+            with without_cudnn() if recording.left_cudnn else nullcontext():
+                found = by_autograd(source, outputs, orders)
+                if may_couple:
                     with internals.unwatched():
-                        warn_if_coupled(model.net, recording, str(error), source, outputs)
-            found = by_autograd(source, outputs, orders)
+                        warn_if_coupled(model.net, recording, obstacle, source, outputs)
             flat = [output for order in ((), *orders) for output in found[order]]
     return flat if differentiable else [output.detach() for output in flat]
 

@@ -87,7 +87,8 @@ def _leaf_id(node: Node) -> int:
 def _made_before(number: int, nodes: Sequence[Node], params: Container[int]) -> list[Node]:
     """The nodes that seem to have been computed from `params` (ids) before autograd's `number`.
 
-    They only seem so, because a GPU's backward passes run on a thread that has its own numbers.
+    Each thread has its own numbers. `deployed` keeps backward passes on this one, but the function
+    may start threads itself.
     """
     old = [
         n for n in nodes if internals.node_number(n) < number and not n.name().startswith(_VIEWS)

@@ -12,10 +12,16 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from psqp_dist.runtime import internals
-from psqp_dist.runtime.higher_order import HigherOrderMode
+from psqp_dist.runtime.higher_order import RECURRENT, HigherOrderMode
 from psqp_dist.runtime.modes import TorchFunction
 from psqp_dist.runtime.module_hooks import before_each_module
-from psqp_dist.runtime.settings import end_autocast, full_precision, uncompiled, without_cudnn
+from psqp_dist.runtime.settings import (
+    backward_on_this_thread,
+    end_autocast,
+    full_precision,
+    uncompiled,
+    without_cudnn,
+)
 
 _DROPOUT = "dropout is active even in evaluation mode, so c is random"
 _DROPOUTS = ("dropout", "dropout1d", "dropout2d", "dropout3d", "alpha_dropout")
@@ -24,7 +30,6 @@ _TRAINING = {getattr(functional, name): ("training", _DROPOUT) for name in _DROP
     functional.scaled_dot_product_attention: ("dropout_p", _DROPOUT),
     functional.batch_norm: ("training", "BatchNorm uses the statistics of the points themselves"),
 }
-_RECURRENT = {torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu}
 _RANDOM_NAMES = re.compile(
     "rand|normal_?$|uniform|bernoulli|nomial|poisson|exponential|geometric|cauchy|standard_gamma"
     "|dirichlet|gumbel|dropout|rrelu|fractional"
@@ -66,9 +71,18 @@ class Deployment(HigherOrderMode):
             self._seen.add(module)
             # Not by eval(), in which some layers merge their weights.
             self._lower_flag(module, "training")
+            if _is_recurrent(module):
+                self._leave_cudnn()
             if isinstance(module, nn.parallel.DistributedDataParallel):
                 for flag in _DDP_FLAGS:
                     self._lower_flag(module, flag)
+
+    def _leave_cudnn(self) -> None:
+        """Its recurrent layers have no backward pass in evaluation mode.
+
+        This lasts beyond the forward pass, which a checkpoint runs again.
+        """
+        self._undo.enter_context(without_cudnn())
 
     def _lower_flag(self, module: nn.Module, flag: str) -> None:
         if getattr(module, flag, False):
@@ -91,8 +105,8 @@ class Deployment(HigherOrderMode):
         elif _may_draw(func):
             if not kwargs or kwargs.get("generator") in (None, torch.default_generator):
                 self.random_operations += 1
-        elif func in _RECURRENT:  # cuDNN's have no backward pass in evaluation mode
-            self._undo.enter_context(without_cudnn())
+        elif func in RECURRENT:
+            self._leave_cudnn()
         result = super().__torch_function__(func, types, args, kwargs)
         if type(result) is Tensor and result.dtype in _HALF_PRECISION:
             self._note_rounding(result.dtype)
@@ -108,6 +122,12 @@ class Deployment(HigherOrderMode):
 @functools.lru_cache(maxsize=4096)
 def _may_draw(func: TorchFunction) -> bool:
     return bool(_RANDOM_NAMES.search(getattr(func, "__name__", "")))
+
+
+def _is_recurrent(module: nn.Module) -> bool:
+    if isinstance(module, torch.jit.ScriptModule):
+        return getattr(module, "original_name", "") in ("LSTM", "GRU", "RNN")
+    return isinstance(module, nn.RNNBase)
 
 
 def _set_flag(module: nn.Module, flag: str, value: bool) -> None:
@@ -127,6 +147,7 @@ def deployed(
     the loss's gradient, and would corrupt J.
     """
     with full_precision(device), uncompiled(), torch.enable_grad(), ExitStack() as undo:
+        undo.enter_context(backward_on_this_thread())
         deployment = Deployment(device, undo)
         for param in params:
             hooks = internals.gradient_hooks(param)

@@ -1,9 +1,9 @@
-"""Right derivatives of any order through torch's fused normalizations and attention.
+"""Right derivatives of any order through torch's fused norms, attention and recurrences.
 
 For LayerNorm, InstanceNorm and a training BatchNorm, torch holds the mean and the variance constant
 from the third backward derivative on, and in any derivative of a forward one. It mostly says
 nothing. The weights' gradient of u_xx is such a case. Fused attention has one backward derivative,
-and no forward one.
+and no forward one. So have cuDNN's recurrent layers, for which torch's own kernels stand in.
 
 A fused kernel stays in the forward pass wherever it can. Its node gets a hook, which gives the
 gradients by plain operations if the backward pass makes a graph. So code that takes no derivatives
@@ -24,14 +24,17 @@ from torch.nn import functional
 from psqp_dist.runtime import internals
 from psqp_dist.runtime.internals import AutogradNode
 from psqp_dist.runtime.modes import PLAIN, TorchFunction, Watcher
+from psqp_dist.runtime.settings import without_cudnn
 
 _Gradients = Sequence[Tensor | None]
+
+RECURRENT = {torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu}
 
 _VISITED = "psqp_visited"  # a key in a node's metadata
 _NORMS = {functional.layer_norm, functional.instance_norm, functional.batch_norm}
 _BACKWARD = {torch.autograd.grad, torch.autograd.backward, Tensor.backward}
 _ATTENTION = {functional.scaled_dot_product_attention, functional.multi_head_attention_forward}
-_WATCHED = {*_NORMS, torch.layer_norm, *_BACKWARD, *_ATTENTION}
+_WATCHED = {*_NORMS, torch.layer_norm, *_BACKWARD, *_ATTENTION, *RECURRENT}
 _MULTI_HEAD = inspect.signature(functional.multi_head_attention_forward)
 
 
@@ -39,17 +42,26 @@ class FusedDropoutError(RuntimeError):
     """A second derivative may be needed of attention whose dropout mask only its kernel knows."""
 
 
+class FusedRecurrenceError(RuntimeError):
+    """A second derivative may be needed of a recurrent layer that cuDNN has run."""
+
+
 class HigherOrderMode(Watcher):
     """Mends the fused operations for the code inside it.
 
     Args:
-        fuses_dropout: Keep the kernel of attention with dropout, which only a GPU has. A backward
-            pass through it that makes a graph then raises `FusedDropoutError`.
+        fuses: Keep a GPU's kernels for attention with dropout, and for recurrent layers. A backward
+            pass through them that makes a graph then raises `FusedDropoutError` or
+            `FusedRecurrenceError`. So it does in any case under TorchScript, which no mode sees.
+
+    Attributes:
+        left_cudnn: It has kept a recurrent layer from cuDNN.
     """
 
-    def __init__(self, fuses_dropout: bool = False) -> None:
+    def __init__(self, fuses: bool = False) -> None:
         super().__init__()
-        self._fuses_dropout = fuses_dropout
+        self._fuses = fuses
+        self.left_cudnn = False
 
     def __torch_function__(
         self, func: TorchFunction, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
@@ -60,6 +72,11 @@ class HigherOrderMode(Watcher):
         if func in _BACKWARD:
             if kwargs.get("create_graph"):  # torch hands its options to a mode by name
                 mend_fused([args[0]] if isinstance(args[0], Tensor) else args[0])
+        elif func in RECURRENT:
+            if not self._fuses:
+                self.left_cudnn = True
+                with without_cudnn():
+                    return func(*args, **kwargs)
         elif func is functional.scaled_dot_product_attention:
             if self._needs_plain(*_attention_inputs(*args, **kwargs)):
                 return plain_attention(*args, **kwargs)
@@ -80,7 +97,7 @@ class HigherOrderMode(Watcher):
                 return False
             if internals.forward_mode_active() or internals.transforms_active():
                 return True
-            return dropout > 0 and not tensors[0].is_cpu and not self._fuses_dropout
+            return dropout > 0 and not tensors[0].is_cpu and not self._fuses
 
 
 def mend_fused(outputs: Iterable[Tensor | torch.autograd.graph.GradientEdge]) -> None:
@@ -108,6 +125,16 @@ def mend_fused(outputs: Iterable[Tensor | torch.autograd.graph.GradientEdge]) ->
                 attention = internals.fused_attention(node)
                 if attention:
                     node.register_hook(partial(_attention_backward, attention))
+            elif name.startswith(("CudnnRnn", "MiopenRnn")):
+                node.register_prehook(_refuse_graph)
+
+
+def _refuse_graph(seeds: _Gradients) -> None:
+    if torch.is_grad_enabled():
+        raise FusedRecurrenceError(
+            "cuDNN's recurrent layers have no second derivative. Take the derivatives with "
+            "psqp.derivatives, or set torch.backends.cudnn.enabled = False."
+        )
 
 
 def _widened(x: Tensor) -> Tensor:

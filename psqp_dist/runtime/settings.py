@@ -93,6 +93,14 @@ def unoptimized() -> AbstractContextManager[object]:
     return torch.jit.optimized_execution(False)
 
 
+def backward_on_this_thread() -> AbstractContextManager[object]:
+    """A GPU's backward passes run on the calling thread, as a CPU's do. Other threads' do not.
+
+    Autograd's own thread would number its nodes apart, and see none of our context variables.
+    """
+    return torch.autograd.set_multithreading_enabled(False)
+
+
 def without_cudnn() -> AbstractContextManager[None]:
     """Leaves cuDNN's operations to torch's own kernels."""
     return _CUDNN.held(False)

@@ -23,6 +23,7 @@ from psqp_dist.training.learning.learner import Learner
 from psqp_dist.training.processes import accelerator, choose_device
 from tests.calculus.test_any_model import RULED, composed
 from tests.constraints import test_conditions
+from tests.devices import kernels
 from tests.jacobian import test_layers
 from tests.jacobian.cases import CASES
 from tests.launching import RECIPES, assert_same_run, train
@@ -196,10 +197,10 @@ def step_counts(settings, steps=2):
 
 def kernels_and_waits():
     few = {"problem.batch": 0.01}
-    kernels, waits = step_counts(few)
-    assert (kernels <= 400, waits) == (True, 1)
-    assert step_counts({"problem.batch": 0.2}) == (kernels, 1)
-    assert step_counts(few | {"problem.constraints": 200}) == (kernels, 1)
+    launched, waits = step_counts(few)
+    assert (launched <= 400, waits) == (True, 1)
+    assert step_counts({"problem.batch": 0.2}) == (launched, 1)
+    assert step_counts(few | {"problem.constraints": 200}) == (launched, 1)
     most, waits = step_counts(few | {"problem.constraints": 300})
     assert (most <= 400, waits) == (True, 1) or not simulated  # cuSOLVER waits too
     for name in ("sqp-adam", "sqp-soap"):
@@ -216,6 +217,13 @@ def trainer(config):
     assert_same_run(root, Path(os.environ["RUNS"]) / config, 1e-6 if "precise" in config else 1e-8)
 
 
+def unordered_attention():
+    with mock.patch.object(
+        simulated.options if simulated else mock.Mock(), "attention_noise", 1e-3
+    ):
+        kernels.unordered_attention(GPU)
+
+
 def doctor():
     assert main(["doctor", "--out", os.environ["RUNS"]]) == 0
 
@@ -228,7 +236,7 @@ SCENARIOS = {
     **{
         f"{name}, small={small}": partial(route, case, small)
         for name, case in CASES.items()
-        if name not in ON_THE_CPU and not (simulated and name == "recurrent")
+        if name not in ON_THE_CPU
         if ALONE or name in ON_RANKS
         for small in (0, 2**24)[: 1 + (ALONE and case.fast is True)]
     },
@@ -261,3 +269,16 @@ SCENARIOS = {
 }
 if ALONE:
     SCENARIOS |= {f.__name__: f for f in (every_rule_of_derivatives, kernels_and_waits)}
+    SCENARIOS["unordered attention"] = unordered_attention
+    SCENARIOS |= {
+        f"{f.__name__}, {how}": partial(f, GPU, how)
+        for f in (kernels.recurrent_derivatives, kernels.recurrent_constraints)
+        for how in ("plain", "scripted", "checkpointed")
+    }
+    SCENARIOS |= {
+        f.__name__: partial(f, GPU)
+        for f in (
+            kernels.a_term_without_derivatives_keeps_cudnn,
+            kernels.a_callable_with_autograd_grad_reuses_nothing,
+        )
+    }

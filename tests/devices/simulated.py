@@ -2,8 +2,9 @@
 
 It computes real numbers, runs backward passes on a thread of its own, refuses to mix devices,
 rounds as TF32 does when asked to, and counts kernels and waits. Its collectives take device tensors
-only, as NCCL's do. It has no streams, no cuDNN and no recurrent layers. Importing it changes the
-whole process.
+only, as NCCL's do. Its recurrent layers refuse what cuDNN's do, and when asked to, attention's
+backward pass never gives quite the same twice. It has no streams. Importing it changes the whole
+process.
 """
 
 import ctypes
@@ -22,13 +23,19 @@ _setup_privateuseone_for_python_backend("gpu")
 
 GPU = torch.device("gpu", 0)
 counts = Counter()  # of "kernels", of "copies" within or between memories, and of "waits"
-options = SimpleNamespace(tf32=False)
+options = SimpleNamespace(tf32=False, attention_noise=0.0)
 
 aten = torch.ops.aten
 _AS_ON_CPU = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
 _WAITING = {"_local_scalar_dense", "nonzero", "equal", "masked_select"}
 _PRODUCTS = {"mm": (0, 1), "bmm": (0, 1), "addmm": (1, 2), "addmm_": (1, 2)}
 _CONVOLUTIONS = {"convolution": (0, 1), "convolution_backward": (0, 1, 2)}
+_COLLECTIVES = (
+    *("all_reduce", "all_to_all_single", "all_gather", "broadcast"),
+    *("all_gather_single", "all_gather_into_tensor"),
+    *("reduce_scatter_single", "reduce_scatter_tensor"),
+)
+_order_of_sums = torch.Generator().manual_seed(0)
 _capsule_pointer = ctypes.pythonapi.PyCapsule_GetPointer
 _capsule_pointer.restype = ctypes.c_void_p
 _capsule_pointer.argtypes = [ctypes.py_object, ctypes.c_char_p]
@@ -124,11 +131,47 @@ def _run(operation, *args, **kwargs):
     counts["kernels"] += not name.startswith("empty")
     kwargs |= {"device": torch.device("cpu")} if "device" in kwargs else {}
     result = operation(*(_rounded(name, args) if options.tf32 else args), **kwargs)
+    if name == "_softmax_backward_data" and options.attention_noise:
+        result *= 1 + options.attention_noise * torch.randn(result.shape, generator=_order_of_sums)
     for tensor in tensors:
         if tensor.shape != aliases[id(tensor)].shape:
             _resize(tensor, aliases[id(tensor)])
     given = {id(aliases[id(tensor)]): tensor for tensor in tensors}
     return _mapped(lambda t: given[id(t)] if id(t) in given else _on_gpu(t), result)
+
+
+class CudnnRnn(torch.autograd.Function):
+    """Stands behind a recurrent layer, under the name of cuDNN's node."""
+
+    @staticmethod
+    def forward(ctx, output, trains):
+        ctx.trains = trains
+        ctx.save_for_backward(output)  # so that a checkpoint can tell the kernels apart
+        return output.clone()
+
+    @staticmethod
+    def backward(ctx, grad):
+        if not ctx.trains:
+            raise RuntimeError("cudnn RNN backward can only be called in training mode")
+        return _CudnnRnnGradient.apply(grad, *ctx.saved_tensors), None
+
+
+class _CudnnRnnGradient(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, grad, output):
+        return grad.clone()
+
+    @staticmethod
+    def backward(ctx, grad):
+        raise NotImplementedError("Double backwards is not supported for CuDNN RNNs")
+
+
+def _recurrent(operation, *args):
+    """On the host, since torch's own cells for a GPU have no kernel there."""
+    results = operation(*_mapped(Tensor.cpu, args))
+    if torch.backends.cudnn.enabled:
+        results = [CudnnRnn.apply(result, args[6]) for result in results]
+    return tuple(result.to(GPU) for result in results)
 
 
 def _device_only(collective):
@@ -137,19 +180,22 @@ def _device_only(collective):
             raise RuntimeError("a collective takes only contiguous tensors on the device")
         return on_host(tensor)
 
-    return lambda *args, **kwargs: collective(*_mapped(sent, args), **kwargs)
+    return lambda *args, **kwargs: collective(*_mapped(sent, args), **_mapped(sent, kwargs))
 
 
 _everything, _aten = torch.library.Library("_", "IMPL"), torch.library.Library("aten", "IMPL")
 _everything.fallback(_run, "PrivateUse1")
 for _each in (aten.convolution.default, aten.convolution_backward.default):
     _aten.impl(_each, lambda *args, op=_each, **kwargs: _run(op, *args, **kwargs), "PrivateUse1")
+for _each in (aten.lstm.input, aten.gru.input, aten.rnn_tanh.input, aten.rnn_relu.input):
+    _aten.impl(_each, functools.partial(_recurrent, _each), "AutogradPrivateUse1")
 for _key in ("PrivateUse1", "AutogradPrivateUse1"):  # so that Module.to keeps its Parameter objects
     _aten.impl("_has_compatible_shallow_copy_type", lambda a, b: True, _key)
 for _key in ("Conjugate", "Negative"):  # resolving such a view copies, which would resolve it again
     _aten.impl("_copy_from", torch.library.fallthrough_kernel, _key)
-for _name in ("all_reduce", "all_to_all_single", "all_gather", "broadcast"):
-    setattr(dist, _name, _device_only(getattr(dist, _name)))
+for _name in _COLLECTIVES:
+    if hasattr(dist, _name):  # torch has renamed some
+        setattr(dist, _name, _device_only(getattr(dist, _name)))
 # A checkpoint stops early by an exception, which a device written in Python cannot pass on.
 torch.utils.checkpoint._enable_checkpoint_early_stop = False
 torch.gpu.get_amp_supported_dtype = lambda: [torch.float16]
