@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from psqp_dist.calculus.inputs import derivatives
 from psqp_dist.constraints.points import PointConstraints
 from psqp_dist.problems.base import Array, Problem, Split, Term, choose, portion
+from psqp_dist.problems.drawing import StagedDraw
 from psqp_dist.problems.fields import plot_fields
 from psqp_dist.problems.mlp import Affine, MLPOptions, label_error, mlp, outputs_of
 
@@ -99,9 +100,11 @@ class Burgers(Problem):
         initial = grid[:, :, 0].flatten(0, 1), grid[:, 0, 0, 2:].reshape(-1, 1)
         left = grid[:, 0].flatten(0, 1)
 
-        def draw(rng: np.random.Generator, count: int) -> Tensor:
-            starts = _starts(rng.uniform(0, 0.2, count))
-            return self.tensor(np.column_stack([rng.random((count, 2)), starts]))
+        def numbers(rng: np.random.Generator, count: int) -> tuple[Array, Array]:
+            return rng.uniform(0, 0.2, count), rng.random((count, 2))
+
+        def points(phases: Array, places: Array) -> Tensor:
+            return self.tensor(np.column_stack([places, _starts(phases)]))
 
         edge = portion(options.batch, len(left))
         half = options.boundary_weight / 2
@@ -114,7 +117,7 @@ class Burgers(Problem):
             ),
             Term.squared(
                 residual,
-                draw if options.fresh_points else inputs,
+                StagedDraw(numbers, points) if options.fresh_points else inputs,
                 options.residual_weight,
                 options.fresh_points or portion(options.batch, len(inputs)),
             ),

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from psqp_dist.calculus.inputs import derivatives
 from psqp_dist.constraints.points import PointConstraints
 from psqp_dist.problems.base import Array, Problem, Split, Term, choose, portion
+from psqp_dist.problems.drawing import StagedDraw
 from psqp_dist.problems.mlp import Affine, MLPOptions, label_error, mlp
 
 if TYPE_CHECKING:
@@ -83,10 +84,13 @@ class Chemistry(Problem):
             u, u_t = derivatives(net, points, [4])
             return plain * (u_t - u @ rates) + (u_t @ masses) * along
 
-        def draw(rng: np.random.Generator, count: int) -> Tensor:
-            starts = NOMINAL + rng.uniform(-1, 1, (count, 4))
-            return self.tensor(np.column_stack([starts, 10 * rng.random(count) ** 2]))
+        def numbers(rng: np.random.Generator, count: int) -> tuple[Array, Array]:
+            return rng.uniform(-1, 1, (count, 4)), rng.random(count)
 
+        def points(offsets: Array, roots: Array) -> Tensor:
+            return self.tensor(np.column_stack([NOMINAL + offsets, 10 * roots**2]))
+
+        draw = StagedDraw(numbers, points)
         labels = inputs[labelled], outputs[labelled]
         batch = options.fresh_points or portion(options.batch, len(inputs))
         return [

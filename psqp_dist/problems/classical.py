@@ -16,6 +16,7 @@ from torch import Tensor, nn
 
 from psqp_dist.constraints.points import PointConstraints
 from psqp_dist.problems.base import Array, Problem, Split, Term
+from psqp_dist.problems.drawing import StagedDraw, strata
 from psqp_dist.problems.fields import plot_fields
 from psqp_dist.problems.mlp import NetworkOptions, label_error, layers
 
@@ -78,12 +79,11 @@ class Classical(Problem):
     def terms(self) -> list[Term]:
         """The residual inside, and the known values on the edge, both at new points."""
         options = self.options
-
-        def inside(rng: np.random.Generator, count: int) -> Tensor:
-            return self.tensor(rng.random((count, 2)) * [2, 1] - [1, 0])
-
-        def on_edge(rng: np.random.Generator, count: int) -> tuple[Tensor, Tensor]:
-            return self._known((np.arange(count) + rng.random(count)) / count)
+        inside = StagedDraw(
+            lambda rng, count: (rng.random((count, 2)),),
+            lambda shares: self.tensor(shares * [2, 1] - [1, 0]),
+        )
+        on_edge = StagedDraw(strata, self._known)
 
         def term(
             residual: Callable[..., Tensor], draw: object, weight: float, batch: int, name: str

@@ -15,6 +15,7 @@ from psqp_dist.problems import darcy_data
 from psqp_dist.problems.base import Array, Problem, Split, Term, choose, portion
 from psqp_dist.problems.darcy_data import SIZE, stencil_residual
 from psqp_dist.problems.darcy_networks import UNet, fno
+from psqp_dist.problems.drawing import StagedDraw
 from psqp_dist.problems.fields import plot_fields
 
 if TYPE_CHECKING:
@@ -105,9 +106,10 @@ class Darcy(Problem):
             residual = stencil_residual(inputs[:, 0], net(inputs)[:, 0])
             return (sines @ residual @ sines).square() * weights
 
-        def draw(rng: np.random.Generator, count: int) -> Tensor:
-            return self._inputs(darcy_data.draw_masks(rng, count))
+        def fields(modes: Array) -> Tensor:
+            return self._inputs(darcy_data.masks_of(modes))
 
+        draw = StagedDraw(darcy_data.draw_modes, fields)
         return Term(loss, draw, self.options.fresh_weight, self.options.fresh_fields)
 
     def constraints(self, model: nn.Module) -> PointConstraints:

@@ -21,12 +21,22 @@ LOW, HIGH = 0.02, 0.38  # a fit to neuraloperator's solutions, whose files hold 
 
 
 def draw_masks(rng: np.random.Generator, count: int) -> Array:
+    """So many random masks."""
+    return masks_of(*draw_modes(rng, count))
+
+
+def draw_modes(rng: np.random.Generator, count: int) -> tuple[Array]:
+    """For each of so many fields, a standard normal number for each of its modes."""
+    return (rng.standard_normal((count, SIZE, SIZE)),)
+
+
+def masks_of(modes: Array) -> Array:
     """Where Gaussian fields with covariance (−Δ + 9)⁻², Neumann edges and mean 0 are positive."""
     k = np.arange(SIZE)
     cosines = np.cos(np.pi * np.outer(k / SIZE, k)) * np.where(k == 0, 1, np.sqrt(2))
     deviations = 1 / (np.pi**2 * (k[:, None] ** 2 + k**2) + 9)
     deviations[0, 0] = 0
-    return cosines @ (rng.standard_normal((count, SIZE, SIZE)) * deviations) @ cosines.T > 0
+    return cosines @ (modes * deviations) @ cosines.T > 0
 
 
 def coefficients(masks: Array) -> Array:

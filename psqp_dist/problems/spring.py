@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from psqp_dist.calculus.inputs import derivatives
 from psqp_dist.constraints.points import PointConstraints
 from psqp_dist.problems.base import Array, Problem, Split, Term, portion
+from psqp_dist.problems.drawing import StagedDraw, strata
 from psqp_dist.problems.mlp import Affine, MLPOptions, label_error, mlp
 
 if TYPE_CHECKING:
@@ -48,10 +49,7 @@ class Spring(Problem):
         """Ten labels, and the residual."""
         options = self.options
         labelled = np.linspace(0, 0.4, 10)[:, None]
-
-        def draw(rng: np.random.Generator, count: int) -> Tensor:
-            return self.tensor(((np.arange(count) + rng.random(count)) / count)[:, None])
-
+        draw = StagedDraw(strata, lambda t: self.tensor(t[:, None]))
         return [
             Term.squared(label_error, (self.tensor(labelled), self.tensor(solution(labelled)))),
             Term.squared(

@@ -27,7 +27,8 @@ def rehearsed(
     with _watching(config.problem) as read:
         learner = Learner(config, device, first)
         measures = Measures(learner)
-        _try_terms(learner)
+        numbers = _try_terms(learner)
+        learner.known = {split: known.limited_to(numbers) for split, known in learner.known.items()}
         with checking("constraints"):
             measures.violation()
         _try_held_out(learner)
@@ -67,6 +68,8 @@ def _ignored(learner: Learner, read: set[str]) -> list[str]:
         keys[f"optimizer.{key}"] = f"{config.optimizer.name} has no such setting"
     if config.engine != "deepspeed":
         keys["deepspeed.stage"] = f"engine is {config.engine}"
+    if config.engine != "fsdp":
+        keys["fsdp.shards"] = f"engine is {config.engine}"
     if not learner.unseen:
         keys |= dict.fromkeys(["validation.share", "validation.tolerance"], "there is held_out")
     values = flattened(config.model_dump())
@@ -78,17 +81,21 @@ def _ignored(learner: Learner, read: set[str]) -> list[str]:
     ]
 
 
-def _try_terms(learner: Learner) -> None:
+def _try_terms(learner: Learner) -> int:
+    """Returns how many numbers the points of this rank's largest chunk hold."""
     objective, model = learner.objective, learner.model
     trains = []
+    numbers = 0
     with learner.whole_weights(), learner.ranks.together(), deployed([model], learner.device):
         for source in objective.sources:
             with checking(source.name):
                 chunk = objective.sample(source)
                 if chunk:
                     trains.append(chunk.loss(model).values.requires_grad)
+                    numbers = max(numbers, sum(t.numel() for t in chunk.points.tensors))
         if len(trains) == len(objective.sources) and trains and not any(trains):
             raise UserError("no term depends on the weights. Look for detach() or no_grad().")
+    return numbers
 
 
 def _try_held_out(learner: Learner) -> None:

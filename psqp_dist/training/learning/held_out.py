@@ -18,7 +18,7 @@ from psqp_dist.problems.mistakes import checking
 from psqp_dist.runtime.settings import full_precision
 from psqp_dist.training.learning.terms import Points, Source
 
-_EVALUATION_ROWS = 8192
+_MOST_ROWS = 8192  # that are predicted at once
 _LEAST_KEPT = 2  # points of a fixed set
 _DRAWN = 1024  # points at which to validate a term that draws them: more are steadier, and slower
 _MOST_DRAWS = 16  # calls for those points
@@ -29,40 +29,61 @@ class Known(NamedTuple):
 
     inputs: Sample
     true: Tensor
+    chunk_rows: int = _MOST_ROWS
 
     @classmethod
     def of(cls, inputs: object, true: object, model: nn.Module) -> "Known":
         """On the model's device, and in its dtype."""
-        return cls(Sample(inputs, model), *Sample(true, model).tensors)
+        outputs = Sample(true, model).tensors
+        if len(outputs) > 1:
+            raise UserError(f"held_out must give its true outputs as one array, not {len(outputs)}")
+        return cls(Sample(inputs, model), outputs[0])
 
     def fitted_to(self, model: nn.Module) -> "Known":
         """The same, on another model's device and in its dtype."""
-        return Known.of(self.inputs.packed(self.inputs.tensors), self.true, model)
+        fitted = Known.of(self.inputs.packed(self.inputs.tensors), self.true, model)
+        return fitted._replace(chunk_rows=self.chunk_rows)
+
+    def limited_to(self, numbers: int) -> "Known":
+        """The same, in chunks whose inputs hold at most so many numbers, or else one row."""
+        in_a_row = sum(tensor[0].numel() for tensor in self.inputs.tensors)
+        rows = numbers // max(in_a_row, 1)
+        return self._replace(chunk_rows=min(max(rows, 1), _MOST_ROWS))
 
     def predicted(self, model: nn.Module) -> Tensor:
         """The model's outputs at the inputs, in evaluation mode and full precision."""
+        return self._predicted(model, self.inputs.tensors, self.true.shape)
+
+    def _predicted(self, model: nn.Module, inputs: Sequence[Tensor], shape: torch.Size) -> Tensor:
         modes = [(module, module.training) for module in model.modules()]
         model.eval()
         try:
             with torch.no_grad(), full_precision(self.true.device):
-                chunks = zip(*(t.split(_EVALUATION_ROWS) for t in self.inputs.tensors), strict=True)
+                chunks = zip(*(t.split(self.chunk_rows) for t in inputs), strict=True)
                 found = [_tensor(_called(model, self.inputs.packed(chunk))) for chunk in chunks]
         finally:
             for module, mode in modes:
                 module.training = mode
         predicted = torch.cat(found)
-        if predicted.shape != self.true.shape:
+        if predicted.shape != shape:
             raise UserError(
-                f"held_out gives true outputs of shape {tuple(self.true.shape)}, but the model "
+                f"held_out gives true outputs of shape {tuple(shape)}, but the model "
                 f"predicts {tuple(predicted.shape)}"
             )
         return predicted
 
-    def error(self, model: nn.Module) -> Tensor:
-        """The relative L2 error; the root mean square where all true values are 0."""
+    def squared_error(self, model: nn.Module, rows: slice) -> Tensor | float:
+        """The part that these inputs have in the square of the relative L2 error.
+
+        Where all true values are 0, the error is the root mean square.
+        """
+        if rows.start == rows.stop:
+            return 0.0
         true = self.true if self.true.is_complex() else self.true.double()
         size = torch.where(true.any(), true.norm(), true.numel() ** 0.5)
-        return (self.predicted(model) - true).norm() / size
+        own = true.unflatten(0, (self.inputs.count, -1))[rows].flatten(0, 1)
+        predicted = self._predicted(model, [t[rows] for t in self.inputs.tensors], own.shape)
+        return ((predicted - own).norm() / size).double().square()
 
 
 def _tensor(output: object) -> Tensor:

@@ -7,10 +7,12 @@ from contextlib import contextmanager
 from typing import TypeGuard
 
 import numpy as np
+import torch
 
 from psqp_dist.constraints.conditions import Constraints, parts_of, violations_of
 from psqp_dist.problems.base import Split
 from psqp_dist.runtime.deployment import deployed
+from psqp_dist.runtime.settings import values_only
 from psqp_dist.training.learning.held_out import redrawn
 from psqp_dist.training.learning.learner import Learner
 from psqp_dist.training.learning.objective import Objective, total_loss
@@ -98,9 +100,11 @@ class Measures:
         """The objective over all its points, leaving the batches to come as they were."""
         learner = self._learner
         objective = objective or learner.objective
-        with self._measuring(), deployed([learner.model], learner.device):
-            passes = objective.passes(objective.everything())
-            total = sum(float(total_loss(learner.model, chunks).detach()) for chunks in passes)
+        with self._measuring(), deployed([learner.model], learner.device), values_only():
+            # Autograd stays on, for a term's own derivatives. No graph outlives its chunk.
+            total = torch.zeros((), dtype=torch.float64, device=learner.device)
+            for chunk in objective.measured_chunks():
+                total += total_loss(learner.model, [chunk]).detach()
         return float(learner.mean(total))
 
     def error(self, split: Split) -> float:
@@ -108,9 +112,10 @@ class Measures:
         learner = self._learner
         if split not in learner.known:
             return math.nan
+        known = learner.known[split]
         with self._measuring():
-            error = float(learner.known[split].error(learner.model))
-        return float(learner.mean(error))
+            own = known.squared_error(learner.model, learner.ranks.share(known.inputs.count))
+        return math.sqrt(float(learner.mean(own)) * learner.ranks.size)
 
     def scalars(self) -> dict[str, float]:
         """The values of the model's scalar parameters."""

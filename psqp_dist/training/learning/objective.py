@@ -1,7 +1,9 @@
 """Draws each step's global batch, and gives this rank's share of the loss."""
 
 import copy
+import math
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +14,7 @@ from torch import Tensor, nn
 from psqp_dist.constraints.points import Residuals
 from psqp_dist.errors import UserError
 from psqp_dist.parallel.ranks import Ranks, share
+from psqp_dist.runtime import sizes
 from psqp_dist.runtime.constants import filled
 from psqp_dist.runtime.deployment import deployed
 from psqp_dist.training.learning.terms import Points, Source
@@ -57,7 +60,7 @@ class Loss:
 
 
 class Batch(NamedTuple):
-    """Some points of one term: those at `chosen`, or all."""
+    """Some points of one term: those at `chosen`, or all. `points` are not yet fitted."""
 
     source: Source
     points: Points
@@ -69,12 +72,12 @@ class Batch(NamedTuple):
         return len(self.points.tensors[0] if self.chosen is None else self.chosen)
 
     def rows(self, span: slice) -> Points:
-        """Some consecutive points of the batch."""
+        """Some consecutive points of the batch, as its loss takes them."""
         if self.chosen is not None:
-            return self.points.at(self.chosen[span])
+            return self.source.fitted(self.points.at(self.chosen[span]))
         whole = span.stop - span.start == self.size
         tensors = [(t if whole else t[span]).detach() for t in self.points.tensors]
-        return Points(tensors, self.points.packed)
+        return self.source.fitted(Points(tensors, self.points.packed))
 
 
 class TermChunk(NamedTuple):
@@ -130,42 +133,54 @@ class Objective:
     def everything(self) -> list[Batch]:
         """All of each fixed set, and an even draw from the others that leaves `rng` as it is."""
         rng = copy.deepcopy(self.rng)
-        return [Batch(s, s.points(rng, s.term.batch or 0)) for s in self.sources]
+        return [Batch(s, s.drawn(rng, s.term.batch or 0)) for s in self.sources]
+
+    def measured_chunks(self) -> Iterator[TermChunk]:
+        """This rank's rows of `everything`, in chunks that are no larger than a step's."""
+        for batch in self.everything():
+            in_a_step = min(batch.source.term.batch or batch.size, batch.size)
+            own = math.ceil(in_a_step / self._ranks.size)
+            yield from self._chunks(batch, min(own, self._least_chunk_rows))
+
+    @property
+    def _least_chunk_rows(self) -> int:
+        """Those of a first-order step or of a Gauss–Newton step."""
+        return min(self.chunk_rows, sizes.CHUNK_ROWS.on(self._device))
 
     def sample(self, source: Source) -> TermChunk | None:
         """This rank's first rows of a batch, if it has any. It leaves `rng` as it is."""
         batch = _drawn(source, source.term.batch or 0, copy.deepcopy(self.rng))
-        return next(self._chunks(batch), None)
+        return next(self._chunks(batch, self._least_chunk_rows), None)
 
     def _focused(self, batch: Batch, size: int, net: nn.Module) -> Batch:
         """Some of the batch, taken where the residual is large."""
         ranks = self._ranks
         found = [torch.zeros(0, dtype=torch.float64, device=self._device)]
         with deployed([net], self._device):
-            for chunk in self._chunks(batch):
+            for chunk in self._chunks(batch, self._least_chunk_rows):
                 squares = chunk.loss(net).values.detach().reshape(chunk.size, -1)
                 found.append(squares.sum(1).sqrt().to(found[0]))
         shares = [share(batch.size, rank, ranks.size) for rank in range(ranks.size)]
-        sizes = ranks.gather(torch.cat(found), [s.stop - s.start for s in shares]).cpu().numpy()
-        if not np.isfinite(sizes).all():
+        norms = ranks.gather(torch.cat(found), [s.stop - s.start for s in shares]).cpu().numpy()
+        if not np.isfinite(norms).all():
             raise FloatingPointError(f"the residual of {batch.source.name} holds NaN or infinity")
         # The first to arrive of exponential clocks are a draw without replacement.
-        arrivals = self.rng.exponential(size=len(sizes)) / (sizes + (sizes.mean() or 1.0))
+        arrivals = self.rng.exponential(size=len(norms)) / (norms + (norms.mean() or 1.0))
         taken = np.sort(arrivals.argpartition(size)[:size])
         return batch._replace(chosen=taken if batch.chosen is None else batch.chosen[taken])
 
-    def _chunks(self, batch: Batch) -> Iterator[TermChunk]:
+    def _chunks(self, batch: Batch, rows: int) -> Iterator[TermChunk]:
         own = self._ranks.share(batch.size)
         weight = batch.source.weight * self._ranks.size
-        for start in range(own.start, own.stop, self.chunk_rows):
-            size = min(self.chunk_rows, own.stop - start)
+        for start in range(own.start, own.stop, rows):
+            size = min(rows, own.stop - start)
             points = batch.rows(slice(start, start + size))
             yield TermChunk(batch.source, points, size, weight * size / batch.size)
 
     def passes(self, batches: Sequence[Batch]) -> Iterator[list[TermChunk]]:
         """This rank's rows in groups, each small enough for one backward pass."""
         group: list[TermChunk] = []
-        for chunk in (chunk for batch in batches for chunk in self._chunks(batch)):
+        for chunk in chain.from_iterable(self._chunks(b, self.chunk_rows) for b in batches):
             if group and sum(other.size for other in group) + chunk.size > self.chunk_rows:
                 yield group
                 group = []
@@ -187,7 +202,7 @@ class Objective:
 
 
 def _drawn(source: Source, size: int, rng: np.random.Generator) -> Batch:
-    batch = Batch(source, source.points(rng, size))
+    batch = Batch(source, source.drawn(rng, size))
     if not 0 < size < batch.size:
         return batch
     return batch._replace(chosen=rng.choice(batch.size, size, replace=False, shuffle=False))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from numbers import Integral
 from typing import NamedTuple
@@ -15,7 +16,11 @@ from psqp_dist.constraints.points import checked_noise
 from psqp_dist.constraints.samples import Sample
 from psqp_dist.errors import UserError
 from psqp_dist.problems.base import Squared, Term
-from psqp_dist.runtime.higher_order import FusedDropoutError, HigherOrderMode
+from psqp_dist.problems.drawing import StagedDraw
+from psqp_dist.runtime.higher_order import FusedDropoutError, FusedRecurrenceError, HigherOrderMode
+from psqp_dist.runtime.settings import without_cudnn
+
+_NO_MODEL = nn.Module()  # for which points keep their dtype and their device
 
 
 class Points(NamedTuple):
@@ -44,14 +49,16 @@ class Source:
         self.name = name
         self._model = model
         self._compiles = compiles
-        self._fuses_dropout = True  # in attention, until it takes derivatives through that
+        # A GPU's quickest kernels, until the term takes derivatives through one that has none.
+        self._fuses = True
+        self._uses_cudnn = True
         self.candidates = (term.loss.candidates if isinstance(term.loss, Squared) else 0) or 0
         self._differentiates = False  # by its points, which is dearer for those that do not
         self.noise = term.loss.noise if isinstance(term.loss, Squared) else None
         self._check()
         # In a loss that is measured, and not stepped on, a weight of "auto" counts as 1.
         self.weight = 1.0 if isinstance(term.weight, str) else term.weight
-        self.fixed = None if callable(term.points) else self._converted(term.points)
+        self.fixed = None if callable(term.points) else self._checked(term.points, model)
 
     def _check(self) -> None:
         term = self.term
@@ -75,9 +82,9 @@ class Source:
         except (TypeError, ValueError) as error:
             raise UserError(f"{self.name}: {error}") from None
 
-    def _converted(self, points: object) -> Points:
+    def _checked(self, points: object, model: nn.Module) -> Points:
         try:
-            sample = Sample(points, self._model)
+            sample = Sample(points, model)
         except (TypeError, ValueError) as error:
             raise UserError(f"{self.name}: {error}") from None
         if not sample.count:
@@ -86,18 +93,40 @@ class Source:
 
     def points(self, rng: np.random.Generator, count: int) -> Points:
         """All the fixed points, or so many new ones."""
-        return self.fixed or self._converted(self.term.points(rng, count))
+        return self.fitted(self.drawn(rng, count))
+
+    def drawn(self, rng: np.random.Generator, count: int) -> Points:
+        """The same, with no more done than all ranks must. Any rows of them go on to `fitted`."""
+        if self.fixed:
+            return self.fixed
+        draw = self.term.points
+        if not isinstance(draw, StagedDraw):
+            return self._checked(draw(rng, count), _NO_MODEL)
+        numbers = [torch.from_numpy(array) for array in draw.numbers(rng, count)]
+        return Points(numbers, lambda rows: draw.points(*(tensor.numpy() for tensor in rows)))
+
+    def fitted(self, drawn: Points) -> Points:
+        """Drawn points as the loss takes them: on the model's device, and in its dtype."""
+        if self.fixed:
+            return drawn
+        sample = Sample(drawn.packed(drawn.tensors), self._model)
+        return Points(sample.tensors, sample.packed)
 
     def values(self, net: nn.Module, points: Points) -> Tensor:
         """The term's loss at these points. Any call may take derivatives, so each is watched."""
         if self._compiles:  # a compiled graph refuses second derivatives
             return self._values(net, points)
         try:
-            with HigherOrderMode(self._fuses_dropout):
-                return self._values(net, points)
+            return self._watched(net, points)
         except FusedDropoutError:
-            self._fuses_dropout = False
-        with HigherOrderMode():
+            self._fuses = False
+        except FusedRecurrenceError:
+            self._fuses = False
+            self._uses_cudnn = False  # for all of the loss, since TorchScript may hide the layer
+        return self._watched(net, points)
+
+    def _watched(self, net: nn.Module, points: Points) -> Tensor:
+        with nullcontext() if self._uses_cudnn else without_cudnn(), HigherOrderMode(self._fuses):
             return self._values(net, points)
 
     def _values(self, net: nn.Module, points: Points) -> Tensor:
