@@ -6,6 +6,7 @@ A change here calls for scripts/test-oldest-torch.
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
+from datetime import timedelta
 from functools import partial
 from operator import attrgetter
 from types import FunctionType
@@ -168,6 +169,11 @@ def saves_by_hooks() -> bool:
 def writes(operation: torch._ops.OpOverload) -> bool:
     """Whether an operation that a dispatch mode meets writes to an argument."""
     return operation._schema.is_mutable
+
+
+def set_group_timeout(group: Any, timeout: timedelta) -> None:
+    """For a process group that others have made: a new one never inherits the default group's."""
+    torch.distributed.distributed_c10d._set_pg_timeout(timeout, group)
 
 
 def put_parameter(module: nn.Module, name: str, param: Any) -> None:

@@ -105,8 +105,9 @@ def _require_own_folder(trial: Trial) -> None:
     """Refuse a run folder that another config has made."""
     stored = stored_config(trial.folder)
     if stored:
+        before = portable_keys(stored) | {"timeout": trial.config.timeout}  # which may change
         with advising(f"To run that trial anew, remove {trial.folder} and {trial.record_path}."):
-            require_same(trial.folder / CONFIG, portable_keys(stored), portable_keys(trial.config))
+            require_same(trial.folder / CONFIG, before, portable_keys(trial.config))
 
 
 def _lost_file(run: Path) -> Path | None:

@@ -69,6 +69,8 @@ def _compare_definition(path: Path, definition: Yaml) -> bool:
         for key, default in defaults(Config).items():
             for name in now.keys() & {key, f"first.{key}"}:
                 before.setdefault(name, default)
+        for name in now.keys() & {"timeout", "first.timeout"}:  # a trial may have failed by it
+            before[name] = now[name]
         require_same(path, before, now)
     return True
 

@@ -3,7 +3,7 @@
 import os
 import socket
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +14,7 @@ import torch.distributed as dist
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
 from psqp_dist.errors import UserError
+from psqp_dist.studies.gpus import Seat, hide_gpus, share_gpus
 from psqp_dist.studies.resources import Resources
 from psqp_dist.studies.trials import final_validation
 from psqp_dist.training.config.loading import make_config
@@ -21,8 +22,6 @@ from psqp_dist.training.config.yaml_files import Yaml
 from psqp_dist.training.learning.measures import Figures
 from psqp_dist.training.loop import Run
 from psqp_dist.training.processes import choose_device, join
-
-_VISIBLE = ("CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES")
 
 Address = tuple[str, int]  # a host and a port
 
@@ -41,6 +40,11 @@ class Worker:
         self._store: dist.Store | None = None
         self._run: Run | None = None
 
+    def seat(self) -> Seat:
+        """Its node and its GPU."""
+        gpus = ",".join(map(str, ray.get_gpu_ids()))
+        return Seat(ray.get_runtime_context().get_node_id(), gpus)
+
     def listen(self) -> Address:
         """On rank 0: open the store at which the others meet."""
         host = ray.util.get_node_ip_address()
@@ -52,24 +56,31 @@ class Worker:
         return host, port
 
     def start(
-        self, content: Yaml, out: Path, resources: Resources, rank: int, meeting: Address | None
+        self,
+        content: Yaml,
+        out: Path,
+        resources: Resources,
+        seats: Sequence[Seat],
+        rank: int,
+        meeting: Address | None,
     ) -> None:
         """Join the trial's other ranks at `meeting`, and open or resume its run in `out`."""
+        share_gpus(seats, rank)  # before the problem's file is run, which may use a GPU
         config = make_config(content)
         torch.set_num_threads(config.threads or resources.cpus_per_worker)
-        os.environ["LOCAL_RANK"] = "0"  # Ray shows each worker only its own GPU
-        name = config.device
-        if not resources.gpus_per_worker:  # but it shows all of them to a worker that has none
-            os.environ.update(dict.fromkeys(_VISIBLE, ""))
+        name = config.device.removesuffix(":0")  # the first GPU of a worker is its own
+        if not resources.gpus_per_worker:
+            hide_gpus()
             if name not in ("auto", "cpu"):
-                raise UserError(f"device is {name}, but this trial was given no GPU")
+                raise UserError(f"device is {config.device}, but this trial was given no GPU")
             name = "cpu"
         device = choose_device(name)
         if meeting:
             if meeting[0] == "127.0.0.1":  # a private Ray; gloo would go by the host's name
                 loopback = "lo0" if sys.platform == "darwin" else "lo"
                 os.environ.setdefault("GLOO_SOCKET_IFNAME", loopback)
-            join(device, self._store or dist.TCPStore(*meeting), rank, resources.workers)
+            store = self._store or dist.TCPStore(*meeting)
+            join(device, store, rank, resources.workers, config.patience)
         elif config.engine != "torch" and not dist.is_initialized():
             join(device, dist.HashStore(), 0, 1)
         self._run = Run(config, out, device, "resume")
@@ -103,7 +114,7 @@ def started(
     if resources.workers == 1:
         worker = Worker()
         try:
-            worker.start(content, out, resources, 0, None)
+            worker.start(content, out, resources, [worker.seat()], 0, None)
             yield worker.advance
         finally:
             worker.close()
@@ -117,7 +128,9 @@ def started(
     actors = [actor.remote() for _ in range(resources.workers)]
     try:
         meeting = ray.get(actors[0].listen.remote())
-        ray.get([a.start.remote(content, out, resources, r, meeting) for r, a in enumerate(actors)])
+        seats = ray.get([a.seat.remote() for a in actors])
+        trial = content, out, resources, seats
+        ray.get([a.start.remote(*trial, rank, meeting) for rank, a in enumerate(actors)])
         yield lambda until: ray.get([a.advance.remote(until) for a in actors])[0]
     finally:
         for each in actors:

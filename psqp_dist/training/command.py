@@ -35,7 +35,7 @@ def train(config: RunConfig, out: Path, mode: Mode, debug: bool) -> int:
     if config.threads:
         torch.set_num_threads(config.threads)
     device = choose_device(config.device)
-    group = process_group(device, always=config.engine != "torch")
+    group = process_group(device, always=config.engine != "torch", timeout=config.patience)
     with group, closing(Run(config, out, device, mode, debug)) as run:
         speaks = run.ranks.rank == 0
         _remark(run)

@@ -61,6 +61,8 @@ def join(
     device: torch.device, store: dist.Store, rank: int, size: int, timeout: timedelta | None = None
 ) -> None:
     """Start the default process group, whose ranks meet at `store`."""
+    if timeout:  # NCCL's ranks wait there for each other, at their first collective
+        store.set_timeout(timeout)
     dist.init_process_group(backend_for(device), None, timeout, size, rank, store)
     for name, value in [("RANK", rank), ("WORLD_SIZE", size)]:
         os.environ.setdefault(name, str(value))  # DeepSpeed reads them

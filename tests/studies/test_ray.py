@@ -49,6 +49,10 @@ class Line(psqp.Problem):
             open(os.path.join(os.environ["PLACES"], node), "w").close()
         with open(os.path.join(os.path.dirname(__file__), f"gpu-{os.getpid()}"), "w") as file:
             file.write(os.environ.get("CUDA_VISIBLE_DEVICES", "all"))
+        if torch.distributed.is_initialized():
+            backend = torch.distributed.group.WORLD._get_backend(torch.device("cpu"))
+            with open(f"{os.path.dirname(__file__)}/timeout-{os.getpid()}", "w") as file:
+                file.write(str(backend.options._timeout.total_seconds()))
         target = self.options.target
         if target == 7:
             raise KeyError("seven")
@@ -167,10 +171,11 @@ def test_an_interrupted_sweep_over_two_nodes_resumes_and_stops_poor_trials(clust
 
 
 def test_a_two_worker_trial_matches_one_process(cluster, tmp_path):
-    search = "search: {optimizer.rho: [1]}\nresources: {workers: 2}"
+    search = "search: {optimizer.rho: [1]}\nresources: {workers: 2}\nset: {timeout: 77}"
     python(*sweep_words(tmp_path, search, "--address", cluster[0]), env=cluster[2])
     trial = tmp_path / "out/trials/0000"
     assert json.loads((trial / "summary.json").read_text())["world_size"] == 2
+    assert [path.read_text() for path in tmp_path.glob("timeout-*")] == ["77.0"] * 2
     assert_same_run(trial, train(tmp_path / "line.yaml", tmp_path / "one"), 1e-10)
 
 

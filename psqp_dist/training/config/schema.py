@@ -1,5 +1,6 @@
 """The keys of a training config."""
 
+from datetime import timedelta
 from typing import Annotated, Generic, Literal, TypeVar
 
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator
@@ -93,6 +94,14 @@ class DeepSpeedConfig(Section):
     stage: int = Field(0, ge=0, le=3, description="The ZeRO stage.")
 
 
+class FSDPConfig(Section):
+    """The keys under `fsdp:`."""
+
+    shards: int | None = Field(
+        None, ge=1, description="The ranks that share one copy of the weights; null for all."
+    )
+
+
 class Config(Section, Generic[Options]):
     """All that a run is asked to do. `Options` are the keys of its problem."""
 
@@ -112,6 +121,10 @@ class Config(Section, Generic[Options]):
         "torch", description="Who owns the partitions."
     )
     deepspeed: DeepSpeedConfig = DeepSpeedConfig()
+    fsdp: FSDPConfig = FSDPConfig()
+    timeout: float | None = Field(
+        None, ge=1, le=10**6, description="Seconds that a rank waits for others; null for torch's."
+    )
     compile: bool = Field(False, description="Run each term's loss under torch.compile.")
     checkpoint_every: int = Field(1000, ge=0, description="Steps; 0 saves only when the run ends.")
     log_every: int = Field(10, ge=1, description="Steps between rows of metrics.csv.")
@@ -119,6 +132,11 @@ class Config(Section, Generic[Options]):
     tensorboard: bool = Field(False, description="Also write the metrics for TensorBoard.")
     init: str | None = Field(None, min_length=1, description="A run to take first weights from.")
     restore: float | None = Field(None, ge=0, description="The final weights' greatest violation.")
+
+    @property
+    def patience(self) -> timedelta | None:
+        """`timeout`, as torch takes it."""
+        return None if self.timeout is None else timedelta(seconds=self.timeout)
 
 
 RunConfig = Config[Problem.Options]  # the config of any problem

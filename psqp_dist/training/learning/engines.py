@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from typing import Protocol
+from datetime import timedelta
+from typing import TYPE_CHECKING, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -10,9 +11,14 @@ from torch import Tensor, nn
 from psqp_dist.errors import UserError
 from psqp_dist.optimizers.first_order import FirstOrderOptimizer
 from psqp_dist.optimizers.gauss_newton import SQPGaussNewton
+from psqp_dist.parallel.ranks import Ranks
+from psqp_dist.runtime.internals import set_group_timeout
 from psqp_dist.training.config.schema import RunConfig
 from psqp_dist.training.learning.objective import Batch, Loss, Objective, TermChunk, added
 from psqp_dist.training.learning.optimizers import shardable
+
+if TYPE_CHECKING:
+    from torch.distributed.device_mesh import DeviceMesh
 
 Passes = Iterable[list[TermChunk]]
 
@@ -49,7 +55,6 @@ class TorchEngine:
 
 def shard(model: nn.Module, config: RunConfig, device: torch.device) -> None:
     """Apply FSDP2 to all the weights that it can take, which leaves out single numbers."""
-    from torch.distributed.device_mesh import DeviceMesh
     from torch.distributed.fsdp import fully_shard
 
     able = shardable()
@@ -62,8 +67,31 @@ def shard(model: nn.Module, config: RunConfig, device: torch.device) -> None:
         raise UserError("engine=fsdp does not support compile=true")
     if any(param.is_complex() for param in model.parameters()):
         raise UserError("FSDP2 cannot train complex weights, such as an FNO's. Use engine=torch.")
-    mesh = DeviceMesh.from_group(torch.distributed.group.WORLD, device.type)  # type: ignore[arg-type]
+    mesh = _mesh(config, device)
     fully_shard(model, mesh=mesh, ignored_params={p for p in model.parameters() if not p.ndim})
+
+
+def _mesh(config: RunConfig, device: torch.device) -> "DeviceMesh":
+    """All the ranks on one axis or, with `fsdp.shards`, in rows that each hold all the weights."""
+    from torch.distributed.device_mesh import DeviceMesh, init_device_mesh
+
+    shards = config.fsdp.shards
+    if shards is None:
+        return DeviceMesh.from_group(torch.distributed.group.WORLD, device.type)  # type: ignore[arg-type]
+    ranks = Ranks(device)
+    if ranks.size % shards:
+        divisors = [str(count) for count in range(1, ranks.size + 1) if ranks.size % count == 0]
+        raise UserError(
+            f"fsdp.shards is {shards}, which does not divide the number of ranks, {ranks.size}. "
+            f"Use {', '.join(divisors)} or null."
+        )
+    ranks.meet()  # new groups would wait for a rank that has failed
+    shape = ranks.size // shards, shards
+    mesh = init_device_mesh(device.type, shape, mesh_dim_names=("replicate", "shard"))
+    if config.patience:
+        for group in mesh.get_all_groups():
+            set_group_timeout(group, config.patience)
+    return mesh
 
 
 class FSDPEngine(TorchEngine):
@@ -122,7 +150,12 @@ class DeepSpeedEngine:
     """DeepSpeed runs the backward pass, and divides the gradient by its stage of ZeRO."""
 
     def __init__(
-        self, model: nn.Module, optimizer: FirstOrderOptimizer, objective: Objective, stage: int
+        self,
+        model: nn.Module,
+        optimizer: FirstOrderOptimizer,
+        objective: Objective,
+        stage: int,
+        timeout: timedelta | None = None,
     ) -> None:
         from psqp_dist.deepspeed import initialize
 
@@ -141,6 +174,8 @@ class DeepSpeedEngine:
                 f"DeepSpeed was imported earlier and chose {self._engine.device}, but this run is "
                 f"on {device}. Set DS_ACCELERATOR={device.type} before starting it."
             )
+        if timeout:  # DeepSpeed sends through a group of its own
+            set_group_timeout(self._engine.data_parallel_group, timeout)
 
     def backward(self, batches: Sequence[Batch]) -> Shares:
         """Compute this rank's part of the gradient, and return its loss."""

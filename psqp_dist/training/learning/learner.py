@@ -85,7 +85,8 @@ class Learner:
             return engines.GaussNewtonEngine(model, optimizer, self.objective)
         self._check_first_order_terms()
         if config.engine == "deepspeed":
-            return engines.DeepSpeedEngine(model, optimizer, self.objective, config.deepspeed.stage)
+            stage = config.deepspeed.stage
+            return engines.DeepSpeedEngine(model, optimizer, self.objective, stage, config.patience)
         kind = engines.FSDPEngine if config.engine == "fsdp" else engines.TorchEngine
         return kind(model, optimizer, self.objective)
 
