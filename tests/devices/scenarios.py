@@ -224,6 +224,19 @@ def unordered_attention():
         kernels.unordered_attention(GPU)
 
 
+def collectives_take_device_tensors_only():
+    own = torch.arange(2.0, device=GPU)
+    gathered, reduced = own.new_empty(2 * dist.get_world_size()), torch.empty_like(own)
+    gather = getattr(dist, "all_gather_single", dist.all_gather_into_tensor)
+    scatter = getattr(dist, "reduce_scatter_single", dist.reduce_scatter_tensor)
+    gather(gathered, own)
+    scatter(reduced, gathered)
+    assert reduced.tolist() == [0, dist.get_world_size()]
+    for collective, out, given in [(gather, gathered, own), (scatter, reduced, gathered)]:
+        with pytest.raises(RuntimeError):
+            collective(out.cpu(), given.cpu())
+
+
 def doctor():
     assert main(["doctor", "--out", os.environ["RUNS"]]) == 0
 
@@ -245,6 +258,7 @@ SCENARIOS = {
         kind: partial(tf32_stays_out_of_the_constraints, kind)
         for kind in ("convolution", "product")
     },
+    "collectives": collectives_take_device_tensors_only,
     "train an own problem": lambda: every_feature(Path(os.environ["RUNS"]), "gpu", "device=auto"),
     **{f"train {config}": partial(trainer, config) for config in RECIPES},
     **{
