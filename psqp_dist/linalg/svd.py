@@ -7,6 +7,7 @@ they are to hold to float64's rounding.
 import torch
 from torch import Tensor
 
+from psqp_dist.linalg import blas
 from psqp_dist.linalg.factorization import Factorization, Spectrum
 from psqp_dist.linalg.limits import Limits, Room
 from psqp_dist.linalg.operator import MatrixOperator, Metric, Operator
@@ -98,7 +99,7 @@ class SVDSolver:
         packed = matrix.new_zeros(jacobian.m + 1, rank)
         if layout.ranks.rank == 0:
             units = matrix / jacobian.squared_row_norms().sqrt()[:, None]
-            q, sigma, u = torch.linalg.svd(units.nan_to_num_(0, 0, 0).T, full_matrices=False)
+            q, sigma, u = blas.svd(units.nan_to_num_(0.0, 0.0, 0.0).T)
             packed = Spectrum(sigma.square(), u.T).packed().flip(1)
         basis = sums.over_ranks(q)
         spectrum = Spectrum.unpacked(sums.over_ranks(packed).on_host)

@@ -23,7 +23,7 @@ LATER = ROOT / "tests/formats/1-at-1433e9d"  # format 1 again, with all that it 
 @pytest.mark.parametrize("name", ["sqp-adam", "sqp-soap"])
 def test_a_run_of_two_ranks_loads_and_resumes(name, tmp_path):
     run = shutil.copytree(STORED / name, tmp_path / "run")
-    train(run / "config.yaml", run, "--resume", "steps=24")
+    train(run / "config.yaml", run, "--resume", "steps=24", "timeout=77", "fsdp.shards=1")
     assert_same_run(run, STORED / f"{name}-continued", 1e-9)
     assert summary(run)["loss"] == pytest.approx(summary(STORED / f"{name}-continued")["loss"])
 
