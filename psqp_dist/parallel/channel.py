@@ -168,8 +168,7 @@ class Channel(NamedTuple):
         frame = state.forecast.frame
         status |= 1 | 1 << _NOTICES[state.notice]
         message = frame.filled(status, parts, self.size, self.device)
-        inbox = frame.inbox(message, self.size)
-        frame.run(inbox, message, self.group)
+        inbox = frame.run(frame.inbox(message, self.size), message, self.group)
         _collectives += 1
         state.forecast.announce(None)
         bits = inbox[..., :STATUS_BITS]

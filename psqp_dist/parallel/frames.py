@@ -23,6 +23,7 @@ STATUS_BITS = 64  # at the start of each message. Each is a number, so that a su
 # The purposes of the message that ends a step, and of one that only a new optimizer sends.
 MEETING = "meet"
 NEW_WEIGHTS = "new weights"
+_FEW_RANKS = 4  # sum a short message by an all-gather, which takes half an all-reduce's rounds
 _MOST_CONTEXTS = 4096  # after which a forecast starts anew
 
 
@@ -79,23 +80,30 @@ class Frame(NamedTuple):
 
     def inbox(self, message: Tensor, size: int) -> Tensor:
         """Room for what `size` ranks make of such a message."""
-        if self.kind is Kind.SUM:
+        is_quick = size <= _FEW_RANKS and size * message.nbytes <= sizes.GATHERED_SUM_BYTES
+        if self.kind is Kind.SUM and not is_quick:
             return message
         rows = () if self.kind is Kind.SCATTER_SUM else (size,)
         return message.new_empty(*rows, message.shape[-1])
 
-    def run(self, inbox: Tensor, message: Tensor, group: ProcessGroup) -> None:
-        """The collective itself."""
-        if self.kind is Kind.SUM:
+    def run(self, inbox: Tensor, message: Tensor, group: ProcessGroup) -> Tensor:
+        """The collective itself. It returns what arrives."""
+        if inbox is message:
             dist.all_reduce(message, group=group)
         elif self.kind is Kind.EXCHANGE:
             dist.all_to_all_single(inbox, message, group=group)
-        elif self.kind is Kind.GATHER:  # torch 2.13 has renamed these two
-            gather = getattr(dist, "all_gather_single", dist.all_gather_into_tensor)
-            gather(inbox.view(-1), message, group=group)
-        else:
+        elif self.kind is Kind.SCATTER_SUM:  # torch 2.13 has renamed these two
             scatter = getattr(dist, "reduce_scatter_single", dist.reduce_scatter_tensor)
             scatter(inbox, message.view(-1), group=group)
+        else:
+            gather = getattr(dist, "all_gather_single", dist.all_gather_into_tensor)
+            gather(inbox.view(-1), message, group=group)
+        if self.kind is not Kind.SUM or inbox is message:
+            return inbox
+        total, *others = inbox
+        for other in others:  # in one order, so that all ranks round alike
+            total += other
+        return total
 
 
 @lru_cache(maxsize=1024)

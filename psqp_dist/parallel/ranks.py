@@ -221,8 +221,7 @@ class Subgroup(Ranks):
         sent = frame.filled(0, message.parts, self.size, self.device)
         inbox = frame.inbox(sent, self.size)
         self._everyone.send(Message(message.purpose, request=message.request))
-        frame.run(inbox, sent, self.group)
-        return inbox[..., STATUS_BITS:]
+        return frame.run(inbox, sent, self.group)[..., STATUS_BITS:]
 
 
 def release_gloo() -> None:

@@ -75,6 +75,8 @@ REPLICATED_WEIGHTS = 2**17
 EXCHANGED_BYTES = 2**25
 # Numbers up to which all sums have one frame, so that none needs to be forecast.
 SMALL_MESSAGE = 2**12
+# Bytes from all the ranks up to which a few of them gather the terms of a sum.
+GATHERED_SUM_BYTES = 2**21
 # Bytes of a message above which it is always announced. A wrong forecast would cost too much.
 FORECAST_BYTES = 2**28
 # The side of a Gauss–Newton step's Gram matrix above which the ranks divide it, and the columns of

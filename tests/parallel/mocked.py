@@ -23,17 +23,20 @@ class _Operations(TorchDispatchMode):
 
 @contextmanager
 def mocked_ranks(size):
-    """Yields `count(work)`: its operations, and its collectives and bytes by their `Kind`.
+    """Yields `count(work)`, which gives its operations, collectives and bytes.
 
-    The bytes are those of the larger of what a collective sends and receives.
+    The bytes are the larger of what a collective sends and receives, doubled for an all-reduce.
     """
     counts = Counter()
 
     def run(frame, inbox, message, group):
-        counts[frame.kind] += 1
-        counts[frame.kind, "bytes"] += max(inbox.nbytes, message.nbytes)
-        if frame.kind is not Kind.SUM:
-            inbox.copy_(message[0] if frame.kind is Kind.SCATTER_SUM else message)
+        counts["collectives"] += 1
+        counts["bytes"] += (
+            2 * message.nbytes if inbox is message else max(inbox.nbytes, message.nbytes)
+        )
+        if frame.kind is Kind.SUM:
+            return message
+        return inbox.copy_(message[0] if frame.kind is Kind.SCATTER_SUM else message)
 
     def gather_objects(found, own, group):
         found[:] = [own] * size
@@ -51,8 +54,3 @@ def mocked_ranks(size):
         stack.enter_context(mock.patch.object(dist, "all_gather_object", gather_objects))
         stack.enter_context(mock.patch.object(dist, "broadcast"))
         yield count
-
-
-def traffic(counts):
-    """The bytes that a rank sends, where an all-reduce counts twice."""
-    return sum(counts[kind, "bytes"] * (2 if kind is Kind.SUM else 1) for kind in Kind)

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import psqp_dist as psqp
-from tests.parallel.mocked import mocked_ranks, traffic
+from tests.parallel.mocked import mocked_ranks
 from tests.support import mlp, points, take_steps, value_residual
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the peers' rows are not real
@@ -26,4 +26,4 @@ def test_operations_and_bytes_are_flat(kind, width):
     for counts in more:
         assert counts["operations"] <= 1.1 * two["operations"]
         if kind is psqp.SQPSoap:
-            assert traffic(counts) <= 1.05 * traffic(two)
+            assert counts["bytes"] <= 1.05 * more[0]["bytes"] <= 1.1 * two["bytes"]

@@ -50,7 +50,7 @@ def a_small_models_other_steps_take_two():
         optimizer = psqp.SQPAdam(model.parameters(), constraints, normal_step=step)
         optimizer.restore(1e-12)
         take_steps(model, optimizer, 3)
-        assert collectives_in(optimizer.step) == ["c10d::allreduce_"] * 2
+        assert len(collectives_in(optimizer.step)) == 2
 
 
 def gauss_newton_counts():
