@@ -9,6 +9,7 @@ PARTS = (
     "models",
     "threads",
     "scaling",
+    "ceiling",
     "sharding",
     "device",
     "gauss_newton",

@@ -26,13 +26,19 @@ def network(width, depth, dtype):
     return nn.Sequential(*layers, nn.Linear(width, 1)).to(dtype)
 
 
-def start_error(net, x):
+def edge_error(net, x):
+    """Of the shock: u = −sin πx at t = 0, which is 0 at both walls."""
     return net(x) + (torch.pi * x[:, :1]).sin()
 
 
-def start(net, count):
-    x = torch.linspace(-1, 1, count)
-    return psqp.PointConstraints(net, start_error, torch.stack([x, 0 * x], 1))
+def on_edge(s):
+    """From [0, 1]: down one wall, along t = 0, and up the other."""
+    x = (4 * s - 2).clamp(-1, 1)
+    return torch.stack([x, (4 * s - 2 - x).abs()], 1)
+
+
+def pinned(net):
+    return psqp.PointConstraints(net, edge_error, on_edge(torch.linspace(0.05, 0.95, 10)))
 
 
 def drawn(count, dtype):
@@ -41,7 +47,7 @@ def drawn(count, dtype):
 
 def adam(points, group):
     net = network(64, 3, torch.float32)
-    optimizer = psqp.SQPAdam(net.parameters(), start(net, 10), process_group=group)
+    optimizer = psqp.SQPAdam(net.parameters(), pinned(net), process_group=group)
 
     def step():
         optimizer.zero_grad()
@@ -53,8 +59,14 @@ def adam(points, group):
 
 def gauss_newton(points, group, width=18, depth=6):
     net = network(width, depth, torch.float64)
-    optimizer = psqp.SQPGaussNewton(net.parameters(), start(net, 10), process_group=group)
-    return net, lambda: optimizer.step(psqp.Residuals(net, _residual, drawn(points, torch.float64)))
+    optimizer = psqp.SQPGaussNewton(net.parameters(), pinned(net), process_group=group)
+    edge = points // 20
+
+    def step():
+        inside = psqp.Residuals(net, _residual, drawn(points - edge, torch.float64))
+        optimizer.step([inside, psqp.Residuals(net, edge_error, on_edge(torch.rand(edge)), 10.0)])
+
+    return net, step
 
 
 # The points of all the ranks, and the steps in a round.

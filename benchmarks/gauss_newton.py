@@ -1,6 +1,5 @@
-"""A Gauss–Newton step: its time over a bare dsyrk and dpotrf, its memory, and two ranks."""
+"""A Gauss–Newton step: its time over a bare dsyrk and dpotrf, and its memory."""
 
-import functools
 import time
 from pathlib import Path
 
@@ -69,27 +68,8 @@ def bare_algebra(side, depth):
     return seconds
 
 
-@functools.cache
-def _shock():
-    return Learner(load_config("precise/shock"), torch.device("cpu"))
-
-
-def time_shock(count):
-    learner, start = _shock(), time.perf_counter()
-    for _ in range(count):
-        learner.backward()
-        learner.update()
-    return (time.perf_counter() - start) / count
-
-
 def main(seconds):
     row("case", "n", "rows", "s", "over dsyrk and dpotrf", "MB added", "MB of a dense A")
     for name, case in CASES.items():
         with ranks(1) as call:
             row(name, *call(measure, *case)[0])
-    print()
-    with ranks(1) as one, ranks(2) as two:
-        rounds = [[max(call(time_shock, 4)) for call in (one, two)] for _ in range(7)]
-    alone, shared = np.transpose(rounds[2:])
-    row("precise/shock", "one rank, s", "two ranks, s", "ratio")
-    row("a step and its draws", spread(alone), spread(shared), spread(alone / shared))

@@ -1,110 +1,145 @@
-"""What more ranks gain: time, memory, and the traffic that it costs."""
+"""What more ranks cost: messages, operations, bytes and memory, and a model of their time."""
 
-import functools
 import math
-import time
+import os
+import statistics
+from pathlib import Path
 from unittest import mock
 
-import numpy as np
 import torch
-import torch.distributed as dist
+from torch import nn
 
+import psqp_dist as psqp
+from benchmarks import ceiling
 from benchmarks.processes import ranks
-from benchmarks.scaling import LARGE
-from benchmarks.timing import ratios, row, spread
-from psqp_dist.jacobian import blocks
-from psqp_dist.parallel.layout import even_partition
-from psqp_dist.step import constraints
+from benchmarks.scaling import LARGE, megabytes
+from benchmarks.timing import row, spread
+from psqp_dist.parallel.frames import Kind
 from psqp_dist.training.config.loading import load_config
 from psqp_dist.training.learning.learner import Learner
+from tests.parallel.mocked import mocked_ranks
+from tests.parallel.on_ranks import collectives_in
 
 # The model's assumptions.
 _BYTES_PER_SECOND = 25e9
 _SECONDS_PER_HOP = 10e-6
+_SECONDS_PER_PEER = 2e-6  # of an all-to-all, which is a send and a receive for each
 
 
-@functools.cache
-def _burgers():
-    return Learner(load_config("paper/burgers"), torch.device("cpu"))
-
-
-def time_burgers(count):
-    """Median milliseconds of the whole step, and of this rank's gradient, which sends nothing."""
-    learner, times = _burgers(), []
-    for _ in range(count):
-        start = time.perf_counter()
+def recipe(name, settings, steps):
+    """The collectives of each of the trainer's steps, from the third on."""
+    learner = Learner(load_config(name, settings), torch.device("cpu"))
+    counts = []
+    for _ in range(steps):
         learner.backward()
-        middle = time.perf_counter()
-        learner.update()
-        times.append((time.perf_counter() - start, middle - start))
-    return 1e3 * np.median(times, 0)
+        counts.append(len(collectives_in(learner.update)))
+    return counts[2:]
 
 
-def _size(tensors):
-    return sum(tensor.numel() * tensor.element_size() for tensor in tensors)
+def blocks():
+    from torch.distributed.fsdp import fully_shard
+
+    torch.manual_seed(0)
+    layers = [nn.TransformerEncoderLayer(32, 4, 64, 0.0, batch_first=True) for _ in range(12)]
+    model = nn.Sequential(nn.Linear(2, 32), *layers, nn.Linear(32, 1))
+    for module in (*layers, model):
+        fully_shard(module)
+    held = psqp.PointConstraints(model, lambda net, x: net(x)[:, -1], torch.rand(8, 5, 2))
+    optimizer = psqp.SQPAdam(model.parameters(), held)
+    counts = []
+    for _ in range(5):
+        model(torch.rand(4, 5, 2)).square().mean().backward()
+        counts.append(len(collectives_in(optimizer.step)))
+    return counts[2:]
 
 
-def count_step():
-    """This rank's bytes of state, of J and received, its collectives, and the shapes of J."""
-    learner = Learner(load_config("paper/burgers", LARGE), torch.device("cpu"))
-    learner.backward()
-    learner.update()
-    learner.backward()
-    with (
-        mock.patch.object(constraints, "stacked", wraps=constraints.stacked) as stacked,
-        mock.patch.object(dist, "all_to_all_single", wraps=dist.all_to_all_single) as exchanges,
-        mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as sums,
-    ):
-        learner.update()
-    received = [call.args[0] for call in exchanges.call_args_list + 2 * sums.call_args_list]
-    states = learner.optimizer.state.values()
-    (jacobian,) = stacked.call_args.args[0]
-    held = jacobian.blocks
-    return (
-        _size(value for state in states for value in state.values() if torch.is_tensor(value)),
-        _size(tensor for block in held for tensor in block),
-        _size(received) * (1 - 1 / learner.ranks.size),
-        exchanges.call_count + sums.call_count,
-        [type(block)(*(tensor.to("meta") for tensor in block)) for block in held],
-    )
+COUNTED = {
+    "SQPAdam, paper/burgers": (recipe, "paper/burgers", {}, 5),
+    "SQPAdam, the large network": (recipe, "paper/burgers", LARGE, 4),
+    "Gauss–Newton, precise/shock": (recipe, "precise/shock", {}, 42),
+    "SQPAdam's step on 12 FSDP2 blocks": (blocks,),
+}
 
 
-def modelled(whole, size):
-    """The same bytes for the fullest of `size` ranks, from the one-process blocks of J."""
-    m, sizes = len(whole[0][0]), [block.columns for block in whole]
-    jacobian = max(
-        _size(
-            t
-            for p, start, stop in shard
-            for b in blocks.columns_of(whole[p], start, stop)
-            for t in b
-        )
-        for shard in even_partition(sizes, size)
-    )
-    vector, sums = 4 * sum(sizes), 8 * (m * m + 3 * m + 4)
-    return 2 * vector / size, jacobian, (2 * vector + jacobian + 2 * sums) * (1 - 1 / size)
+def collectives():
+    row("step", "collectives")
+    with ranks(2) as call:
+        for name, request in COUNTED.items():
+            counts = call(*request)[0]
+            row(name, spread(counts), f"mean {statistics.mean(counts):.1f}")
 
 
+def mocked_step(size, kind, width, depth, m):
+    """The counts of rank 0, and its bytes of state."""
+    with mocked_ranks(size) as count:
+        net = ceiling.network(width, depth, torch.float32)
+        x = ceiling.drawn(m, torch.float32)
+        optimizer = kind(net.parameters(), psqp.PointConstraints(net, ceiling.edge_error, x))
+        for _ in range(3):
+            net(x).square().mean().backward()
+            counts = count(optimizer.step)
+        held = [v for state in optimizer.state.values() for v in state.values()]
+        return counts, sum(value.nbytes for value in held if torch.is_tensor(value))
+
+
+def work_of_a_rank(call):
+    sizes = (2, 8, 64, 256)
+    row("on rank 0 of", *sizes)
+    for name, key, *case in [
+        ("operations, SQPAdam on 3 × 64", "operations", psqp.SQPAdam, 64, 3, 10),
+        ("operations, SQPAdam on 4 × 1,024", "operations", psqp.SQPAdam, 1024, 4, 10),
+        ("MB, SQPSoap on 5 × 512", "bytes", psqp.SQPSoap, 512, 5, 10),
+    ]:
+        found = [call(mocked_step, size, *case)[0][0][key] for size in sizes]
+        row(name, *(f"{own / 1e6:.1f}" if key == "bytes" else own for own in found))
+
+
+def model(call):
+    row("network", "ranks", "state, MB", "sent, MB", "collectives", "their ms")
+    for name, width, depth in [("3 × 64", 64, 3), ("4 × 1,024", 1024, 4)]:
+        for size in (8, 64, 1024):
+            counts, state = call(mocked_step, size, psqp.SQPAdam, width, depth, 256)[0]
+            hops = 2 * counts[Kind.SUM] + counts[Kind.GATHER]
+            latency = hops * math.log2(size) * _SECONDS_PER_HOP
+            latency += counts[Kind.EXCHANGE] * size * _SECONDS_PER_PEER
+            delay = latency + counts["bytes"] / _BYTES_PER_SECOND
+            collectives = sum(counts[kind] for kind in Kind)
+            megabytes = (f"{own / 1e6:.3g}" for own in (state, counts["bytes"]))
+            row(name, size, *megabytes, collectives, f"{1e3 * delay:.2g}")
+
+
+def gauss_newton_memory(width, depth, rows):
+    """The megabytes that two steps add."""
+    size = torch.distributed.get_world_size() if torch.distributed.is_initialized() else 1
+    ceiling.gauss_newton(200, None, 4, 2)[1]()  # which loads all the code
+    _, step = ceiling.gauss_newton(rows // size, None, width, depth)
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    before = megabytes("VmRSS")
+    step()
+    step()
+    return megabytes("VmHWM") - before
+
+
+def memory():
+    row("Gauss–Newton", "one process, MB", "the fullest of four ranks, MB", "ratio")
+    for name, case in [
+        ("5,081 weights, 8,000 rows", (40, 4, 8000)),
+        ("12,737 weights, 5,000 rows", (64, 4, 5000)),
+    ]:
+        found = []
+        for size in (1, 4):
+            with ranks(size) as call:
+                found.append(max(call(gauss_newton_memory, *case)))
+        row(name, *(f"{own:.0f}" for own in found), f"{found[1] / found[0]:.2f}")
+
+
+@mock.patch.dict(os.environ, KINETO_LOG_LEVEL="6", PYTHONWARNINGS="ignore")  # of the ranks
 def main(seconds):
-    with ranks(1) as one, ranks(2) as two:
-        count = math.ceil(seconds)
-        rounds = [[np.max(c(time_burgers, count), 0) for c in (one, two)] for _ in range(46)][1:]
-    row("paper/burgers", "one rank, ms", "two ranks, ms", "ratio")
-    parts = ("the whole step", "its gradient alone, with no messages")
-    for part, (alone, shared) in zip(parts, np.transpose(rounds), strict=True):
-        row(part, spread(alone), spread(shared), f"{spread(ratios(alone, shared))} × faster")
-
+    collectives()
     print()
-    row("ranks", "source", "state, MB", "J, MB", "received, MB", "collectives", "their ms")
-    most = 0
-    for size in (4, 2, 1):
-        with ranks(size) as call:
-            *columns, collectives, held = zip(*call(count_step), strict=True)
-        most = max(most, *collectives)
-        row(
-            size, "counted", *(f"{max(column) / 1e6:.3g}" for column in columns), collectives[0], ""
-        )
-    for size in (4, 8, 64, 1024):
-        counts = modelled(held[0], size)
-        delay = counts[2] / _BYTES_PER_SECOND + most * math.log2(size) * _SECONDS_PER_HOP
-        row(size, "model", *(f"{c / 1e6:.3g}" for c in counts), most, f"{1e3 * delay:.2g}")
+    with ranks(1) as call:
+        work_of_a_rank(call)
+        print()
+        model(call)
+    print()
+    memory()

@@ -23,14 +23,14 @@ class _Operations(TorchDispatchMode):
 
 @contextmanager
 def mocked_ranks(size):
-    """Yields `count(work)`, which gives its operations, collectives and bytes.
+    """Yields `count(work)`, which gives its operations, its collectives by kind, and bytes.
 
     The bytes are the larger of what a collective sends and receives, doubled for an all-reduce.
     """
     counts = Counter()
 
     def run(frame, inbox, message, group):
-        counts["collectives"] += 1
+        counts[frame.kind] += 1
         counts["bytes"] += (
             2 * message.nbytes if inbox is message else max(inbox.nbytes, message.nbytes)
         )

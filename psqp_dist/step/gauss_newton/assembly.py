@@ -25,7 +25,7 @@ def normal_matrix(parts: Iterator[BlockOperator], like: Tensor, ranks: Ranks) ->
     if not is_divided(n, ranks):
         lower = blas.empty_square(n, like.device).zero_()
         for part in parts:
-            for rows in _bands(part):
+            for rows in _bands(part, sizes.DENSE_ROWS.on(like.device)):
                 blas.add_lower(lower, rows.dense().T)
         return WholeSymmetric(lower, ranks)
 
@@ -41,8 +41,7 @@ def normal_matrix(parts: Iterator[BlockOperator], like: Tensor, ranks: Ranks) ->
     return gram
 
 
-def _bands(part: BlockOperator) -> Iterator[BlockOperator]:
-    height = sizes.DENSE_ROWS.on(part.device)
+def _bands(part: BlockOperator, height: int) -> Iterator[BlockOperator]:
     return (part.subset(slice(top, top + height)) for top in range(0, part.m, height))
 
 
@@ -51,7 +50,7 @@ def _normal_panel(parts: Sequence[BlockOperator], like: Tensor, start: int, stop
     n = len(like)
     panel = like.new_zeros(n - start, stop - start)
     for part in parts:
-        for rows in _bands(part):
+        for rows in _bands(part, sizes.DENSE_ROWS.on(like.device) // 2):  # to spare memory
             dense = BlockOperator(rows.within(slice(start, n))).dense()
             blas.add_product(panel, dense.T, dense[:, : stop - start].contiguous())
     return panel
