@@ -113,21 +113,28 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     """left·right, as a contiguous matrix."""
     if not _suits_scipy(left, len(left) * right.numel()):
         return left @ right
+    return _dgemm(left, right, left.new_empty(len(left), right.shape[1]), beta=0.0)
+
+
+def add_product(out: Tensor, left: Tensor, right: Tensor) -> None:
+    """Add left·right to `out`."""
+    if not _suits_scipy(left, len(left) * right.numel()):
+        out.addmm_(left, right)
+    elif out.is_contiguous() and out.dtype is torch.float64:
+        _dgemm(left, right, out, beta=1.0)
+    else:
+        out += matmul(left, right)
+
+
+def _dgemm(left: Tensor, right: Tensor, out: Tensor, beta: float) -> Tensor:
+    """left·right + β·out, in the place of the contiguous `out`."""
     from scipy.linalg.blas import dgemm
 
     first, turns_first = _column_major(right.T)
     second, turns_second = _column_major(left.T)
     with one_scipy_thread():
-        transpose = dgemm(1.0, first, second, trans_a=turns_first, trans_b=turns_second)
-    return torch.from_numpy(transpose.T)
-
-
-def add_product(out: Tensor, left: Tensor, right: Tensor) -> None:
-    """Add left·right to `out`."""
-    if _suits_scipy(left, len(left) * right.numel()):
-        out += matmul(left, right)
-    else:
-        out.addmm_(left, right)
+        dgemm(1.0, first, second, beta, out.numpy().T, turns_first, turns_second, overwrite_c=True)
+    return out
 
 
 def write_products(out: Tensor, left: Tensor, right: Tensor) -> None:

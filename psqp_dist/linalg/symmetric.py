@@ -149,7 +149,7 @@ class DividedSymmetric(Symmetric):
 
         for start, stop, owner in self._owners:
             if owner == self._ranks.rank:
-                panel = _factored_panel(factors[start])
+                panel = factors[start] if start else _factor_panel(factors[start])
             else:
                 panel = self._like.new_empty(self._side - start, stop - start)
             self._ranks.broadcast(panel, owner)
@@ -159,6 +159,8 @@ class DividedSymmetric(Symmetric):
                 if later > start:
                     below = panel[later - start :]
                     blas.add_product(own, below, -below[: own.shape[1]].T)
+                if later == stop:  # now, while the other ranks still have work
+                    _factor_panel(own)
         return True
 
     def _half_solved(self, columns: Tensor) -> dict[int, Tensor]:
@@ -190,12 +192,12 @@ class DividedSymmetric(Symmetric):
         return self._ranks.sum(half.T @ half)
 
 
-def _factored_panel(panel: Tensor) -> Tensor:
+def _factor_panel(panel: Tensor) -> Tensor:
     """L's panel in the place of the updated one. It starts with NaN if there is no L."""
     square, below = panel.tensor_split([panel.shape[1]])
     lower, failed = blas.cholesky(square.clone())
     square.copy_(lower)
-    below.copy_(_forward(lower, below.T).T)
+    torch.linalg.solve_triangular(lower.T, below, upper=True, left=False, out=below)
     panel[0, 0] = torch.where(failed > 0, torch.nan, panel[0, 0])
     return panel
 
