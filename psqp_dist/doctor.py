@@ -19,11 +19,14 @@ from psqp_dist.constraints.points import PointConstraints
 from psqp_dist.errors import UserError
 from psqp_dist.native.library import library
 from psqp_dist.optimizers.sqp import SQP
+from psqp_dist.parallel.channel import Message, Purpose
+from psqp_dist.parallel.frames import Kind
 from psqp_dist.parallel.ranks import Ranks
 from psqp_dist.training.disk.claims import require_shared
 from psqp_dist.training.processes import accelerator, backend_for, choose_device, process_group
 
 _PATIENCE = timedelta(seconds=30)
+_MESSAGE_NUMBERS = 2**20
 _RATE = 0.1
 _MESSAGES = (
     "Check that every node reaches MASTER_ADDR at MASTER_PORT and that all ranks were started. "
@@ -67,6 +70,7 @@ def doctor(device_name: str, out: Path) -> int:
                 say(f"rank {rank}", place + route)
             results = [
                 check("installs", lambda: _alike([versions for _, versions in places])),
+                check("messages", lambda: _collectives(ranks), _MESSAGES),
                 check("float64", lambda: _steps(ranks, torch.float64, 1e-9), _STEPS),
                 check("float32", lambda: _steps(ranks, torch.float32, 1e-4), _STEPS),
                 check("folder", lambda: _folder(out, ranks)),
@@ -106,8 +110,28 @@ def _folder(out: Path, ranks: Ranks) -> str:
     return f"every rank reads and writes {folder}"
 
 
+def _collectives(ranks: Ranks) -> str:
+    """Each kind that a sharded model needs, since the steps below are those of a small one."""
+    if ranks.size == 1:
+        return "one process sends none"
+    factors = torch.arange(1.0, ranks.size + 1, device="cpu")[:, None]
+    table = factors.expand(-1, _MESSAGE_NUMBERS // ranks.size)
+    expected = {
+        Kind.SUM: factors.sum() * table.flatten(),
+        Kind.GATHER: factors * table[0],
+        Kind.SCATTER_SUM: factors.sum() * table[ranks.rank],
+        Kind.EXCHANGE: factors * table[ranks.rank],
+    }
+    for kind, result in expected.items():
+        own = (ranks.rank + 1) * (table[0] if kind is Kind.GATHER else table)
+        found = ranks.send(Message(Purpose("a check"), kind, own.dtype, [own]))
+        if not torch.allclose(found.cpu(), result):
+            raise UserError(f"a collective of the kind {kind.name} gave wrong numbers.")
+    return "all-reduce, all-gather, reduce-scatter and all-to-all give the right numbers"
+
+
 def _steps(ranks: Ranks, dtype: torch.dtype, tolerance: float) -> str:
-    """A few sharded steps, against autograd and an explicit J on the CPU."""
+    """A few steps on all the ranks, against autograd and an explicit J on the CPU."""
     with torch.random.fork_rng([]):
         torch.manual_seed(0)
         layers = nn.Linear(2, 24), nn.Tanh(), nn.Linear(24, 24), nn.Tanh(), nn.Linear(24, 1)

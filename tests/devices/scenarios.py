@@ -18,6 +18,7 @@ from torch import nn
 
 import psqp_dist as psqp
 from psqp_dist.cli import main
+from psqp_dist.parallel.fsdp import inputs_on
 from psqp_dist.training.config.loading import load_config
 from psqp_dist.training.learning.learner import Learner
 from psqp_dist.training.processes import accelerator, choose_device
@@ -28,6 +29,7 @@ from tests.jacobian import test_layers
 from tests.jacobian.cases import CASES
 from tests.launching import RECIPES, assert_same_run, train
 from tests.parallel import test_bounds, test_gauss_newton
+from tests.parallel.on_ranks import sharded
 from tests.reference import Reference, flat, gradient
 from tests.support import (
     OPTIMIZERS,
@@ -237,6 +239,15 @@ def collectives_take_device_tensors_only():
             collective(out.cpu(), given.cpu())
 
 
+def inputs_reach_a_sharded_models_device():
+    """FSDP2 itself needs streams, which the simulated GPU lacks."""
+    x = BATCH.clone().requires_grad_()
+    (moved, word), named = inputs_on(GPU, ((x, "a word"), {"mask": BATCH > 0}))
+    assert (moved.device, named["mask"].device, word) == (GPU, GPU, "a word")
+    psqp.derivatives(mlp().to(GPU), moved, [0])[1].sum().backward()
+    assert x.grad.any()
+
+
 def doctor():
     assert main(["doctor", "--out", os.environ["RUNS"]]) == 0
 
@@ -275,6 +286,14 @@ SCENARIOS = {
         f"bounds, {name}": partial(test_bounds.like_one_process, name, "full", GPU)
         for name in ("sqp-soap", "sqp-adam")[: 1 + ALONE]
     },
+    **{f"{n}, sharded": sharded(partial(rule, n, False)) for n in ("sqp-adam", "sqp-soap")},
+    "an embedding, sharded": sharded(partial(layer, "tied embedding")),
+    **{
+        f"Gauss–Newton, divided, {count}": sharded(
+            partial(test_gauss_newton.solves_kkt, count, True, False, GPU)
+        )
+        for count in (() if ALONE else (31, 200))
+    },
     "Gauss–Newton, an inverse problem": partial(test_gauss_newton.inverse_problem, GPU),
     **{f"bounds, Gauss–Newton, {n}": partial(test_bounds.gauss_newton, n, GPU) for n in (30, 300)},
     **{
@@ -282,7 +301,14 @@ SCENARIOS = {
     },
 }
 if ALONE:
-    SCENARIOS |= {f.__name__: f for f in (every_rule_of_derivatives, kernels_and_waits)}
+    SCENARIOS |= {
+        f.__name__: f
+        for f in (
+            every_rule_of_derivatives,
+            kernels_and_waits,
+            inputs_reach_a_sharded_models_device,
+        )
+    }
     SCENARIOS["unordered attention"] = unordered_attention
     SCENARIOS |= {
         f"{f.__name__}, {how}": partial(f, GPU, how)
