@@ -13,7 +13,7 @@ from benchmarks.processes import ranks
 from benchmarks.scaling import megabytes
 from benchmarks.timing import ratios, row, spread, time_steps
 from examples import fairness_bands, obstacle
-from psqp_dist.step.constraints import ConstraintRows
+from psqp_dist.step.constraint_rows import ConstraintRows
 
 
 def measure(count, seconds):

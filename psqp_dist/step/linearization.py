@@ -17,7 +17,7 @@ from psqp_dist.linalg.solvers import Solver
 from psqp_dist.linalg.svd import require_room_for
 from psqp_dist.parallel.layout import Layout
 from psqp_dist.parallel.mesh import FusedSums
-from psqp_dist.step.constraints import ConstraintRows
+from psqp_dist.step.constraint_rows import ConstraintRows
 
 UNTOUCHED = "; the weights and the optimizer's state are unchanged"
 

@@ -7,7 +7,8 @@ import torch
 from psqp_dist.jacobian.coordinates import Coordinates
 from psqp_dist.linalg.operator import Metric
 from psqp_dist.linalg.solvers import Solver
-from psqp_dist.step.constraints import ConstraintRows, ConstraintStack
+from psqp_dist.step.constraint_rows import ConstraintRows
+from psqp_dist.step.constraints import ConstraintStack
 from psqp_dist.step.linearization import Linearization, equality_mask, factorize
 
 

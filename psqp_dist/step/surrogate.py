@@ -24,7 +24,8 @@ from psqp_dist.linalg.solvers import GramSolver
 from psqp_dist.parallel.mesh import FusedSums
 from psqp_dist.parallel.ranks import Ranks
 from psqp_dist.runtime import internals
-from psqp_dist.step.constraints import ConstraintRows, ConstraintStack
+from psqp_dist.step.constraint_rows import ConstraintRows
+from psqp_dist.step.constraints import ConstraintStack
 from psqp_dist.step.linearization import Linearization, largest
 
 # The sum of a row's squared cosines with all the rows, itself included. It is 1 for a bound on each

@@ -11,7 +11,7 @@ from psqp_dist.jacobian.operators import BlockOperator, in_blocks
 from psqp_dist.linalg import blas
 from psqp_dist.linalg.limits import Bounds
 from psqp_dist.runtime import sizes
-from psqp_dist.step.constraints import ConstraintRows
+from psqp_dist.step.constraint_rows import ConstraintRows
 from psqp_dist.step.gauss_newton.subproblem import equalities_of
 from psqp_dist.step.linearization import Linearization, equality_mask, numbers_of, require_finite
 

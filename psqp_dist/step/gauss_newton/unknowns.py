@@ -17,7 +17,7 @@ from psqp_dist.jacobian.blocks import in_dtype
 from psqp_dist.jacobian.coordinates import Coordinates, Scaling
 from psqp_dist.jacobian.operators import BlockOperator, in_blocks
 from psqp_dist.parallel.layout import Layout
-from psqp_dist.step.constraints import ConstraintRows
+from psqp_dist.step.constraint_rows import ConstraintRows
 from psqp_dist.step.gauss_newton.residuals import ResidualRows
 
 _SEPARATE_UP_TO = 16  # entries of a parameter that each get a size. More share one
