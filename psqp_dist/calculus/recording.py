@@ -22,6 +22,7 @@ from psqp_dist.runtime.autograd_graph import reaches
 from psqp_dist.runtime.higher_order import HigherOrderMode
 from psqp_dist.runtime.internals import AutogradNode
 from psqp_dist.runtime.modes import PLAIN, TorchFunction, Watcher, thawed
+from psqp_dist.runtime.tracing import is_tracing
 
 _Edge = tuple[AutogradNode, int]  # a node, and which of its outputs
 
@@ -64,7 +65,8 @@ class Recording(HigherOrderMode):
         self._unruled: set[Hashable] = set()
         self._hindrance = ""  # to all the rules
         harmless = Watcher | internals.DefaultDevice
-        if not all(isinstance(mode, harmless) for mode in internals.function_modes()):
+        modes = [] if is_tracing() else internals.function_modes()  # the tracer has its own
+        if not all(isinstance(mode, harmless) for mode in modes):
             self._hindrance = "a TorchFunctionMode"
         self._reach: dict[AutogradNode, bool] = {}
         self._slopes: dict[Slope, Tensor] = {}

@@ -48,6 +48,12 @@ class Sample:
             raise ValueError(f"the tensors in points have different lengths: {sorted(lengths)}")
         self.count = lengths.pop()
 
+    @property
+    def settings(self) -> list[UserPoints]:
+        """The numbers and words among the arrays. A tensor among them stands as its id."""
+        others = (leaf for place, leaf in enumerate(self._leaves) if place not in self._places)
+        return [id(leaf) if isinstance(leaf, Tensor | np.ndarray) else leaf for leaf in others]
+
     def rows(self, points: slice | Tensor | None = None) -> list[Tensor]:
         """Some of the points, ready to be differentiated by. Trained points keep their graph."""
         tensors = self.tensors if points is None else [tensor[points] for tensor in self.tensors]

@@ -13,6 +13,7 @@ from torch.nn import functional
 from psqp_dist.linalg import blas, grams
 from psqp_dist.linalg.operator import Metric
 from psqp_dist.runtime import sizes
+from psqp_dist.runtime.tracing import is_tracing
 
 _LEAST_COLUMNS = 256  # that are made dense at a time
 _LEAST_ROWS = 32
@@ -271,7 +272,7 @@ def smaller(block: Factored | Embedded) -> Block:
 
 def pruned(block: Block) -> Block:
     """A large block without its zero terms, such as a language model's for all but one token."""
-    if isinstance(block, Dense):
+    if isinstance(block, Dense) or is_tracing():
         return block
     m, k, _ = block.left.shape
     if k < sizes.PRUNED_TERMS or m * k * block.columns < sizes.PRUNED_OPERATIONS:

@@ -17,6 +17,7 @@ from psqp_dist.jacobian.route import AUDIT_EVERY, Route
 from psqp_dist.parallel.layout import as_real
 from psqp_dist.runtime.constants import filled
 from psqp_dist.runtime.memory import require_memory
+from psqp_dist.runtime.tracing import is_tracing
 
 Signals = list[list[Tensor]]  # for each operation, the gradients that arrive at it
 
@@ -101,7 +102,7 @@ def _in_order(passes: _Passes, route: Route, eps: float, doubts: list[Tensor]) -
     powers = PowersOfTwo.suiting(eps)
     sites = [site for site, _ in passes.capture.collector.sites]
     plain = list(chain(*passes.capture.collector.signals))
-    if not plain or points == 1:
+    if not plain or points == 1 or is_tracing():  # what is traced has been tested before
         return sites
 
     def signals(weights: Tensor) -> list[Tensor]:

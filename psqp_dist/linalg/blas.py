@@ -21,6 +21,7 @@ from torch import Tensor
 
 from psqp_dist.runtime import sizes
 from psqp_dist.runtime.settings import ProcessSwitch
+from psqp_dist.runtime.tracing import is_tracing
 
 # Rows of a symmetric matrix that torch works on at a time. Fewer waste less above the diagonal.
 _BAND = sizes.PerDevice(96, 2048)
@@ -50,7 +51,7 @@ _THREADS: ProcessSwitch[int] = ProcessSwitch(lambda count: _scipy_blas().limit(l
 def _suits_scipy(tensor: Tensor, multiplications: int) -> bool:
     is_large = multiplications >= max(sizes.BLAS_MULTIPLICATIONS, 1)
     is_quicker = tensor.is_cpu and torch.get_num_threads() <= _WORTH_IN_THREADS
-    return is_large and is_quicker and tensor.dtype is torch.float64
+    return is_large and is_quicker and tensor.dtype is torch.float64 and not is_tracing()
 
 
 def _column_major(matrix: Tensor) -> tuple[NDArray[np.float64], bool]:
@@ -60,7 +61,7 @@ def _column_major(matrix: Tensor) -> tuple[NDArray[np.float64], bool]:
 
 def empty_square(side: int, device: torch.device) -> Tensor:
     """A float64 matrix. On a CPU it is NumPy's, which asks for huge pages and so fills sooner."""
-    if device.type == "cpu":
+    if device.type == "cpu" and not is_tracing():
         return torch.from_numpy(np.empty((side, side)))
     return torch.empty(side, side, dtype=torch.float64, device=device)
 

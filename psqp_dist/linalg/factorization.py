@@ -15,9 +15,14 @@ _GAP = 1e6  # of the least eigenvalue kept over the cutoff, if the others are to
 _NOTICEABLE = 1e-2  # the share of the largest violation by which two parallel rows must differ
 # A direction is weak if its eigenvalue is below this share of the largest, and strong above the
 # other. A change of c along it then takes a move over 30 times as long, or under 6 times.
-_WEAK = 1e-3
-_STRONG = 3e-2
+WEAK = 1e-3
+STRONG = 3e-2
 _SECULAR_STEPS = 50  # of Newton's method for the damping, which usually needs a handful
+
+
+def rounding_cutoff(eps: float) -> float:
+    """Relative to the largest eigenvalue: the rounding of J, squared, or that of G itself."""
+    return max((8 * eps) ** 2, 16 * _EPS)
 
 
 class Spectrum(NamedTuple):
@@ -68,8 +73,7 @@ class Factorization:
         self._given = spectrum
         self._eps = eps
         self._is_large = len(gram) >= _CHOLESKY_FROM and spectrum is None
-        # Relative to the largest eigenvalue: the rounding of J, squared, or that of G itself.
-        self._rounding = max((8 * eps) ** 2, 16 * _EPS)
+        self._rounding = rounding_cutoff(eps)
         self._cutoff = cutoff or self._rounding
 
     @cached_property
@@ -110,12 +114,12 @@ class Factorization:
     def weak(self) -> int:
         """The number of weak directions, among those that count."""
         values = self._spectrum.values
-        return int((values < _WEAK * values[-1:]).sum())
+        return int((values < WEAK * values[-1:]).sum())
 
     def strong_part(self, b: Tensor) -> Tensor:
         """As `in_range`, for a d along the strong directions alone."""
         values, vectors = self._spectrum
-        vectors = vectors[:, values >= _STRONG * values[-1:]]
+        vectors = vectors[:, values >= STRONG * values[-1:]]
         return self.norms * (vectors @ ((self.scale * b) @ vectors))
 
     def subset(self, rows: Tensor) -> "Factorization":

@@ -20,7 +20,7 @@ from psqp_dist.parallel.mesh import FusedSums, Sum
 
 # G squares the condition of J. For coarser weights its float64 has digits to spare for that, and
 # for finer ones each projection is refined once.
-_REFINED_BELOW = 1e-10
+REFINED_BELOW = 1e-10
 
 
 class Projection(NamedTuple):
@@ -135,7 +135,7 @@ class Projector:
         """P·g, in the place of g. The other arguments are those of `multipliers`."""
         y = self.multipliers(slopes, room, reach)
         self.jacobian.transposed_times(y, g)
-        if self.layout.eps < _REFINED_BELOW:
+        if self.layout.eps < REFINED_BELOW:
             self.tangential(g)
         return Projection(g, y)
 
@@ -158,7 +158,7 @@ class Projector:
         """
         product = sums.over_shards(self.jacobian.times(move)).on_device
         self.add_move(move, self._solved(change - product))
-        if self.layout.eps < _REFINED_BELOW:
+        if self.layout.eps < REFINED_BELOW:
             self.add_move(move, self._solved(change - self._product(move)))
         return Move(move, change)
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from psqp_dist.native.library import library
 from psqp_dist.runtime import internals
 from psqp_dist.runtime.modes import PLAIN
+from psqp_dist.runtime.tracing import is_tracing
 
 
 class Unfit(Exception):
@@ -18,7 +19,7 @@ def kernels_for(tensor: Tensor) -> ctypes.CDLL:
     """The library, if it can work on tensors like this one. Otherwise it raises `Unfit`."""
     fits = tensor.is_cpu and tensor.dtype in (torch.float32, torch.float64)
     # A dispatch mode follows torch's operations, and would miss what a kernel does.
-    if not fits or internals.dispatch_modes():
+    if not fits or internals.dispatch_modes() or is_tracing():
         raise Unfit
     kernels = library()
     if kernels is None:

@@ -35,7 +35,7 @@ State = TypeVar("State", bound=StepState)
 # Left out of a pickle, and made anew. A scheduler patches `step`.
 _DERIVED = (
     *("step", "_placement", "_engine", "_stack"),
-    *("_rule", "_routes", "_diagnostics", "_outlines"),
+    *("_rule", "_routes", "_diagnostics", "_outlines", "_replay"),
 )
 # Their counterparts, which the pickles of the second release hold.
 _RETIRED = (
@@ -104,6 +104,9 @@ class ConstrainedOptimizer(Optimizer, Generic[State]):
         """Refuse a parameter group's bad settings."""
         raise NotImplementedError
 
+    def _catch_up(self) -> None:
+        """Bring to the host whatever part of the state the steps keep on the device."""
+
     # Following the parameters.
 
     def add_param_group(self, param_group: Group) -> None:
@@ -133,6 +136,7 @@ class ConstrainedOptimizer(Optimizer, Generic[State]):
         self._consolidated = None
         if self._placement and self._placement.is_current(self._params(), self._engine):
             return self._placement
+        self._catch_up()
         groups = [group["params"] for group in self.param_groups]
         placement = Placement(
             groups, self._engine, self._process_group, self._division, type(self).__name__
@@ -223,6 +227,7 @@ class ConstrainedOptimizer(Optimizer, Generic[State]):
 
         It sends nothing, unless torch's `get_state_dict` asks for a full state dict.
         """
+        self._catch_up()
         call = internals.checkpoint_call()
         # torch's checkpoints need each rank's own part, even if rank 0 has all of them.
         holdings = self._holdings(None if call and call.is_direct else self._consolidated)
@@ -315,6 +320,7 @@ class ConstrainedOptimizer(Optimizer, Generic[State]):
     def __getstate__(self) -> dict[str, Any]:
         # torch would keep only the groups and the state. Pickle parts tensors that share memory,
         # so the copy places itself anew before its first step.
+        self._catch_up()
         kept = {name: value for name, value in vars(self).items() if name not in _DERIVED}
         kept["_scalars"], kept["_memory"] = kept.pop("_step_state").stored()
         return kept

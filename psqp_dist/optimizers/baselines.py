@@ -2,7 +2,12 @@
 
 from torch import Tensor
 
-from psqp_dist.optimizers.rules.elementwise import AdamConRule, adam_direction, update_moments
+from psqp_dist.optimizers.rules.elementwise import (
+    AdamConRule,
+    Count,
+    adam_direction,
+    update_moments,
+)
 from psqp_dist.optimizers.sqp import TwoMomentOptimizer
 from psqp_dist.step.projected import Group
 
@@ -19,7 +24,7 @@ class AdamCon(TwoMomentOptimizer):
     _rule_type = AdamConRule
 
     @staticmethod
-    def _direction(u: Tensor, slots: list[Tensor], k: int, group: Group) -> Tensor:
+    def _direction(u: Tensor, slots: list[Tensor], k: Count, group: Group) -> Tensor:
         mean, square = update_moments(u * -group["h"], slots, k, group)
         return square.add_(group["eps"]).rsqrt_().mul_(mean).div_(-group["h"])
 

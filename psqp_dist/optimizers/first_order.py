@@ -17,7 +17,7 @@ from psqp_dist.linalg.operator import Metric
 from psqp_dist.linalg.solvers import GramSolver
 from psqp_dist.optimizers.base import ConstrainedOptimizer, require
 from psqp_dist.optimizers.blanks import outline
-from psqp_dist.optimizers.rules.elementwise import ElementwiseRule, Moments
+from psqp_dist.optimizers.rules.elementwise import Count, ElementwiseRule, Moments
 from psqp_dist.parallel.engines import Division
 from psqp_dist.parallel.placement import Placement
 from psqp_dist.parallel.ranks import ProcessGroup
@@ -85,13 +85,16 @@ class FirstOrderOptimizer(ConstrainedOptimizer[ProjectedState]):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
+        self._ordinary_step()
+        return loss
+
+    def _ordinary_step(self) -> None:
         try:
             with self._in_step():
                 until_routed(self._step)
         except BadGradient:
             if not hasattr(self, "found_inf"):  # under GradScaler an overflow skips the step
                 raise
-        return loss
 
     def _step(self) -> None:
         self._step_state, self.info = projected_step(
@@ -158,7 +161,7 @@ class ElementwiseOptimizer(FirstOrderOptimizer):
         self._refresh()
 
     @staticmethod
-    def _direction(u: Tensor, slots: list[Tensor], k: int, group: Group) -> Tensor:
+    def _direction(u: Tensor, slots: list[Tensor], k: Count, group: Group) -> Tensor:
         """Update `slots` by u = −P·g/h at step k, and return the direction to be projected.
 
         It may overwrite u.

@@ -3,21 +3,20 @@
 With v = −ρ·Jᵀ·G⁻¹·c and u = −P·g/h, each takes x ← x + α·(v + P·direction).
 """
 
-import math
-
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from psqp_dist.constraints.conditions import Constraints
 from psqp_dist.optimizers.base import require
-from psqp_dist.optimizers.first_order import ElementwiseOptimizer, NormalStep, check_moments
+from psqp_dist.optimizers.capturable import CapturableOptimizer
+from psqp_dist.optimizers.first_order import NormalStep, check_moments
+from psqp_dist.optimizers.rules.elementwise import Count
 from psqp_dist.parallel.ranks import ProcessGroup
-from psqp_dist.runtime.constants import filled
 from psqp_dist.step.projected import Group
 
 
-class SQP(ElementwiseOptimizer):
+class SQP(CapturableOptimizer):
     """Stochastic SQP without momentum: d = v + u.
 
     Args:
@@ -31,6 +30,8 @@ class SQP(ElementwiseOptimizer):
         normal_step: "scaled" multiplies v by α, as published. "full" takes all of v, within a
             trust region, and holds constraints far more tightly.
         process_group: The ranks that train together; by default all, or this process alone.
+        capturable: A promise that the constraints keep their shapes and their path. The step is
+            then recorded once and replayed, and never waits for the device.
     """
 
     _name = "sqp"
@@ -46,16 +47,17 @@ class SQP(ElementwiseOptimizer):
         h: float = 1.0,
         normal_step: NormalStep = "scaled",
         process_group: ProcessGroup = None,
+        capturable: bool = False,
     ) -> None:
         defaults = {"lr": lr, "weight_decay": weight_decay, "rho": rho, "h": h}
-        super().__init__(params, constraints, defaults, normal_step, process_group)
+        super().__init__(params, constraints, defaults, normal_step, process_group, capturable)
 
     @staticmethod
-    def _direction(u: Tensor, slots: list[Tensor], k: int, group: Group) -> Tensor:
+    def _direction(u: Tensor, slots: list[Tensor], k: Count, group: Group) -> Tensor:
         return u
 
 
-class SQPHeavyBall(ElementwiseOptimizer):
+class SQPHeavyBall(CapturableOptimizer):
     """Projected heavy-ball: r ← β·r + u, d = v + P·r. Other arguments are those of `SQP`.
 
     A group's "momentum", which torch's cyclic schedulers set, takes the place of its "beta".
@@ -76,9 +78,10 @@ class SQPHeavyBall(ElementwiseOptimizer):
         h: float = 1.0,
         normal_step: NormalStep = "scaled",
         process_group: ProcessGroup = None,
+        capturable: bool = False,
     ) -> None:
         defaults = {"lr": lr, "beta": beta, "weight_decay": weight_decay, "rho": rho, "h": h}
-        super().__init__(params, constraints, defaults, normal_step, process_group)
+        super().__init__(params, constraints, defaults, normal_step, process_group, capturable)
         self.defaults["momentum"] = beta  # where OneCycleLR and CyclicLR look for it
 
     def add_param_group(self, param_group: Group) -> None:
@@ -94,12 +97,12 @@ class SQPHeavyBall(ElementwiseOptimizer):
             require(0 <= group[name] < 1, name, group[name], "in [0, 1)")
 
     @staticmethod
-    def _direction(u: Tensor, slots: list[Tensor], k: int, group: Group) -> Tensor:
+    def _direction(u: Tensor, slots: list[Tensor], k: Count, group: Group) -> Tensor:
         (r,) = slots
         return r.mul_(group["momentum" if "momentum" in group else "beta"]).add_(u)
 
 
-class TwoMomentOptimizer(ElementwiseOptimizer):
+class TwoMomentOptimizer(CapturableOptimizer):
     """The arguments that `SQPAdam` shares with the baselines."""
 
     def __init__(
@@ -115,6 +118,7 @@ class TwoMomentOptimizer(ElementwiseOptimizer):
         h: float = 1.0,
         normal_step: NormalStep = "scaled",
         process_group: ProcessGroup = None,
+        capturable: bool = False,
     ) -> None:
         defaults = {
             "lr": lr,
@@ -124,7 +128,7 @@ class TwoMomentOptimizer(ElementwiseOptimizer):
             "rho": rho,
             "h": h,
         }
-        super().__init__(params, constraints, defaults, normal_step, process_group)
+        super().__init__(params, constraints, defaults, normal_step, process_group, capturable)
 
     def _check_group(self, group: Group) -> None:
         super()._check_group(group)
@@ -150,11 +154,10 @@ class SQPAdam(TwoMomentOptimizer):
         super()._check_group(group)
 
     @staticmethod
-    def _direction(u: Tensor, slots: list[Tensor], k: int, group: Group) -> Tensor:
+    def _direction(u: Tensor, slots: list[Tensor], k: Count, group: Group) -> Tensor:
         r, s = slots
         beta1, beta2 = group["betas"]
-        torch.add(u, r, alpha=beta1, out=r)
+        r.mul_(beta1).add_(u)
         s.mul_(beta2).addcmul_(u, u)
-        eta = (1 - beta1) * math.sqrt(1 - beta2**k) / math.sqrt(1 - beta2)
-        inverse_root = torch.add(s, group["eps"], out=u).rsqrt_()
-        return torch.addcmul(filled(0.0, u), r, inverse_root, value=eta, out=u)
+        eta = (1 - beta2**k) ** 0.5 * ((1 - beta1) / (1 - beta2) ** 0.5)
+        return torch.add(s, group["eps"], out=u).rsqrt_().mul_(r).mul_(eta)

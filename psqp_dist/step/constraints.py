@@ -190,6 +190,14 @@ class ConstraintStack:
                 route.give_up("it uses the model differently on different ranks")
         self._reroute()
 
+    def leave_traced_routes(self) -> None:
+        """Raise `Rerouted` if some rows' owners are traced, which rests on values at each step."""
+        traced = [route for route in self._routes.values() if route.by_row and not route.obstacle]
+        for route in traced:
+            route.give_up("its layers' rows do not run point by point, as a recording needs")
+        if traced:
+            self._reroute()
+
     def _reroute(self) -> None:
         """Have the step begin again, at the same weights."""
         self._is_rerouted = True

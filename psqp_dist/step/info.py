@@ -1,12 +1,16 @@
 """What the last step saw."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from psqp_dist.constraints.bounds import Floats
 from psqp_dist.constraints.conditions import RowIndex
+from psqp_dist.linalg.factorization import Factorization
 from psqp_dist.linalg.projector import Optimality
+from psqp_dist.parallel.layout import Layout
 from psqp_dist.step.linearization import Linearization, largest
 
 
@@ -34,6 +38,24 @@ class Aim(NamedTuple):
 
     change: Callable[[], Tensor]
     rows: Callable[[], Tensor]
+
+
+class Seen(NamedTuple):
+    """What a recorded step leaves for `info`, in float64.
+
+    Attributes:
+        slopes: J·g.
+        normal: J·p, for the projected gradient p.
+        change: The J·Δx that the step aimed at.
+        squares: ‖g‖² and ‖p‖².
+    """
+
+    c: Tensor
+    slopes: Tensor
+    normal: Tensor
+    change: Tensor
+    squares: Tensor
+    gram: Tensor
 
 
 class StepInfo:
@@ -133,12 +155,42 @@ def report(
     """
     factors = model.projector.euclidean
     eps = model.layout.eps
-    names, violation, tolerance = measured or Measured(
-        model.names, model.violation, lambda: loose_roundings(eps) * eps * factors.norms
+    measured = measured or _with_unit_weights(model.names, model.violation, factors, eps)
+    figures = _figures(measured, factors, optimality, model.rows.excesses_elsewhere(), model.layout)
+    aim = Aim(lambda: factors.in_range(change.cpu()), model.names.positions)
+    return StepInfo(route, stalled, figures, aim)
+
+
+def report_seen(seen: Seen, weight: float, names: RowIndex, route: str, layout: Layout) -> StepInfo:
+    """That of a recorded step, from what it saw, on the host. `weight` is h·ρ."""
+    factors = Factorization(seen.gram, layout.eps)
+    optimality = Optimality(
+        lambda: factors.solve(weight * seen.c - seen.slopes),
+        lambda: math.sqrt(max(float(seen.squares[1]) - factors.length(seen.normal) ** 2, 0.0)),
     )
-    elsewhere = model.rows.excesses_elsewhere()
-    dtype = model.layout.dtype
-    device = model.layout.device
+    measured = _with_unit_weights(names, seen.c, factors, layout.eps)
+    figures = _figures(measured, factors, optimality, [None] * len(names.names), layout)
+    return StepInfo(
+        route, False, figures, Aim(lambda: factors.in_range(seen.change), names.positions)
+    )
+
+
+def _with_unit_weights(
+    names: RowIndex, violation: Tensor, factors: Factorization, eps: float
+) -> Measured:
+    return Measured(names, violation, lambda: loose_roundings(eps) * eps * factors.norms)
+
+
+def _figures(
+    measured: Measured,
+    factors: Factorization,
+    optimality: Optimality,
+    elsewhere: Sequence[Callable[[], Floats] | None],
+    layout: Layout,
+) -> LazyFigures:
+    names, violation, tolerance = measured
+    dtype = layout.dtype
+    device = layout.device
 
     def violations() -> dict[str, float]:
         found: dict[str, float] = {}
@@ -159,7 +211,7 @@ def report(
                 broken += int((excess() > float(own.nanmedian())).sum())
         return sum(names.totals) - broken
 
-    figures = LazyFigures(
+    return LazyFigures(
         violations,
         optimality.stationarity,
         multipliers,
@@ -167,5 +219,3 @@ def report(
         lambda: factors.condition,
         exact,
     )
-    aim = Aim(lambda: factors.in_range(change.cpu()), model.names.positions)
-    return StepInfo(route, stalled, figures, aim)

@@ -21,7 +21,7 @@ from psqp_dist.step.constraint_rows import ConstraintRows
 
 UNTOUCHED = "; the weights and the optimizer's state are unchanged"
 
-_HEADROOM = 1e-3  # of ‖g‖² below the largest number, for the sums of squares in a rule
+HEADROOM = 1e-3  # of ‖g‖² below the largest number, for the sums of squares in a rule
 
 
 class BadGradient(FloatingPointError):
@@ -192,7 +192,7 @@ def factorize_with_gradient(
     weighted = sums.over_shards(jacobian.times(metric.diagonal * g)) if metric else euclidean
     model = _factored(rows, jacobian, solver, metric, coordinates, sums)
     slopes = Slopes(float(squared.on_host), euclidean.on_device, weighted.on_device)
-    if not slopes.squared < _HEADROOM * torch.finfo(g.dtype).max:
+    if not slopes.squared < HEADROOM * torch.finfo(g.dtype).max:
         raise BadGradient(f"the gradient holds NaN or infinity, or is too large{UNTOUCHED}")
     _require_finite(model, euclidean.on_host)
     return model, slopes

@@ -17,15 +17,15 @@ from psqp_dist.parallel.layout import Layout
 from psqp_dist.step.linearization import Linearization, largest
 
 # Of the last tangential move. More reaches the constraints sooner, and leaves the loss less say.
-_SHARE_OF_MOVE = 0.3
+SHARE_OF_MOVE = 0.3
 # Of the longest step along the strong directions so far. It keeps the weights going where the loss
 # hardly moves them, and is small if they began near the constraints.
-_SHARE_OF_STRONG_STEP = 0.01
+SHARE_OF_STRONG_STEP = 0.01
 # If the strong directions leave a distance r, and w is a typical weight, steps may be this times
 # r³/w² from then on. More fits wavy values sooner, and spares less of a rough solution.
 _HASTE = 1.0
 # So many weak directions cannot dictate a network's shape, and are not worth any delay.
-_FEW_WEAK_DIRECTIONS = 8
+FEW_WEAK_DIRECTIONS = 8
 
 
 class Pace(NamedTuple):
@@ -42,7 +42,7 @@ class Pace(NamedTuple):
 
 def is_dense(factors: Factorization) -> bool:
     """Whether the rows are so many and so alike that their weak directions need care."""
-    return len(factors.norms) > _FEW_WEAK_DIRECTIONS and factors.weak > _FEW_WEAK_DIRECTIONS
+    return len(factors.norms) > FEW_WEAK_DIRECTIONS and factors.weak > FEW_WEAK_DIRECTIONS
 
 
 def acting(model: Linearization) -> tuple[Factorization, Tensor]:
@@ -64,7 +64,7 @@ def pace_of(model: Linearization, rho: float, length: float, move: float, least:
         move: That of the last tangential move.
         least: That of the last `Pace`.
     """
-    if length <= max(_SHARE_OF_MOVE * move, least):
+    if length <= max(SHARE_OF_MOVE * move, least):
         return Pace(math.inf, least)
     factors, newton = acting(model)
     if not is_dense(factors):
@@ -75,8 +75,8 @@ def pace_of(model: Linearization, rho: float, length: float, move: float, least:
     left = rho * largest(factors.scale * (newton - strong_part)) / to_metric
     weight = typical_weight(model.layout)
     haste = _HASTE * left**3 / weight**2 if weight else math.inf
-    least = max(least, _SHARE_OF_STRONG_STEP * strong / to_metric, haste)
-    return Pace(max(strong, to_metric * max(_SHARE_OF_MOVE * move, least)), least)
+    least = max(least, SHARE_OF_STRONG_STEP * strong / to_metric, haste)
+    return Pace(max(strong, to_metric * max(SHARE_OF_MOVE * move, least)), least)
 
 
 def typical_weight(layout: Layout) -> float:

@@ -65,6 +65,7 @@ class ProjectedState(StepState):
         radius: Of the normal step's trust region.
         least_pace: As in `Pace`.
         squared_move: The squared length of the last tangential move. It stays on the device.
+        expected: With `taken`, as in the `Region` of a recorded step.
         reach: How far the next move is expected to go.
         closing: The rows of c that are closing in on a bound. Within reach, they hold the gradient.
         estimates: The running means of bounded values, flattened.
@@ -75,6 +76,8 @@ class ProjectedState(StepState):
     radius: float = stored_field(math.inf, "radius")
     least_pace: float = stored_field(0.0, "least_pace")
     squared_move: Tensor | float = stored_field(0.0, "squared_move")  # noqa: RUF009
+    expected: float = stored_field(math.inf, "expected")
+    taken: float = stored_field(0.0, "taken")
     reach: float = stored_field(0.0, "reach", "bounds")
     closing: tuple[int, ...] = stored_field((), "closing", "bounds")
     estimates: tuple[float, ...] = stored_field((), "estimates", "bounds")

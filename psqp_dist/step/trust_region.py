@@ -12,11 +12,11 @@ from torch import Tensor
 from psqp_dist.step.linearization import Linearization
 from psqp_dist.step.pace import pace_of, typical_weight
 
-_RESIZE = 3.0  # the factor by which the radius shrinks and grows
+RESIZE = 3.0  # the factor by which the radius shrinks and grows
 _TRIALS = 60  # by then it has shrunk by 1e28
 _NOISE_SAMPLES = 4  # each costs an evaluation of c
 _NOISE_MARGIN = 3.0  # over the largest sample
-_ROUNDINGS = 4.0  # of the weights, by which a trial may miss its prediction
+ROUNDINGS = 4.0  # of the weights, by which a trial may miss its prediction
 _LINEAR_SPAN = 0.1  # of the weights' norm. Over a shorter step, any c is linear to rounding
 
 
@@ -73,9 +73,9 @@ def trusted_change(
         for attempt in range(_TRIALS):
             change = newton if length == whole else projector.damped_change(room, length)
             if projector.squared_length(change) <= trusted or trials.confirm(change):
-                radius = length if attempt else max(radius, _RESIZE * length)
+                radius = length if attempt else max(radius, RESIZE * length)
                 return NormalChange(change, radius, pace.least, is_cut=length < wanted)
-            length /= _RESIZE
+            length /= RESIZE
         return NormalChange(0 * newton, length, pace.least, is_cut=True)
     finally:
         trials.undo()
@@ -97,7 +97,7 @@ class _Trials:
         self._layout = layout
         self._start = layout.snapshot()
         self._size = typical_weight(layout) * math.sqrt(sum(layout.param_sizes))
-        self._rounding = _ROUNDINGS * layout.eps * self._size
+        self._rounding = ROUNDINGS * layout.eps * self._size
         self._slack = self._rounding
         self._samples = 0
 
@@ -122,7 +122,7 @@ class _Trials:
         end = self._values_after(step.mul_(stretch))
         middle = self._values_after(step.div_(2))
         bend = model.length((model.c_on_host + end) / 2 - middle)
-        rounding = _ROUNDINGS * self._layout.eps * (self._size + length)
+        rounding = ROUNDINGS * self._layout.eps * (self._size + length)
         return bend <= rounding * math.sqrt(len(end))
 
     def _values_after(self, step: Tensor | None) -> Tensor:

@@ -1,7 +1,9 @@
 """Rules that treat each coordinate on its own."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -12,8 +14,10 @@ from psqp_dist.parallel.resharding import ParamState
 from psqp_dist.step.projected import Group, Rule, StepSettings
 from psqp_dist.step.state import ProjectedState
 
+# A step's number. In a recorded step it is a tensor, and so may the numbers in a group be.
+Count = int | Tensor
 # From u = −P·g/h, the moments, the step's number and the group, to the direction.
-Direction = Callable[[Tensor, list[Tensor], int, Group], Tensor]
+Direction = Callable[[Tensor, list[Tensor], Count, Group], Tensor]
 
 
 @dataclass
@@ -26,9 +30,9 @@ class Segment:
     states: list[ParamState]  # of its parameters; their tensors are views into `slots`
 
     @property
-    def steps(self) -> int:
+    def steps(self) -> Count:
         """Those taken so far."""
-        return int(self.states[0]["step"])
+        return self.states[0]["step"]
 
 
 class Moments:
@@ -38,6 +42,7 @@ class Moments:
         saved: The states to go on from, by parameter index.
 
     Attributes:
+        vectors: One for each slot.
         by_param: The states as `Optimizer.state` has them, those of frozen parameters too.
     """
 
@@ -53,7 +58,7 @@ class Moments:
                 for name, value in state.items()
             }
 
-        vectors = [layout.zeros(layout.size) for _ in slots]
+        vectors = self.vectors = [layout.zeros(layout.size) for _ in slots]
         self.segments: list[Segment] = []
         for piece, span in zip(layout.pieces, layout.spans, strict=True):
             param = placement.params[placement.indices[piece.param]]
@@ -76,9 +81,31 @@ class ElementwiseRule(Rule):
     """The move is lr·(direction − weight_decay·x)."""
 
     def __init__(self, moments: Moments, direction: Direction, defaults: Group) -> None:
-        self._layout = moments.placement.layout
+        self.layout = moments.placement.layout
         self._segments = moments.segments
         self._direction = direction
+        self.vectors = moments.vectors
+        self.group_numbers = moments.placement.group_numbers
+
+    def steps(self) -> list[Count]:
+        """Those that each segment has taken."""
+        return [segment.steps for segment in self._segments]
+
+    def set_steps(self, steps: Sequence[Count]) -> None:
+        """Change them."""
+        for segment, count in zip(self._segments, steps, strict=True):
+            for state in segment.states:
+                state["step"] = count
+
+    def on_copies(self, steps: Tensor) -> Self:
+        """The same rule with copies of the moments, after so many steps of each segment."""
+        twin = copy.copy(self)
+        twin.vectors = [vector.clone() for vector in self.vectors]
+        twin._segments = [
+            Segment(own.span, own.group, [v[own.span] for v in twin.vectors], [{"step": count}])
+            for own, count in zip(self._segments, steps, strict=True)
+        ]
+        return twin
 
     @staticmethod
     def matrices(param: Tensor) -> dict[str, tuple[int, ...]]:
@@ -90,13 +117,14 @@ class ElementwiseRule(Rule):
         x = None
         for segment in self._segments:
             group = settings.groups[segment.group]
-            lr = float(group["lr"])
+            lr = group["lr"]
+            decay = group.get("weight_decay", 0)
             k = segment.steps + 1
             u = (g if len(self._segments) == 1 else g[segment.span]).mul_(-1 / group["h"])
             torch.mul(self._direction(u, segment.slots, k, group), lr, out=u)
-            if group.get("weight_decay"):
-                x = self.coordinates.enter(self._layout.read()) if x is None else x
-                u.sub_(x[segment.span], alpha=lr * group["weight_decay"])
+            if isinstance(decay, Tensor) or decay:
+                x = self.coordinates.enter(self.layout.read()) if x is None else x
+                u.sub_(x[segment.span].mul_(lr * decay))
             for state in segment.states:
                 state["step"] = k
         return g
@@ -118,16 +146,16 @@ class AdamConRule(ElementwiseRule):
         return Metric(inverse.mul_(settings.metric.diagonal) if settings.metric else inverse)
 
 
-def update_moments(u: Tensor, slots: list[Tensor], k: int, group: Group) -> tuple[Tensor, Tensor]:
+def update_moments(u: Tensor, slots: list[Tensor], k: Count, group: Group) -> tuple[Tensor, Tensor]:
     """Advance Adam's two running means, and return them with their bias corrected."""
     mean, square = slots
     beta1, beta2 = group["betas"]
     mean.lerp_(u, 1 - beta1)
-    square.mul_(beta2).addcmul_(u, u, value=1 - beta2)
+    square.mul_(beta2).addcmul_(u, u * (1 - beta2))
     return mean / (1 - beta1**k), square / (1 - beta2**k)
 
 
-def adam_direction(u: Tensor, slots: list[Tensor], k: int, group: Group) -> Tensor:
+def adam_direction(u: Tensor, slots: list[Tensor], k: Count, group: Group) -> Tensor:
     """That of `torch.optim.Adam`."""
     mean, square = update_moments(u, slots, k, group)
     return mean.div_(square.sqrt_().add_(group["eps"]))

@@ -30,7 +30,7 @@ class SoapRule(ElementwiseRule):
 
     def __init__(self, moments: Moments, direction: Direction, defaults: Group) -> None:
         super().__init__(moments, direction, defaults)
-        layout = self._layout
+        layout = self.layout
         self._scale_memory = defaults["betas"][1]
         self._owned: list[tuple[ParamState, int]] = []  # each parameter's state and group
         bases = []
@@ -96,7 +96,7 @@ class SoapRule(ElementwiseRule):
         for basis, (own, number) in zip(self.coordinates.bases, self._owned, strict=True):
             if own["step"] % settings.groups[number]["renew_every"] == 0:
                 _renew(own, basis.shape)
-        square = squared / sum(self._layout.param_sizes)
+        square = squared / sum(self.layout.param_sizes)
         beta = self._scale_memory
         typical = beta * (state.typical_square or square) + (1 - beta) * square
         return replace(state, typical_square=typical)

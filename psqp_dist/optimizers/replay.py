@@ -1,0 +1,242 @@
+"""The step of `capturable=True`: recorded once, and then replayed with no wait for the device."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from psqp_dist.linalg.operator import Metric
+from psqp_dist.optimizers.rules.elementwise import ElementwiseRule
+from psqp_dist.parallel.layout import as_real
+from psqp_dist.runtime import internals
+from psqp_dist.runtime.randomness import Randomness, scrambled
+from psqp_dist.runtime.tracing import Untraceable, as_if_traced, traced
+from psqp_dist.step.branchless import Region, branchless_step, faults_of
+from psqp_dist.step.info import Seen, StepInfo, report_seen
+from psqp_dist.step.projected import Group, StepSettings
+from psqp_dist.step.recorded_rows import RecordedRows
+from psqp_dist.step.state import ProjectedState
+
+Setting = float | Tensor
+
+_KEYS = ("lr", "h", "rho", "weight_decay", "eps", "beta", "momentum")  # and the two "betas"
+_NUDGE = 1e-2  # of each input, relatively, for the test of a new graph
+
+
+class Ledger(NamedTuple):
+    """All that a replay writes beside the weights and the moments. It lies in one vector.
+
+    Attributes:
+        steps: Of each segment of the rule.
+        faults: The steps that were skipped: for their gradient, and for their constraints.
+        weight: That of c in the multipliers. It is 0 until a step has been taken.
+    """
+
+    steps: Tensor
+    faults: Tensor
+    weight: Tensor
+    region: Region
+    seen: Seen
+
+
+def settings_of(groups: Sequence[Group]) -> list[Setting]:
+    """The numbers in the groups that a step uses."""
+    found = []
+    for group in groups:
+        found += [group[key] for key in _KEYS if key in group]
+        found += group.get("betas", ())
+    return found
+
+
+def _with_settings(groups: Sequence[Group], values: Iterator[Setting]) -> list[Group]:
+    found = []
+    for group in groups:
+        found.append({key: next(values) for key in _KEYS if key in group})
+        found[-1]["betas"] = [next(values) for _ in group.get("betas", ())]
+    return found
+
+
+class Replay:
+    """A graph of the whole step, and the tensors on the device that it reads and writes.
+
+    Args:
+        varies: Whether settings other than lr may change. If not, they are constants of the graph,
+            which spares it some operations.
+    """
+
+    def __init__(
+        self,
+        rows: RecordedRows,
+        rule: ElementwiseRule,
+        groups: Sequence[Group],
+        state: ProjectedState,
+        full: bool,
+        varies: bool,
+    ) -> None:
+        layout = rule.layout
+        self.rows = rows
+        self._rule = rule
+        self._layout = layout
+        self._groups = groups
+        self._full = full
+        self.varies = varies
+        self._known = settings_of(groups)
+        # For each setting, whether it is an input of the graph.
+        marks = [{key: varies or key == "lr" for key in _KEYS if key in own} for own in groups]
+        for own, group in zip(marks, groups, strict=True):
+            own["betas"] = [varies] * len(group.get("betas", ()))  # type: ignore[assignment]
+        pairs = zip(settings_of(marks), self._known, strict=True)
+        self._are_inputs = [bool(mark) or isinstance(value, Tensor) for mark, value in pairs]
+        self._settings = self._vector(list(map(float, self._known)))
+
+        m = sum(rows.names.heights)
+        region = Region(*(getattr(state, name) for name in Region._fields))
+        seen = Seen(*torch.zeros(4, m), torch.zeros(2), torch.zeros(m, m))
+        ledger = Ledger(torch.tensor(rule.steps()), torch.zeros(2), torch.zeros(()), region, seen)
+        leaves, self._tree = internals.flatten(ledger)
+        parts = [torch.as_tensor(leaf, dtype=torch.float64).cpu() for leaf in leaves]
+        self._shapes = [part.shape for part in parts]
+        self._ledger = internals.joined(parts).to(layout.device)
+
+        self._zeros = [torch.zeros_like(param) for param in layout.params]
+        self._weights = [as_real(param.detach()) for param in layout.params]
+        self._written = [self._ledger, *rule.vectors, *self._weights]
+        self._record()
+
+    def _vector(self, numbers: Sequence[float]) -> Tensor:
+        return torch.tensor(numbers, dtype=torch.float64, device="cpu").to(self._layout.device)
+
+    def _unpacked(self, ledger: Tensor) -> Ledger:
+        parts = ledger.split_with_sizes([shape.numel() for shape in self._shapes])
+        leaves = [part.view(shape) for part, shape in zip(parts, self._shapes, strict=True)]
+        return internals.unflatten(leaves, self._tree)
+
+    # Recording.
+
+    def _record(self) -> None:
+        layout = self._layout
+        g = scrambled(layout.size, layout.device).to(layout.dtype)
+        inputs = self._inputs(g, self.rows.points)
+        randomness = Randomness(layout.device)
+        with randomness.replayed():
+            self._graph = traced(self._step, inputs)
+
+        # Whatever the tracer has not seen is a constant of the graph, and shows at other inputs.
+        before = layout.snapshot()
+        try:
+            layout.write(layout.read() * (1 + _NUDGE * g) + _NUDGE**2 * g)
+            with randomness.replayed():
+                found = self._unpacked(self._graph(*inputs)[0]).seen
+            with randomness.replayed(), as_if_traced():
+                expected = self._unpacked(self._step(*inputs)[0]).seen
+        finally:
+            layout.recall(before)
+        norms = expected.gram.diagonal().sqrt()
+        gaps = (found.c - expected.c).abs() + (found.slopes - expected.slopes).abs() / g.norm()
+        if (gaps > layout.eps**0.5 * (norms + expected.c.abs())).any():
+            raise Untraceable(
+                "a recording of the constraints gives other values than they do. They may branch "
+                "on values, or use a kernel that is not one of torch's operations"
+            )
+
+    def _inputs(self, g: Tensor, points: Sequence[Tensor]) -> list[Tensor]:
+        return [g, self._settings, self._ledger, *self._rule.vectors, *self._layout.params, *points]
+
+    def _step(self, g: Tensor, numbers: Tensor, stored: Tensor, *others: Tensor) -> list[Tensor]:
+        """What `_written` is to hold after a step. It reaches the `others` by their own names."""
+        layout = self._layout
+        ledger = self._unpacked(stored)
+        rule = self._rule.on_copies(ledger.steps)
+        values = zip(numbers, self._known, self._are_inputs, strict=True)
+        groups = _with_settings(self._groups, (new if is_in else old for new, old, is_in in values))
+        settings = self._step_settings(groups)
+
+        move, region, seen = branchless_step(
+            self.rows.linearize(), g, rule, settings, ledger.region
+        )
+        faults = faults_of(move, seen)
+        weight = stored.new_full((), 1.0) * groups[0]["h"] * settings.rho
+        taken = Ledger(ledger.steps + 1, ledger.faults, weight, region, seen)
+        skipped = ledger._replace(faults=ledger.faults + faults)
+
+        x = layout.read()
+        new = [self._packed(taken), *rule.vectors, x + move]
+        old = [self._packed(skipped), *self._rule.vectors, x]
+        is_skipped = faults.any()
+        return [torch.where(is_skipped, a, b) for a, b in zip(old, new, strict=True)]
+
+    def _packed(self, ledger: Ledger) -> Tensor:
+        return torch.cat([leaf.reshape(-1) for leaf in internals.flatten(ledger)[0]])
+
+    def _step_settings(self, groups: Sequence[Group]) -> StepSettings:
+        layout = self._layout
+        numbers = self._rule.group_numbers
+        used = {number: groups[number] for number in numbers}
+        alpha = groups[numbers[0]]["lr"]
+        metric = None
+        if len(used) > 1:
+            alpha = torch.stack([group["lr"] for group in used.values()]).amax()
+            rates = {number: group["lr"] / group["h"] for number, group in used.items()}
+            fastest = torch.stack(list(rates.values())).amax()
+            shares = {n: (rate / fastest).nan_to_num(1.0) for n, rate in rates.items()}
+            pieces = [shares[numbers[p.param]].expand(p.size) for p in layout.pieces]
+            metric = Metric(torch.cat(pieces).to(layout.dtype), separable=True)
+        return StepSettings(alpha, groups[numbers[0]]["rho"], self._full, metric, groups, None)
+
+    # Replaying.
+
+    def has_new_settings(self) -> bool:
+        """Whether a number in the groups is not what it was. Tensors do not count."""
+        now = settings_of(self._groups)
+        return len(now) != len(self._known) or not all(map(_is_same, now, self._known))
+
+    def take_settings(self) -> bool:
+        """Bring the groups' present settings to the device. False if the graph cannot take them."""
+        now = settings_of(self._groups)
+        if len(now) != len(self._known):
+            return False
+        for place, (value, known) in enumerate(zip(now, self._known, strict=True)):
+            if not self._are_inputs[place]:
+                if isinstance(value, Tensor) or value != known:
+                    return False
+            elif isinstance(value, Tensor):
+                self._settings[place].copy_(value.reshape(()), non_blocking=True)
+            elif not _is_same(value, known):
+                self._settings[place].fill_(value)
+        self._known = now
+        return True
+
+    def run(self, points: Sequence[Tensor]) -> None:
+        """Take a step at these points."""
+        layout = self._layout
+        pairs = zip(layout.params, self._zeros, strict=True)
+        grads = [as_real(zeros if param.grad is None else param.grad) for param, zeros in pairs]
+        g = internals.joined(grads).to(layout.dtype)
+        *state, x = self._graph(*self._inputs(g, points))
+        internals.copy_each(self._written, [*state, *internals.parted(x, self._weights)])
+
+    def read(self, state: ProjectedState) -> tuple[ProjectedState, StepInfo | None, list[int]]:
+        """Wait for the device, and bring the rule's counts up to date.
+
+        Returns:
+            The step's state, what the last step saw, and the `faults` since the last call.
+        """
+        ledger = self._unpacked(self._ledger.to("cpu", copy=True))
+        self._unpacked(self._ledger).faults.zero_()
+        self._rule.set_steps(ledger.steps.long().tolist())
+        state = replace(state, **{name: float(v) for name, v in ledger.region._asdict().items()})
+        info = None
+        if ledger.weight:
+            rows = self.rows
+            info = report_seen(
+                ledger.seen, float(ledger.weight), rows.names, rows.route, self._layout
+            )
+        return state, info, ledger.faults.long().tolist()
+
+
+def _is_same(value: Setting, known: Setting) -> bool:
+    if isinstance(value, Tensor) or isinstance(known, Tensor):
+        return isinstance(value, Tensor) and isinstance(known, Tensor)
+    return value == known

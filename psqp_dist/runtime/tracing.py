@@ -1,0 +1,136 @@
+"""Records a function of tensors with torch's `make_fx`, as a graph that can be replayed."""
+
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import torch
+from torch import Tensor, fx
+
+from psqp_dist.runtime import internals
+from psqp_dist.runtime.modes import TorchFunction, Watcher
+
+TensorFunction = Callable[..., Sequence[Tensor]]
+
+aten = torch.ops.aten
+
+# What brings a tensor's value to the host, where a graph cannot follow it.
+_READS = {"item", "tolist", "numpy", "__array__", "__bool__", "__float__", "__int__", "__index__"}
+_READS |= {"__complex__", "__contains__", "is_nonzero", "equal", "allclose", "data_ptr"}
+_IDENTITIES = (aten.detach.default, aten.alias.default, aten.lift_fresh.default)
+_RESHAPES = (aten.view.default, aten._unsafe_view.default, aten.reshape.default)
+
+_is_tracing = ContextVar("is_tracing", default=False)
+
+
+class Untraceable(ValueError):
+    """A function does something that a graph cannot repeat. The message says what."""
+
+
+def is_tracing() -> bool:
+    """Whether only torch's operations may be used, with no shortcut that rests on a value."""
+    return _is_tracing.get()
+
+
+@contextmanager
+def as_if_traced() -> Iterator[None]:
+    """In the block `is_tracing` is true."""
+    token = _is_tracing.set(True)
+    try:
+        yield
+    finally:
+        _is_tracing.reset(token)
+
+
+class NoReads(Watcher):
+    """Refuses to bring a tensor's value to the host."""
+
+    def __torch_function__(
+        self, func: TorchFunction, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        name = getattr(func, "__name__", "")
+        if name in _READS:
+            raise Untraceable(f"it reads a tensor's value on the host, by {name}")
+        return func(*args, **(kwargs or {}))
+
+
+def traced(function: TensorFunction, inputs: Sequence[Tensor]) -> fx.GraphModule:
+    """The graph of a function that changes none of its inputs. It has no operation in place.
+
+    Other tensors that the function uses stay shared with the graph, which sees writes to them.
+    """
+    from torch.fx.experimental.proxy_tensor import make_fx
+
+    with as_if_traced():
+        first = make_fx(function, _error_on_data_dependent_ops=False)(*inputs)
+    _drop_reads(first.graph)
+    first.recompile()
+    with torch.no_grad():
+        pure = make_fx(torch.func.functionalize(first))(*(tensor.detach() for tensor in inputs))
+    _simplify(pure.graph)
+    pure.recompile()
+    return pure
+
+
+def _drop_reads(graph: fx.Graph) -> None:
+    """Of our own checks, which have passed. An output whose shape depends on values is refused."""
+    for node in list(graph.nodes):
+        tags = getattr(node.target, "tags", ())
+        if torch.Tag.data_dependent_output in tags and not node.users:
+            graph.erase_node(node)
+        elif torch.Tag.dynamic_output_shape in tags and not _has_only_numbers_as_indices(node):
+            raise Untraceable(f"the shape that {node.target} gives depends on a tensor's values")
+
+
+def _has_only_numbers_as_indices(node: fx.Node) -> bool:
+    if node.target is not aten.index.Tensor:
+        return False
+    indices = [index for index in internals.flatten(node.args[1])[0] if index is not None]
+    return all(_value(index).dtype not in (torch.bool, torch.uint8) for index in indices)
+
+
+def _value(node: fx.Node) -> Tensor:
+    """A tensor with the shape and the dtype of the node's."""
+    if node.op == "get_attr":
+        return operator.attrgetter(str(node.target))(node.graph.owning_module)
+    return node.meta["val"]
+
+
+def _simplify(graph: fx.Graph) -> None:
+    """Take out what changes nothing, what has been computed before, and what is not used."""
+    known: dict[object, fx.Node] = {}
+    for node in graph.nodes:
+        if node.op == "get_attr":
+            same = known.setdefault(id(_value(node)), node)
+        elif node.op != "call_function" or _is_random(node):
+            continue
+        else:
+            same = _unchanged_input(node) or known.setdefault(
+                node.format_node().split("=", 2)[2], node
+            )
+        if same is not node:
+            node.replace_all_uses_with(same)
+    graph.eliminate_dead_code()
+
+
+def _is_random(node: fx.Node) -> bool:
+    return torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ())
+
+
+def _unchanged_input(node: fx.Node) -> fx.Node | None:
+    """The input that a node only repeats, if it does. A reshape skips any reshape before it."""
+    source = node.args[0] if node.args else None
+    if not isinstance(source, fx.Node):
+        return None
+    if node.target in _IDENTITIES:
+        return source
+    if node.target is aten.t.default and source.target is aten.t.default:
+        return source.all_input_nodes[0]
+    if node.target in _RESHAPES:
+        node.target = aten.reshape.default
+        if source.target in _RESHAPES:
+            node.update_arg(0, source := source.all_input_nodes[0])
+    keeps_order = node.target in (*_RESHAPES, aten.expand.default, aten.slice.Tensor)
+    return source if keeps_order and _value(node).shape == _value(source).shape else None
