@@ -1,6 +1,6 @@
 """Solves with a Gram matrix by a fixed sequence of operations, none of which waits for the device.
 
-An eigendecomposition would wait. So all is made of Cholesky factors of shifted matrices, in float64.
+An eigendecomposition would wait. So all rests on float64 Cholesky factors of shifted matrices.
 """
 
 import math

@@ -32,7 +32,7 @@ class CapturableOptimizer(ElementwiseOptimizer):
     """With `capturable=True` its step is recorded once, and replayed.
 
     It is recorded as the optimizer is made, so that `torch.compile` needs no step before it. The
-    first step outside `torch.compile` records it anew, as things then are.
+    first step outside `torch.compile` records it anew if anything has changed since.
     """
 
     # A release's pickle has none of these.
@@ -103,16 +103,16 @@ class CapturableOptimizer(ElementwiseOptimizer):
         if self._capturable:
             self._require_one_process()
             with suppress(Exception):
-                self._record(varies=False)
+                self._record_step(varies=False)
 
     def _require_one_process(self) -> None:
         if self._layout.ranks.size > 1 or type(self._engine) is not Engine:
             raise ValueError(
-                f"{_REFUSAL}: several ranks, FSDP2 and DeepSpeed must read the ranks' status on the "
-                f"host. {_REMEDY}."
+                f"{_REFUSAL}: several ranks, FSDP2 and DeepSpeed must read the ranks' status on "
+                f"the host. {_REMEDY}."
             )
 
-    def _record(self, varies: bool) -> Replay:
+    def _record_step(self, varies: bool) -> Replay:
         self._catch_up()
         self._replay = None
         self._require_one_process()
@@ -154,8 +154,9 @@ class CapturableOptimizer(ElementwiseOptimizer):
     def _replayed_step(self) -> None:
         device = self._refresh().layout.device
         replay = self._replay
-        if replay is None or not self._has_replayed:
-            replay = self._record(varies=False)
+        if replay is None or not (self._has_replayed or _still_holds(replay)):
+            replay = self._record_step(varies=False)
+        if not self._has_replayed:
             for caveat in replay.rows.caveats:
                 self._diagnostics.warn_once(f"the constraints cannot hold exactly: {caveat}")
             self._has_replayed = True
@@ -166,13 +167,13 @@ class CapturableOptimizer(ElementwiseOptimizer):
                 f"{change} has been replaced, so the capturable step is recorded anew. That is "
                 "slow, and a CUDA graph would not see it. Write to tensors in place, with copy_"
             )
-            replay = self._record(replay.varies)
+            replay = self._record_step(replay.varies)
         if replay.has_new_settings() and not any(
             map(torch.is_tensor, settings_of(self.param_groups))
         ):
             self._trained_groups()  # which checks them
         if not replay.take_settings():
-            replay = self._record(varies=True)
+            replay = self._record_step(varies=True)
         with torch.no_grad(), full_precision(device):
             replay.run(points)
 
@@ -185,6 +186,15 @@ class CapturableOptimizer(ElementwiseOptimizer):
             )
         with torch.no_grad(), without_autocast(self._layout.device):
             replay.run(_points_for(replay))
+
+
+def _still_holds(replay: Replay) -> bool:
+    """Whether nothing has changed since a recording that no step has used yet."""
+    rows = replay.rows
+    if rows.present_points() is None or rows.change():
+        return False
+    with torch.no_grad(), full_precision(rows.device):
+        return replay.is_faithful()
 
 
 def _points_for(replay: Replay) -> list[Tensor]:

@@ -12,7 +12,7 @@ from psqp_dist.optimizers.rules.elementwise import ElementwiseRule
 from psqp_dist.parallel.layout import as_real
 from psqp_dist.runtime import internals
 from psqp_dist.runtime.randomness import Randomness, scrambled
-from psqp_dist.runtime.tracing import Untraceable, as_if_traced, traced
+from psqp_dist.runtime.tracing import Graph, Untraceable, as_if_traced
 from psqp_dist.step.branchless import Region, branchless_step, faults_of
 from psqp_dist.step.info import Seen, StepInfo, report_seen
 from psqp_dist.step.projected import Group, StepSettings
@@ -103,7 +103,13 @@ class Replay:
         self._zeros = [torch.zeros_like(param) for param in layout.params]
         self._weights = [as_real(param.detach()) for param in layout.params]
         self._written = [self._ledger, *rule.vectors, *self._weights]
-        self._record()
+        with Randomness(layout.device).replayed():
+            self._graph = Graph(self._step, self._trial_inputs())
+        if not self.is_faithful():
+            raise Untraceable(
+                "a recording of the constraints gives other values than they do. They may branch "
+                "on values, draw from a generator, or use a kernel that is not one of torch's operations"
+            )
 
     def _vector(self, numbers: Sequence[float]) -> Tensor:
         return torch.tensor(numbers, dtype=torch.float64, device="cpu").to(self._layout.device)
@@ -115,15 +121,21 @@ class Replay:
 
     # Recording.
 
-    def _record(self) -> None:
+    def _trial_inputs(self) -> list[Tensor]:
         layout = self._layout
-        g = scrambled(layout.size, layout.device).to(layout.dtype)
-        inputs = self._inputs(g, self.rows.points)
-        randomness = Randomness(layout.device)
-        with randomness.replayed():
-            self._graph = traced(self._step, inputs)
+        return self._inputs(
+            scrambled(layout.size, layout.device).to(layout.dtype), self.rows.points
+        )
 
-        # Whatever the tracer has not seen is a constant of the graph, and shows at other inputs.
+    def is_faithful(self) -> bool:
+        """Whether the graph gives the constraints' own c and J·g, at somewhat other weights.
+
+        Whatever the tracer has not seen is a constant of the graph, and shows there.
+        """
+        layout = self._layout
+        inputs = self._trial_inputs()
+        g = inputs[0]
+        randomness = Randomness(layout.device)
         before = layout.snapshot()
         try:
             layout.write(layout.read() * (1 + _NUDGE * g) + _NUDGE**2 * g)
@@ -133,13 +145,11 @@ class Replay:
                 expected = self._unpacked(self._step(*inputs)[0]).seen
         finally:
             layout.recall(before)
-        norms = expected.gram.diagonal().sqrt()
-        gaps = (found.c - expected.c).abs() + (found.slopes - expected.slopes).abs() / g.norm()
-        if (gaps > layout.eps**0.5 * (norms + expected.c.abs())).any():
-            raise Untraceable(
-                "a recording of the constraints gives other values than they do. They may branch "
-                "on values, or use a kernel that is not one of torch's operations"
-            )
+        eps = max(layout.eps, self.rows.eps)
+        units = expected.gram.diagonal().sqrt() + expected.c.abs()
+        values_differ = (found.c - expected.c).abs() > eps**0.75 * units
+        slopes_differ = (found.slopes - expected.slopes).abs() > eps**0.5 * units * g.norm()
+        return not (values_differ | slopes_differ).any()
 
     def _inputs(self, g: Tensor, points: Sequence[Tensor]) -> list[Tensor]:
         return [g, self._settings, self._ledger, *self._rule.vectors, *self._layout.params, *points]

@@ -32,6 +32,7 @@ DefaultDevice = _device.DeviceContext  # the mode behind `set_default_device`, w
 
 # The documented way to see every operation, those of a backward pass included.
 DispatchMode = _python_dispatch.TorchDispatchMode
+without_dispatch_modes = _python_dispatch._disable_current_modes  # which hides from a tracer too
 
 # Whether the running backward pass is that of `backward()`, and not of `autograd.grad`.
 accumulates = torch.autograd._is_checkpoint_valid

@@ -24,7 +24,7 @@ class Watcher(TorchFunctionMode):
 
 def thawed(value: T) -> T:
     """A tensor that autograd can use, even if it was made in inference mode."""
-    if isinstance(value, Tensor) and value.is_inference():
+    if isinstance(value, Tensor) and not torch.compiler.is_compiling() and value.is_inference():
         return cast(T, value.clone())
     return value
 

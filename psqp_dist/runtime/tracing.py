@@ -1,8 +1,9 @@
 """Records a function of tensors with torch's `make_fx`, as a graph that can be replayed."""
 
 import operator
+import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import Tensor, fx
 
 from psqp_dist.runtime import internals
 from psqp_dist.runtime.modes import TorchFunction, Watcher
+from psqp_dist.runtime.settings import unoptimized
 
 TensorFunction = Callable[..., Sequence[Tensor]]
 
@@ -56,22 +58,66 @@ class NoReads(Watcher):
         return func(*args, **(kwargs or {}))
 
 
-def traced(function: TensorFunction, inputs: Sequence[Tensor]) -> fx.GraphModule:
-    """The graph of a function that changes none of its inputs. It has no operation in place.
+class _SeededDraws(Watcher):
+    """Makes constants of the draws from a generator, which is right if the function seeds it."""
+
+    def __torch_function__(
+        self, func: TorchFunction, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        with internals.without_dispatch_modes() if kwargs.get("generator") else nullcontext():
+            return func(*args, **kwargs)
+
+
+class Graph:
+    """The operations of a function that changes none of its inputs. None of them is in place.
 
     Other tensors that the function uses stay shared with the graph, which sees writes to them.
     """
-    from torch.fx.experimental.proxy_tensor import make_fx
 
-    with as_if_traced():
-        first = make_fx(function, _error_on_data_dependent_ops=False)(*inputs)
-    _drop_reads(first.graph)
-    first.recompile()
-    with torch.no_grad():
-        pure = make_fx(torch.func.functionalize(first))(*(tensor.detach() for tensor in inputs))
-    _simplify(pure.graph)
-    pure.recompile()
-    return pure
+    def __init__(self, function: TensorFunction, inputs: Sequence[Tensor]) -> None:
+        from torch.fx.experimental.proxy_tensor import make_fx
+
+        with as_if_traced(), _SeededDraws():
+            first = make_fx(function, _error_on_data_dependent_ops=False)(*inputs)
+        _drop_reads(first.graph)
+        first.recompile()
+        plain = [tensor.detach() for tensor in inputs]
+        with torch.no_grad():
+            self._module = make_fx(torch.func.functionalize(first))(*plain)
+            _simplify(self._module.graph)
+            self._shared = _lift_constants(self._module.graph)
+            self._module.recompile()
+            self._quick = _scripted(self._module, [*self._shared, *plain])
+
+    def __call__(self, *inputs: Tensor) -> Sequence[Tensor]:
+        """The function's results, for inputs of the same shapes."""
+        if torch.compiler.is_compiling():
+            return self._module(*self._shared, *inputs)
+        with torch.inference_mode(), unoptimized():
+            return self._quick(*self._shared, *inputs)
+
+
+def _lift_constants(graph: fx.Graph) -> list[Tensor]:
+    """Make the graph's own tensors its first inputs, so that nothing takes them for constants."""
+    constants = [node for node in graph.nodes if node.op == "get_attr"]
+    tensors = [_value(node).detach() for node in constants]
+    with graph.inserting_before(next(iter(graph.nodes))):
+        for number, node in enumerate(constants):
+            node.replace_all_uses_with(graph.placeholder(f"shared_{number}"))
+            graph.erase_node(node)
+    return tensors
+
+
+def _scripted(module: fx.GraphModule, inputs: Sequence[Tensor]) -> TensorFunction:
+    """For TorchScript's interpreter, which runs small operations in a third of Python's time."""
+    try:
+        with warnings.catch_warnings(action="ignore"):  # it is deprecated
+            return torch.jit.trace(
+                lambda *own: tuple(module(*own)), tuple(inputs), check_trace=False
+            )
+    except Exception:
+        return module
 
 
 def _drop_reads(graph: fx.Graph) -> None:
@@ -107,9 +153,9 @@ def _simplify(graph: fx.Graph) -> None:
         elif node.op != "call_function" or _is_random(node):
             continue
         else:
-            same = _unchanged_input(node) or known.setdefault(
-                node.format_node().split("=", 2)[2], node
-            )
+            same = _unchanged_input(node) or node
+            if same is node:
+                same = known.setdefault(repr((node.target, node.args, node.kwargs)), node)
         if same is not node:
             node.replace_all_uses_with(same)
     graph.eliminate_dead_code()
@@ -131,6 +177,10 @@ def _unchanged_input(node: fx.Node) -> fx.Node | None:
     if node.target in _RESHAPES:
         node.target = aten.reshape.default
         if source.target in _RESHAPES:
-            node.update_arg(0, source := source.all_input_nodes[0])
+            source = source.all_input_nodes[0]
+            node.update_arg(0, source)
+    if node.target is aten.slice_scatter.default:  # which may write all of its first input
+        source = node.all_input_nodes[-1]
+        return source if _value(node).shape == _value(source).shape else None
     keeps_order = node.target in (*_RESHAPES, aten.expand.default, aten.slice.Tensor)
     return source if keeps_order and _value(node).shape == _value(source).shape else None

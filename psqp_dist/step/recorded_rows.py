@@ -26,11 +26,13 @@ class RecordedRows:
         points: Copies of the present ones, at which `linearize` evaluates the rows.
         names: Whose the rows are.
         route: In words, how each part's J is found.
+        caveats: With `eps`, as in `ConstraintRows`.
     """
 
     def __init__(self, constraints: Constraints, layout: Layout) -> None:
         self._constraints = constraints
         self._layout = layout
+        self.device = layout.device
         parts = parts_of(constraints)
         self.points: list[Tensor] = []
         copies = {}
@@ -43,6 +45,7 @@ class RecordedRows:
         self.names = rows.names()
         self.route = rows.route()
         self.caveats = rows.caveats
+        self.eps = rows.eps
         self._sources = [_source(part) for part in parts]
         self._references = [References(source[-1]) for source in self._sources]
 

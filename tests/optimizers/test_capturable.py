@@ -1,0 +1,251 @@
+"""`capturable=True`, against the ordinary step."""
+
+import copy
+import math
+import pickle
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import psqp_dist as psqp
+from tests.jacobian.cases import CASES
+from tests.reference import flat
+from tests.support import (
+    PUBLISHED,
+    assert_same_weights,
+    assert_unchanged,
+    fit_loss,
+    jet_residual,
+    mlp,
+    points,
+    snapshot,
+    take_steps,
+    tutorial_residual,
+    value_residual,
+    with_sizes,
+)
+
+
+def pinned(net, count=4, residual=value_residual):
+    return psqp.PointConstraints(net, residual, points(count))
+
+
+def twins(constraints=pinned, name="sqp-adam", make=mlp, groups=nn.Module.parameters, **options):
+    """A capturable run and an ordinary one, each as its model and its optimizer."""
+    runs = []
+    for capturable in (True, False):
+        net = make()
+        made = PUBLISHED[name](
+            groups(net), constraints(net), 1e-2, capturable=capturable, **options
+        )
+        runs.append((net, made))
+    return runs
+
+
+def assert_agree(runs, steps=3, tolerance=1e-9):
+    for net, optimizer in runs:
+        take_steps(net, optimizer, steps)
+    (net, replayed), (twin, ordinary) = runs
+    assert_same_weights(net, twin, tolerance)
+    assert replayed.info.violation == pytest.approx(
+        ordinary.info.violation, rel=1e-4, abs=tolerance
+    )
+
+
+def two_groups(net):
+    first, *others = net.parameters()
+    return [{"params": [first], "lr": 3e-3, "h": 2.0}, {"params": others}]
+
+
+@pytest.mark.parametrize("name", PUBLISHED)
+def test_each_rule_takes_the_ordinary_steps_under_a_scheduler(name):
+    def constraints(net):
+        return {"jets": pinned(net, 3, jet_residual), "norm": lambda: net[0].weight.norm() - 2}
+
+    runs = twins(constraints, name, groups=two_groups, weight_decay=0.1, rho=0.5)
+    cycles = name != "sqp"
+    schedulers = [
+        torch.optim.lr_scheduler.OneCycleLR(own, [1e-2, 3e-2], 9, cycle_momentum=cycles)
+        for _, own in runs
+    ]
+    for _ in range(4):
+        assert_agree(runs, 1)
+        for scheduler in schedulers:
+            scheduler.step()
+    found, expected = (optimizer.info for _, optimizer in runs)
+    torch.testing.assert_close(found.multipliers, expected.multipliers)
+    assert found.stationarity == pytest.approx(expected.stationarity)
+    assert (found.rank, found.route) == (4, expected.route)
+
+
+@pytest.mark.parametrize(
+    "name", ["tutorial", "two values a point", "complex", "weight norm", "mean over the points"]
+)
+def test_each_route_is_recorded(name):
+    make, residual, _, count = CASES[name]
+    with with_sizes(DENSE_JACOBIAN=0, BLAS_MULTIPLICATIONS=0):
+        assert_agree(twins(lambda net: pinned(net, count, residual), make=make))
+
+
+def test_repeated_and_contradictory_rows_get_the_least_squares_step():
+    def constraints(net):
+        x = points(3)
+        return [pinned(net, 3), pinned(net, 3), lambda: 1e6 * (net(x[:1]) - 5), lambda: 0 * net(x)]
+
+    with pytest.warns(RuntimeWarning, match="contradict"):
+        assert_agree(twins(constraints))
+
+
+def test_new_points_and_writes_in_place_are_followed():
+    target = torch.zeros(4, 1, dtype=torch.float64)
+    runs = twins(lambda net: pinned(net, 4, lambda net, x: net(x) - target))
+    for seed, form in enumerate([torch.clone, np.array, lambda x: x.T.contiguous().T]):
+        target += 0.1
+        for _, optimizer in runs:
+            optimizer._constraints.points = form(points(4, seed=seed))
+        assert_agree(runs, 1)
+
+
+def test_a_replaced_tensor_is_followed_with_a_warning():
+    x = points(3)
+    runs = twins(lambda net: lambda: net(x))
+    assert_agree(runs, 1)
+    x = points(3, seed=5)
+    with pytest.warns(RuntimeWarning, match="'x', which a constraint uses, has been replaced"):
+        assert_agree(runs, 1)
+
+
+def test_the_full_step_is_the_ordinary_one_where_that_needs_no_trial():
+    runs = twins(normal_step="full")
+    take_steps(*runs[1], 3)
+    runs[0][0].load_state_dict(runs[1][0].state_dict())
+    runs[0][1].load_state_dict(runs[1][1].state_dict())
+    assert_agree(runs, 10)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_the_full_step_reaches_far_constraints_in_any_unit(unit):
+    def constraints(net):
+        return pinned(net, 6, lambda net, x: unit * (net(x) - 10 * x[:, :1]))
+
+    for net, optimizer in twins(constraints, normal_step="full"):
+        scheduler = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, 80)
+        for _ in range(100):
+            take_steps(net, optimizer, 1)
+            scheduler.step()
+        assert optimizer.info.violation < 1e-12 * unit
+        assert flat(net.parameters()).abs().max() < 10
+
+
+@pytest.mark.parametrize("fault", ["the gradient", "the constraints"])
+def test_a_step_that_is_not_finite_is_skipped_and_reported(fault):
+    shift = torch.zeros((), dtype=torch.float64)
+    runs = twins(lambda net: lambda: net(points(3)) + shift)
+    assert_agree(runs, 1)
+    net, optimizer = runs[0]
+    before = snapshot(net, optimizer)
+    (fit_loss(net, points(9)) * (math.nan if fault == "the gradient" else 1)).backward()
+    shift.fill_(math.inf if fault == "the constraints" else 0)
+    optimizer.step()
+    assert_unchanged(net, optimizer, before)
+    shift.zero_()
+    take_steps(net, optimizer, 1)
+    with pytest.raises(FloatingPointError, match=f"{fault}.* in 1 of the steps"):
+        _ = optimizer.info
+    take_steps(*runs[1], 1)
+    assert_agree(runs, 1)
+
+
+def test_its_state_goes_on_in_any_optimizer():
+    net = mlp()
+    optimizer = psqp.SQPAdam(net.parameters(), pinned(net), normal_step="full", capturable=True)
+    take_steps(net, optimizer, 3)
+    pickled = pickle.loads(pickle.dumps((net, optimizer)))
+    twin = copy.deepcopy(net)
+    loaded = psqp.SQPAdam(twin.parameters(), pinned(twin), normal_step="full", capturable=True)
+    loaded.load_state_dict(optimizer.state_dict())
+    assert {state["step"] for state in loaded.state.values()} == {3}
+    for run in [(net, optimizer), pickled, (twin, loaded)]:
+        take_steps(*run, 3)
+        assert_same_weights(run[0], net, 0)
+    assert optimizer.restore(1e-12) <= 1e-12
+
+
+def test_frozen_parameters_are_followed():
+    runs = twins()
+    assert_agree(runs, 2)
+    for net, _ in runs:
+        net[0].requires_grad_(False)
+    assert_agree(runs, 2)
+
+
+class InNumPy(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, u):
+        with torch._C.DisableTorchFunction():
+            return torch.from_numpy(2 * u.detach().numpy())
+
+    @staticmethod
+    def backward(ctx, g):
+        return 2 * g
+
+
+def drawing(net, generator):
+    return net(torch.rand(2, 2, dtype=torch.float64, generator=generator))
+
+
+REFUSED = {
+    "Bounded needs": lambda net: psqp.Bounded(pinned(net), upper=0.0),
+    "by __bool__": lambda net: pinned(net, 4, lambda net, x: net(x) if x.sum() > 0 else -net(x)),
+    "by item": lambda net: lambda: net(points(2)) / net[0].bias.norm().item(),
+    "depends on a tensor's values": lambda net: lambda: net[0].bias[net[0].bias > 0].sum(),
+    "draw from a generator": lambda net: partial(drawing, net, torch.Generator()),
+    "not one of torch's operations": lambda net: lambda: InNumPy.apply(net(points(2))),
+}
+
+
+@pytest.mark.parametrize("reason", REFUSED)
+def test_what_it_cannot_serve_is_refused_by_name(reason):
+    net = mlp()
+    before = copy.deepcopy(net)
+    with pytest.raises(ValueError, match=f"capturable=True cannot.*{reason}"):
+        take_steps(net, psqp.SQP(net.parameters(), REFUSED[reason](net), capturable=True), 1)
+    assert_same_weights(net, before, 0)
+
+
+def test_a_changed_shape_is_refused():
+    net = mlp()
+    constraints = pinned(net)
+    optimizer = psqp.SQP(net.parameters(), constraints, capturable=True)
+    take_steps(net, optimizer, 1)
+    constraints.points = points(5)
+    with pytest.raises(ValueError, match=r"changed their shape.*\(4, 2\)"):
+        take_steps(net, optimizer, 1)
+
+
+@pytest.mark.parametrize("normal_step", ["scaled", "full"])
+def test_it_compiles_to_one_graph(normal_step):
+    net, twin = mlp(2, 5, 1), mlp(2, 5, 1)
+    rate = torch.tensor(1e-2, dtype=torch.float64)
+    compiled, eager = (
+        psqp.SQPAdam(
+            own.parameters(),
+            pinned(own, 3, tutorial_residual),
+            rate,
+            normal_step=normal_step,
+            capturable=True,
+        )
+        for own in (net, twin)
+    )
+    torch.compiler.reset()
+    compiled.step = torch.compile(compiled.step, fullgraph=True, backend="aot_eager")
+    with torch._dynamo.config.patch(error_on_recompile=True):
+        for _ in range(3):
+            take_steps(net, compiled, 1)
+            take_steps(twin, eager, 1)
+            rate /= 2
+    assert_same_weights(net, twin, 1e-12)
+    assert compiled.info.violation == pytest.approx(eager.info.violation)
