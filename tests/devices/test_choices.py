@@ -128,7 +128,7 @@ def test_torchs_newer_precision_switches_come_back(request):
 def test_the_doctor_on_two_ranks(tmp_path):
     output = python("-m", "psqp_dist", "doctor", "--device", "cpu", "--out", tmp_path, ranks=2)
     assert all(word in output for word in (torch.__version__, "rank 1", "over gloo", "dense ref"))
-    assert (output.count(" ok: "), os.listdir(tmp_path)) == (4, [])
+    assert (output.count(" ok: "), os.listdir(tmp_path)) == (5, [])
 
 
 def test_the_doctor_finds_a_wrong_step(tmp_path, capsys):

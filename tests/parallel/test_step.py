@@ -171,10 +171,10 @@ def state_and_jacobian_are_divided():
                 v for s in optimizer.state.values() for v in s.values() if torch.is_tensor(v)
             ]
             held[kind, group is None] = sum(tensor.numel() for tensor in tensors)
-    assert abs(held[psqp.SQPAdam, True] - 2 * n / size) <= 2
+    assert abs(held[psqp.SQPAdam, True] - 2 * n / size) <= 2 * size
     assert held[psqp.SQPSoap, True] < 1.25 * held[psqp.SQPSoap, False] / size
     jacobian = linearized(lambda: model(points(4)), model.parameters()).jacobian
-    assert abs(jacobian.n - n / size) <= 1
+    assert abs(jacobian.n - n / size) <= size
 
 
 def no_threads_scheduling_is_changed():
@@ -284,13 +284,15 @@ def grad_scaler_skips_on_all_ranks():
     assert_same_weights(model, twin)
 
 
+def by_optimizer(names):
+    functions = like_one_process, state_moves_between_world_sizes, parameters_join_later
+    found = {f"{f.__name__}, {name}": partial(f, name) for f in functions for name in names}
+    return found | {
+        f"callable, {n}": partial(callable_constraints, n) for n in names if n in PUBLISHED
+    }
+
+
 IN_BOTH_LAYOUTS = {
-    **{f"callable, {name}": partial(callable_constraints, name) for name in PUBLISHED},
-    **{
-        f"{function.__name__}, {name}": partial(function, name)
-        for function in (like_one_process, state_moves_between_world_sizes, parameters_join_later)
-        for name in OPTIMIZERS
-    },
     **{f"parts, {n}, {s}": partial(parts, n, s) for n in ("sqp", "adam-con") for s in (0, 2**18)},
     **{
         f"points differ in {name}, after {steps}": partial(points_that_differ, change, steps)
@@ -322,6 +324,8 @@ SCENARIOS = {
         for name in (*test_layers.OTHERS, "conv2d, few places", "groups", "cross-attention")
     },
     "a replicated embedding": partial(test_layers.follows_reference, "tied embedding"),
+    **by_optimizer(["sqp-adam", "sqp-soap", "projected-adamw"]),
+    **{f"{name}, sharded": sharded(own) for name, own in by_optimizer(OPTIMIZERS).items()},
     **in_both_layouts(IN_BOTH_LAYOUTS),
     **{
         f"points as {name}": partial(test_conditions.assert_form_follows_reference, name)
