@@ -6,6 +6,7 @@ import os
 
 PARTS = (
     "steps",
+    "tiny",
     "models",
     "threads",
     "scaling",

@@ -14,6 +14,8 @@ CASES = {
     "m = 1,000": {"problem.constraints": 1000},
     "the full step, with no trial": FULL,
     "the same with `sqp-soap`": FULL | {"optimizer.name": "sqp-soap"},
+    "the paper's, capturable": {"optimizer.capturable": True},
+    "the full step, capturable": {"optimizer.capturable": True, "optimizer.normal_step": "full"},
 }
 
 

@@ -6,6 +6,7 @@ from psqp_dist.training.config.loading import load_config
 
 CASES = [
     ("paper/spring", {}, baselines.plain),
+    ("paper/spring", {"optimizer.capturable": True}, baselines.plain),
     ("paper/chemistry", {}, baselines.plain),
     ("paper/burgers", {}, baselines.plain),
     ("paper/burgers", {"problem.constraints": 500}, baselines.textbook),

@@ -32,7 +32,7 @@ SLOW = ("parallel", "loops", "test_ray.py")  # these start several processes
 # A long file that began last would keep one core busy and the others idle.
 LONGEST = ("test_ray.py", "test_gpu.py", "test_docs.py", "test_step.py", "test_trainer.py")
 LONGEST += ("test_failures.py", "test_bounds.py", "test_examples.py", "test_gauss_newton.py")
-LONGEST += ("test_train.py", "test_checkpoints.py", "test_package.py")
+LONGEST += ("test_train.py", "test_checkpoints.py", "test_package.py", "test_capturable.py")
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -10,8 +10,9 @@ from torch.optim.optimizer import ParamsT
 
 from psqp_dist.constraints.conditions import Constraints
 from psqp_dist.optimizers.base import require
+from psqp_dist.optimizers.device_settings import DeviceSettings
 from psqp_dist.optimizers.first_order import ElementwiseOptimizer, NormalStep
-from psqp_dist.optimizers.replay import Replay, settings_of
+from psqp_dist.optimizers.replay import Replay
 from psqp_dist.optimizers.rules.elementwise import ElementwiseRule
 from psqp_dist.optimizers.state_dicts import StateDict
 from psqp_dist.parallel.engines import Engine
@@ -55,7 +56,7 @@ class CapturableOptimizer(ElementwiseOptimizer):
         self._capturable = capturable
         self._record_early()
 
-    @property  # type: ignore[override]
+    @property
     def info(self) -> StepInfo | None:
         """What the last step saw, or None before the first.
 
@@ -122,7 +123,8 @@ class CapturableOptimizer(ElementwiseOptimizer):
             with torch.no_grad(), full_precision(self._layout.device):
                 rows = RecordedRows(self._constraints, self._layout)
                 full = self._normal_step == "full"
-                replay = Replay(rows, self._rule, self.param_groups, self._step_state, full, varies)
+                settings = DeviceSettings(self.param_groups, varies, self._layout.device)
+                replay = Replay(rows, self._rule, settings, self._step_state, full)
         except Untraceable as error:
             raise ValueError(f"{_REFUSAL}: {error}. {_REMEDY}.") from None
         self._trained.update(self._indices)
@@ -167,19 +169,17 @@ class CapturableOptimizer(ElementwiseOptimizer):
                 f"{change} has been replaced, so the capturable step is recorded anew. That is "
                 "slow, and a CUDA graph would not see it. Write to tensors in place, with copy_"
             )
-            replay = self._record_step(replay.varies)
-        if replay.has_new_settings() and not any(
-            map(torch.is_tensor, settings_of(self.param_groups))
-        ):
-            self._trained_groups()  # which checks them
-        if not replay.take_settings():
+            replay = self._record_step(replay.settings.varies)
+        if replay.settings.are_new_numbers():
+            self._settings()  # which checks them
+        if not replay.settings.update():
             replay = self._record_step(varies=True)
         with torch.no_grad(), full_precision(device):
             replay.run(points)
 
     def _compiled_step(self) -> None:
         replay = self._replay
-        if replay is None or not replay.take_settings():
+        if replay is None or not replay.settings.update():
             raise RuntimeError(
                 f"{_REFUSAL}: under torch.compile the step cannot be recorded, and it has not been "
                 "with these parameters and settings. Take one step outside torch.compile."

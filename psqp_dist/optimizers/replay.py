@@ -1,13 +1,14 @@
 """The step of `capturable=True`: recorded once, and then replayed with no wait for the device."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from psqp_dist.linalg.operator import Metric
+from psqp_dist.optimizers.device_settings import DeviceSettings
 from psqp_dist.optimizers.rules.elementwise import ElementwiseRule
 from psqp_dist.parallel.layout import as_real
 from psqp_dist.runtime import internals
@@ -19,9 +20,6 @@ from psqp_dist.step.projected import Group, StepSettings
 from psqp_dist.step.recorded_rows import RecordedRows
 from psqp_dist.step.state import ProjectedState
 
-Setting = float | Tensor
-
-_KEYS = ("lr", "h", "rho", "weight_decay", "eps", "beta", "momentum")  # and the two "betas"
 _NUDGE = 1e-2  # of each input, relatively, for the test of a new graph
 
 
@@ -41,59 +39,27 @@ class Ledger(NamedTuple):
     seen: Seen
 
 
-def settings_of(groups: Sequence[Group]) -> list[Setting]:
-    """The numbers in the groups that a step uses."""
-    found = []
-    for group in groups:
-        found += [group[key] for key in _KEYS if key in group]
-        found += group.get("betas", ())
-    return found
-
-
-def _with_settings(groups: Sequence[Group], values: Iterator[Setting]) -> list[Group]:
-    found = []
-    for group in groups:
-        found.append({key: next(values) for key in _KEYS if key in group})
-        found[-1]["betas"] = [next(values) for _ in group.get("betas", ())]
-    return found
-
-
 class Replay:
-    """A graph of the whole step, and the tensors on the device that it reads and writes.
-
-    Args:
-        varies: Whether settings other than lr may change. If not, they are constants of the graph,
-            which spares it some operations.
-    """
+    """A graph of the whole step, and the tensors on the device that it reads and writes."""
 
     def __init__(
         self,
         rows: RecordedRows,
         rule: ElementwiseRule,
-        groups: Sequence[Group],
+        settings: DeviceSettings,
         state: ProjectedState,
         full: bool,
-        varies: bool,
     ) -> None:
         layout = rule.layout
         self.rows = rows
         self._rule = rule
         self._layout = layout
-        self._groups = groups
+        self.settings = settings
         self._full = full
-        self.varies = varies
-        self._known = settings_of(groups)
-        # For each setting, whether it is an input of the graph.
-        marks = [{key: varies or key == "lr" for key in _KEYS if key in own} for own in groups]
-        for own, group in zip(marks, groups, strict=True):
-            own["betas"] = [varies] * len(group.get("betas", ()))  # type: ignore[assignment]
-        pairs = zip(settings_of(marks), self._known, strict=True)
-        self._are_inputs = [bool(mark) or isinstance(value, Tensor) for mark, value in pairs]
-        self._settings = self._vector(list(map(float, self._known)))
 
         m = sum(rows.names.heights)
         region = Region(*(getattr(state, name) for name in Region._fields))
-        seen = Seen(*torch.zeros(4, m), torch.zeros(2), torch.zeros(m, m))
+        seen = Seen._make(torch.zeros(shape) for shape in [m, m, m, m, 2, (m, m)])
         ledger = Ledger(torch.tensor(rule.steps()), torch.zeros(2), torch.zeros(()), region, seen)
         leaves, self._tree = internals.flatten(ledger)
         parts = [torch.as_tensor(leaf, dtype=torch.float64).cpu() for leaf in leaves]
@@ -108,11 +74,9 @@ class Replay:
         if not self.is_faithful():
             raise Untraceable(
                 "a recording of the constraints gives other values than they do. They may branch "
-                "on values, draw from a generator, or use a kernel that is not one of torch's operations"
+                "on values, draw from a generator, or use a kernel that is not one of torch's "
+                "operations"
             )
-
-    def _vector(self, numbers: Sequence[float]) -> Tensor:
-        return torch.tensor(numbers, dtype=torch.float64, device="cpu").to(self._layout.device)
 
     def _unpacked(self, ledger: Tensor) -> Ledger:
         parts = ledger.split_with_sizes([shape.numel() for shape in self._shapes])
@@ -152,15 +116,21 @@ class Replay:
         return not (values_differ | slopes_differ).any()
 
     def _inputs(self, g: Tensor, points: Sequence[Tensor]) -> list[Tensor]:
-        return [g, self._settings, self._ledger, *self._rule.vectors, *self._layout.params, *points]
+        return [
+            g,
+            self.settings.vector,
+            self._ledger,
+            *self._rule.vectors,
+            *self._layout.params,
+            *points,
+        ]
 
     def _step(self, g: Tensor, numbers: Tensor, stored: Tensor, *others: Tensor) -> list[Tensor]:
         """What `_written` is to hold after a step. It reaches the `others` by their own names."""
         layout = self._layout
         ledger = self._unpacked(stored)
         rule = self._rule.on_copies(ledger.steps)
-        values = zip(numbers, self._known, self._are_inputs, strict=True)
-        groups = _with_settings(self._groups, (new if is_in else old for new, old, is_in in values))
+        groups = self.settings.groups_from(numbers)
         settings = self._step_settings(groups)
 
         move, region, seen = branchless_step(
@@ -197,27 +167,6 @@ class Replay:
 
     # Replaying.
 
-    def has_new_settings(self) -> bool:
-        """Whether a number in the groups is not what it was. Tensors do not count."""
-        now = settings_of(self._groups)
-        return len(now) != len(self._known) or not all(map(_is_same, now, self._known))
-
-    def take_settings(self) -> bool:
-        """Bring the groups' present settings to the device. False if the graph cannot take them."""
-        now = settings_of(self._groups)
-        if len(now) != len(self._known):
-            return False
-        for place, (value, known) in enumerate(zip(now, self._known, strict=True)):
-            if not self._are_inputs[place]:
-                if isinstance(value, Tensor) or value != known:
-                    return False
-            elif isinstance(value, Tensor):
-                self._settings[place].copy_(value.reshape(()), non_blocking=True)
-            elif not _is_same(value, known):
-                self._settings[place].fill_(value)
-        self._known = now
-        return True
-
     def run(self, points: Sequence[Tensor]) -> None:
         """Take a step at these points."""
         layout = self._layout
@@ -236,7 +185,8 @@ class Replay:
         ledger = self._unpacked(self._ledger.to("cpu", copy=True))
         self._unpacked(self._ledger).faults.zero_()
         self._rule.set_steps(ledger.steps.long().tolist())
-        state = replace(state, **{name: float(v) for name, v in ledger.region._asdict().items()})
+        region: dict[str, Any] = {name: float(v) for name, v in ledger.region._asdict().items()}
+        state = replace(state, **region)
         info = None
         if ledger.weight:
             rows = self.rows
@@ -244,9 +194,3 @@ class Replay:
                 ledger.seen, float(ledger.weight), rows.names, rows.route, self._layout
             )
         return state, info, ledger.faults.long().tolist()
-
-
-def _is_same(value: Setting, known: Setting) -> bool:
-    if isinstance(value, Tensor) or isinstance(known, Tensor):
-        return isinstance(value, Tensor) and isinstance(known, Tensor)
-    return value == known

@@ -1,6 +1,7 @@
 """The constraints as a function of the weights and the points, which can be recorded."""
 
 import copy
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -49,7 +50,7 @@ class RecordedRows:
         self._sources = [_source(part) for part in parts]
         self._references = [References(source[-1]) for source in self._sources]
 
-    def _at_copies(self, function: object) -> object:
+    def _at_copies(self, function: Callable[[], Tensor]) -> Callable[[], Tensor]:
         if not isinstance(function, PointFunction):
             return function
         sample = sample_of(function)

@@ -167,6 +167,7 @@ class Run:
 
     def _save(self) -> None:
         learner = self.learner
+        _ = learner.optimizer.info  # which reports any step that a capturable optimizer skipped
         with learner.whole_weights():
             if not all(param.isfinite().all() for param in learner.model.parameters()):
                 raise FloatingPointError("the weights hold NaN or infinity")

@@ -211,6 +211,22 @@ def kernels_and_waits():
         assert step_counts(few | full | {"optimizer.rho": 1e-4}, 3)[1] <= 2
 
 
+def a_capturable_step_never_waits():
+    models = mlp(2, 5, 1).to(GPU), mlp(2, 5, 1)
+    for model in models:
+        x = points(3).to(model[0].weight.device)
+        constraints = psqp.PointConstraints(model, jet_residual, x)
+        optimizer = psqp.SQPAdam(
+            model.parameters(), constraints, normal_step="full", capturable=True
+        )
+        take_steps(model, optimizer, 2, x)
+        optimizer.param_groups[0]["lr"] /= 2
+        with counting() as counts:
+            optimizer.step()
+        assert not counts["waits"]
+    assert_same_weights(*models)
+
+
 def trainer(config):
     root, words = Path(os.environ["RUNS"]) / f"{config}-{dist.get_world_size()}", ["dtype=float64"]
     words.append("schedule.decay=0")
@@ -309,6 +325,7 @@ if ALONE:
             inputs_reach_a_sharded_models_device,
         )
     }
+    SCENARIOS["capturable"] = a_capturable_step_never_waits
     SCENARIOS["unordered attention"] = unordered_attention
     SCENARIOS |= {
         f"{f.__name__}, {how}": partial(f, GPU, how)

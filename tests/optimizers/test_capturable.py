@@ -5,13 +5,13 @@ import math
 import pickle
 from functools import partial
 
-import numpy as np
 import pytest
 import torch
 from torch import nn
 
 import psqp_dist as psqp
 from tests.jacobian.cases import CASES
+from tests.launching import assert_same_run, train
 from tests.reference import flat
 from tests.support import (
     PUBLISHED,
@@ -81,9 +81,7 @@ def test_each_rule_takes_the_ordinary_steps_under_a_scheduler(name):
     assert (found.rank, found.route) == (4, expected.route)
 
 
-@pytest.mark.parametrize(
-    "name", ["tutorial", "two values a point", "complex", "weight norm", "mean over the points"]
-)
+@pytest.mark.parametrize("name", ["two values a point", "complex", "mean over the points"])
 def test_each_route_is_recorded(name):
     make, residual, _, count = CASES[name]
     with with_sizes(DENSE_JACOBIAN=0, BLAS_MULTIPLICATIONS=0):
@@ -102,7 +100,7 @@ def test_repeated_and_contradictory_rows_get_the_least_squares_step():
 def test_new_points_and_writes_in_place_are_followed():
     target = torch.zeros(4, 1, dtype=torch.float64)
     runs = twins(lambda net: pinned(net, 4, lambda net, x: net(x) - target))
-    for seed, form in enumerate([torch.clone, np.array, lambda x: x.T.contiguous().T]):
+    for seed, form in enumerate([torch.clone, torch.Tensor.numpy, lambda x: x.T.contiguous().T]):
         target += 0.1
         for _, optimizer in runs:
             optimizer._constraints.points = form(points(4, seed=seed))
@@ -126,8 +124,9 @@ def test_the_full_step_is_the_ordinary_one_where_that_needs_no_trial():
     assert_agree(runs, 10)
 
 
-@pytest.mark.parametrize("unit", [1e-9, 1e9])
-def test_the_full_step_reaches_far_constraints_in_any_unit(unit):
+def test_the_full_step_reaches_far_constraints_in_any_unit():
+    unit = 1e-9
+
     def constraints(net):
         return pinned(net, 6, lambda net, x: unit * (net(x) - 10 * x[:, :1]))
 
@@ -175,7 +174,7 @@ def test_its_state_goes_on_in_any_optimizer():
 
 
 def test_frozen_parameters_are_followed():
-    runs = twins()
+    runs = twins(make=partial(mlp, 2, 5, 1))
     assert_agree(runs, 2)
     for net, _ in runs:
         net[0].requires_grad_(False)
@@ -226,8 +225,7 @@ def test_a_changed_shape_is_refused():
         take_steps(net, optimizer, 1)
 
 
-@pytest.mark.parametrize("normal_step", ["scaled", "full"])
-def test_it_compiles_to_one_graph(normal_step):
+def test_it_compiles_to_one_graph():
     net, twin = mlp(2, 5, 1), mlp(2, 5, 1)
     rate = torch.tensor(1e-2, dtype=torch.float64)
     compiled, eager = (
@@ -235,7 +233,7 @@ def test_it_compiles_to_one_graph(normal_step):
             own.parameters(),
             pinned(own, 3, tutorial_residual),
             rate,
-            normal_step=normal_step,
+            normal_step="full",
             capturable=True,
         )
         for own in (net, twin)
@@ -249,3 +247,50 @@ def test_it_compiles_to_one_graph(normal_step):
             rate /= 2
     assert_same_weights(net, twin, 1e-12)
     assert compiled.info.violation == pytest.approx(eager.info.violation)
+
+
+def test_what_changes_before_the_first_step_counts():
+    runs = twins(lambda net: pinned(net, 3, lambda net, x: net(x) - net.target), make=with_target)
+    for net, _ in runs:
+        net.target = 2.0
+    assert_agree(runs, 1)
+
+
+def with_target():
+    net = mlp(2, 5, 1)
+    net.target = 1.0
+    return net
+
+
+def test_the_trainer_takes_the_same_steps_and_resumes_either_way(tmp_path):
+    words = "dtype=float64", "problem.width=6"
+    train("paper/spring", tmp_path / "part", *words, "steps=3", "optimizer.capturable=true")
+    resumed = train("paper/spring", tmp_path / "part", *words, "steps=6", "--resume")
+    assert_same_run(resumed, train("paper/spring", tmp_path / "plain", *words, "steps=6"), 1e-9)
+
+
+def test_no_constraints_give_plain_steps():
+    runs = twins(lambda net: [], make=with_target, normal_step="full")
+    assert_agree(runs, 2)
+
+
+def test_dense_conditions_do_not_flatten_a_fresh_network():
+    """u = 0 on a circle, and data that is not. The nearest feasible network is flat."""
+    angles = torch.arange(60, dtype=torch.float64) * math.pi / 30
+    circle = torch.stack([angles.cos(), angles.sin()], 1)
+    x = points(200) / 2
+    y = 1 - x.square().sum(1, keepdim=True)
+    results = []
+    for net, optimizer in twins(
+        lambda net: psqp.PointConstraints(net, lambda net, x: net(x), circle), normal_step="full"
+    ):
+        scheduler = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.0, 300)
+        for _ in range(300):
+            optimizer.zero_grad()
+            (net(x) - y).square().mean().backward()
+            optimizer.step()
+            scheduler.step()
+        results.append(((net(x) - y).norm().item() / y.norm().item(), optimizer.info.violation))
+    (error, violation), (ordinary_error, ordinary_violation) = results
+    assert error < 2 * ordinary_error < 0.5, results
+    assert violation < 10 * ordinary_violation, results

@@ -48,6 +48,7 @@ class OptimizerConfig(Section):
     betas: list[float] | None = Field(None, description="Of Adam and SOAP; null for their own.")
     eps: float | None = Field(None, gt=0, description="Of Adam and SOAP; null for their own.")
     renew_every: int = Field(10, ge=1, description="Steps between renewals of SOAP's basis.")
+    capturable: bool = Field(False, description="Record the optimizer's step once, and replay it.")
 
     @field_validator("betas")
     @classmethod

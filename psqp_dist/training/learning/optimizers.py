@@ -18,15 +18,16 @@ from psqp_dist.training.config.schema import OptimizerConfig
 UNCONSTRAINED = ("adam", "soap")
 
 # Each method's class, and its arguments by config key.
+_CAPTURABLE = {"capturable": "capturable"}
 _MOMENTS = {"betas": "betas", "eps": "eps"}
 _SOAP = _MOMENTS | {"renew_every": "renew_every"}
 _METHODS: dict[str, tuple[Any, dict[str, str]]] = {
-    "sqp": (SQP, {}),
-    "sqp-heavy-ball": (SQPHeavyBall, {"beta": "beta"}),
-    "sqp-adam": (SQPAdam, _MOMENTS),
+    "sqp": (SQP, _CAPTURABLE),
+    "sqp-heavy-ball": (SQPHeavyBall, {"beta": "beta"} | _CAPTURABLE),
+    "sqp-adam": (SQPAdam, _MOMENTS | _CAPTURABLE),
     "sqp-soap": (SQPSoap, _SOAP),
-    "adam-con": (AdamCon, _MOMENTS),
-    "adam": (Adam, _MOMENTS),
+    "adam-con": (AdamCon, _MOMENTS | _CAPTURABLE),
+    "adam": (Adam, _MOMENTS | _CAPTURABLE),
     "soap": (SQPSoap, _SOAP),
     "projected-sgd": (torch.optim.SGD, {"beta": "momentum"}),
     "projected-adamw": (torch.optim.AdamW, _MOMENTS),
