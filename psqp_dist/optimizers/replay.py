@@ -59,7 +59,7 @@ class Replay:
 
         m = sum(rows.names.heights)
         region = Region(*(getattr(state, name) for name in Region._fields))
-        seen = Seen._make(torch.zeros(shape) for shape in [m, m, m, m, 2, (m, m)])
+        seen = Seen._make(map(torch.zeros, [(m,), (m,), (m,), (m,), (2,), (m, m)]))
         ledger = Ledger(torch.tensor(rule.steps()), torch.zeros(2), torch.zeros(()), region, seen)
         leaves, self._tree = internals.flatten(ledger)
         parts = [torch.as_tensor(leaf, dtype=torch.float64).cpu() for leaf in leaves]
