@@ -22,6 +22,7 @@ from psqp_dist.step.constraints import ConstraintStack
 from psqp_dist.step.linearizer import Linearizer
 from tests.reference import Reference, flat
 
+IS_OLDEST_TORCH = torch.__version__ < "2.8"
 PUBLISHED = {
     "sqp": psqp.SQP,
     "sqp-heavy-ball": psqp.SQPHeavyBall,

@@ -101,5 +101,9 @@ class Awaited(dict[str, Any]):
         is_asked = not self and internals.checkpoint_call()
         return iter(self._describe() or ()) if is_asked else super().__iter__()
 
+    def keys(self) -> Any:
+        """The same names, as torch 2.7 asks for them."""
+        return dict.fromkeys(iter(self)).keys()
+
     def __reduce_ex__(self, protocol: Any) -> Any:
         return OrderedDict, (), None, None, iter(self.items())  # which `weights_only` allows

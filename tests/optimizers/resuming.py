@@ -13,7 +13,16 @@ from torch.distributed.checkpoint import state_dict as dsd
 import psqp_dist as psqp
 from psqp_dist.optimizers.baselines import Adam
 from tests.reference import flat
-from tests.support import OPTIMIZERS, fit_loss, mlp, points, projected, record, value_residual
+from tests.support import (
+    IS_OLDEST_TORCH,
+    OPTIMIZERS,
+    fit_loss,
+    mlp,
+    points,
+    projected,
+    record,
+    value_residual,
+)
 
 EVERY = OPTIMIZERS | {
     "adam": Adam,
@@ -72,6 +81,8 @@ def directly(saved, fresh, folder):
 
 
 def in_the_background(saved, fresh, folder):
+    if IS_OLDEST_TORCH and not saved.optimizer._layout.is_replicated:  # it cannot stage our parts
+        return directly(saved, fresh, folder)
     dcp.async_save(saved.stateful(), checkpoint_id=folder, process_group=saved.group).result()
     dcp.load(fresh.stateful(), checkpoint_id=folder, process_group=fresh.group)
 

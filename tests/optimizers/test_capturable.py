@@ -14,6 +14,7 @@ from tests.jacobian.cases import CASES
 from tests.launching import assert_same_run, train
 from tests.reference import flat
 from tests.support import (
+    IS_OLDEST_TORCH,
     PUBLISHED,
     assert_same_weights,
     assert_unchanged,
@@ -225,6 +226,7 @@ def test_a_changed_shape_is_refused():
         take_steps(net, optimizer, 1)
 
 
+@pytest.mark.skipif(IS_OLDEST_TORCH, reason="its compiler cannot follow the step")
 def test_it_compiles_to_one_graph():
     net, twin = mlp(2, 5, 1), mlp(2, 5, 1)
     rate = torch.tensor(1e-2, dtype=torch.float64)
