@@ -1,7 +1,6 @@
 """The base of the elementwise optimizers, which have a step that the host never waits for."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import Any
 
 import torch
@@ -100,15 +99,18 @@ class CapturableOptimizer(ElementwiseOptimizer):
         self._record_early()
 
     def _record_early(self) -> None:
-        """Any fault in the constraints but a refusal may be mended before the first step."""
-        if self._capturable:
-            self._require_one_process()
-            with suppress(Exception):
+        """A refusal is raised now. Any other fault may still be mended before the first step."""
+        try:
+            if self._capturable:
                 self._record_step(varies=False)
+        except Untraceable:
+            raise
+        except Exception:
+            self._replay = None
 
     def _require_one_process(self) -> None:
         if self._layout.ranks.size > 1 or type(self._engine) is not Engine:
-            raise ValueError(
+            raise Untraceable(
                 f"{_REFUSAL}: several ranks, FSDP2 and DeepSpeed must read the ranks' status on "
                 f"the host. {_REMEDY}."
             )
@@ -126,7 +128,7 @@ class CapturableOptimizer(ElementwiseOptimizer):
                 settings = DeviceSettings(self.param_groups, varies, self._layout.device)
                 replay = Replay(rows, self._rule, settings, self._step_state, full)
         except Untraceable as error:
-            raise ValueError(f"{_REFUSAL}: {error}. {_REMEDY}.") from None
+            raise Untraceable(f"{_REFUSAL}: {error}. {_REMEDY}.") from None
         self._trained.update(self._indices)
         self._replay = replay
         return replay
@@ -141,13 +143,13 @@ class CapturableOptimizer(ElementwiseOptimizer):
                 error about the constraints, it leaves the weights and the state unchanged. With
                 `capturable=True` it is raised when `info` is next read.
         """
+        if not self._capturable:
+            return super().step(closure)
         loss = None
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        if not self._capturable:
-            self._ordinary_step()
-        elif torch.compiler.is_compiling():
+        if torch.compiler.is_compiling():
             self._compiled_step()
         else:
             self._replayed_step()

@@ -85,16 +85,13 @@ class FirstOrderOptimizer(ConstrainedOptimizer[ProjectedState]):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        self._ordinary_step()
-        return loss
-
-    def _ordinary_step(self) -> None:
         try:
             with self._in_step():
                 until_routed(self._step)
         except BadGradient:
             if not hasattr(self, "found_inf"):  # under GradScaler an overflow skips the step
                 raise
+        return loss
 
     def _step(self) -> None:
         self._step_state, self.info = projected_step(

@@ -20,7 +20,7 @@ from psqp_dist.step.projected import Group, StepSettings
 from psqp_dist.step.recorded_rows import RecordedRows
 from psqp_dist.step.state import ProjectedState
 
-_NUDGE = 1e-2  # of each input, relatively, for the test of a new graph
+_NUDGE = 1e-2  # of each weight, relatively, for the test of a new graph
 
 
 class Ledger(NamedTuple):
@@ -67,8 +67,6 @@ class Replay:
         self._ledger = internals.joined(parts).to(layout.device)
 
         self._zeros = [torch.zeros_like(param) for param in layout.params]
-        self._weights = [as_real(param.detach()) for param in layout.params]
-        self._written = [self._ledger, *rule.vectors, *self._weights]
         with Randomness(layout.device).replayed():
             self._graph = Graph(self._step, self._trial_inputs())
         if not self.is_faithful():
@@ -126,7 +124,7 @@ class Replay:
         ]
 
     def _step(self, g: Tensor, numbers: Tensor, stored: Tensor, *others: Tensor) -> list[Tensor]:
-        """What `_written` is to hold after a step. It reaches the `others` by their own names."""
+        """The next ledger, moments and weights. It reaches the `others` by their own names."""
         layout = self._layout
         ledger = self._unpacked(stored)
         rule = self._rule.on_copies(ledger.steps)
@@ -174,7 +172,9 @@ class Replay:
         grads = [as_real(zeros if param.grad is None else param.grad) for param, zeros in pairs]
         g = internals.joined(grads).to(layout.dtype)
         *state, x = self._graph(*self._inputs(g, points))
-        internals.copy_each(self._written, [*state, *internals.parted(x, self._weights)])
+        weights = [as_real(param) for param in layout.params]
+        targets = [self._ledger, *self._rule.vectors, *weights]
+        internals.copy_each(targets, [*state, *internals.parted(x, weights)])
 
     def read(self, state: ProjectedState) -> tuple[ProjectedState, StepInfo | None, list[int]]:
         """Wait for the device, and bring the rule's counts up to date.

@@ -88,7 +88,7 @@ class Graph:
             _simplify(self._module.graph)
             self._shared = _lift_constants(self._module.graph)
             self._module.recompile()
-            self._quick = _scripted(self._module, [*self._shared, *plain])
+            self._quick = _scripted(self._module, [*(t.detach() for t in self._shared), *plain])
 
     def __call__(self, *inputs: Tensor) -> Sequence[Tensor]:
         """The function's results, for inputs of the same shapes."""
@@ -101,7 +101,7 @@ class Graph:
 def _lift_constants(graph: fx.Graph) -> list[Tensor]:
     """Make the graph's own tensors its first inputs, so that nothing takes them for constants."""
     constants = [node for node in graph.nodes if node.op == "get_attr"]
-    tensors = [_value(node).detach() for node in constants]
+    tensors = [_value(node) for node in constants]
     with graph.inserting_before(next(iter(graph.nodes))):
         for number, node in enumerate(constants):
             node.replace_all_uses_with(graph.placeholder(f"shared_{number}"))

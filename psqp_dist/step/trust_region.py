@@ -121,9 +121,9 @@ class _Trials:
         stretch = max(1.0, _LINEAR_SPAN * self._size / length)
         end = self._values_after(step.mul_(stretch))
         middle = self._values_after(step.div_(2))
-        bend = model.length((model.c_on_host + end) / 2 - middle)
+        curvature = model.length((model.c_on_host + end) / 2 - middle)
         rounding = ROUNDINGS * self._layout.eps * (self._size + length)
-        return bend <= rounding * math.sqrt(len(end))
+        return curvature <= rounding * math.sqrt(len(end))
 
     def _values_after(self, step: Tensor | None) -> Tensor:
         self.undo()

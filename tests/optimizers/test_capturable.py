@@ -174,11 +174,14 @@ def test_its_state_goes_on_in_any_optimizer():
     assert optimizer.restore(1e-12) <= 1e-12
 
 
-def test_frozen_parameters_are_followed():
+def test_parameters_that_are_frozen_or_assigned_are_followed():
     runs = twins(make=partial(mlp, 2, 5, 1))
     assert_agree(runs, 2)
     for net, _ in runs:
         net[0].requires_grad_(False)
+    assert_agree(runs, 2)
+    for net, _ in runs:  # which gives every parameter other memory
+        nn.utils.vector_to_parameters(1.1 * flat(net.parameters()), net.parameters())
     assert_agree(runs, 2)
 
 

@@ -172,6 +172,11 @@ def every_kind_of_message_meets_an_error():
         work()
 
 
+def a_capturable_optimizer_is_refused():
+    with pytest.raises(ValueError, match="capturable=True cannot serve this: several ranks"):
+        psqp.SQP(mlp().parameters(), [], capturable=True)
+
+
 def a_notice_reaches_all():
     ranks = Ranks(torch.device("cpu"))
     with ranks.telling(signal.SIGTERM * is_last()):
@@ -196,6 +201,7 @@ SCENARIOS = {
             gauss_newton_branches_alike,
             no_rank_moves_if_one_fails_late,
             every_kind_of_message_meets_an_error,
+            a_capturable_optimizer_is_refused,
             a_notice_reaches_all,
         )
     },
