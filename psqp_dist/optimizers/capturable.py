@@ -75,6 +75,7 @@ class CapturableOptimizer(ElementwiseOptimizer):
 
     @info.setter
     def info(self, info: StepInfo | None) -> None:
+        """It lies where a plain attribute would, as in a release's pickle."""
         vars(self)["info"] = info
 
     def _catch_up(self) -> None:

@@ -11,8 +11,9 @@ from psqp_dist.constraints.conditions import Constraints
 from psqp_dist.optimizers.base import require
 from psqp_dist.optimizers.capturable import CapturableOptimizer
 from psqp_dist.optimizers.first_order import NormalStep, check_moments
-from psqp_dist.optimizers.rules.elementwise import Count
+from psqp_dist.optimizers.rules.elementwise import Count, plus_product
 from psqp_dist.parallel.ranks import ProcessGroup
+from psqp_dist.runtime.constants import filled
 from psqp_dist.step.projected import Group
 
 
@@ -157,7 +158,8 @@ class SQPAdam(TwoMomentOptimizer):
     def _direction(u: Tensor, slots: list[Tensor], k: Count, group: Group) -> Tensor:
         r, s = slots
         beta1, beta2 = group["betas"]
-        r.mul_(beta1).add_(u)
+        plus_product(u, r, filled(1.0, u), beta1, out=r)
         s.mul_(beta2).addcmul_(u, u)
         eta = (1 - beta2**k) ** 0.5 * ((1 - beta1) / (1 - beta2) ** 0.5)
-        return torch.add(s, group["eps"], out=u).rsqrt_().mul_(r).mul_(eta)
+        inverse_root = torch.add(s, group["eps"], out=u).rsqrt_()
+        return plus_product(filled(0.0, u), r, inverse_root, eta, out=u)

@@ -146,12 +146,19 @@ class AdamConRule(ElementwiseRule):
         return Metric(inverse.mul_(settings.metric.diagonal) if settings.metric else inverse)
 
 
+def plus_product(base: Tensor, a: Tensor, b: Tensor, factor: Tensor | float, out: Tensor) -> Tensor:
+    """base + factor·a∘b, which for a plain number is one kernel."""
+    if isinstance(factor, Tensor):
+        return torch.addcmul(base, a, b * factor, out=out)
+    return torch.addcmul(base, a, b, value=factor, out=out)
+
+
 def update_moments(u: Tensor, slots: list[Tensor], k: Count, group: Group) -> tuple[Tensor, Tensor]:
     """Advance Adam's two running means, and return them with their bias corrected."""
     mean, square = slots
     beta1, beta2 = group["betas"]
     mean.lerp_(u, 1 - beta1)
-    square.mul_(beta2).addcmul_(u, u * (1 - beta2))
+    plus_product(square.mul_(beta2), u, u, 1 - beta2, out=square)
     return mean / (1 - beta1**k), square / (1 - beta2**k)
 
 
