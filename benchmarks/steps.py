@@ -24,7 +24,7 @@ def main(seconds):
         if baseline is baselines.textbook:
             ratio = f"{spread(ratios(theirs, ours))} × faster"
         row(
-            name,
+            f"{name}, capturable" if config.optimizer.capturable else name,
             config.problem.batch,
             config.problem.constraints,
             baseline.__name__,
