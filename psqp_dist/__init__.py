@@ -1,6 +1,7 @@
 """Train neural networks under hard constraints, on one device or many.
 
-The names in `__all__`, and `psqp_dist.deepspeed.initialize`, are the whole public interface.
+The names in `__all__`, `psqp_dist.deepspeed.initialize` and `psqp_dist.deepxde.solve` are the whole
+public interface.
 """
 
 import importlib
@@ -8,6 +9,8 @@ from typing import TYPE_CHECKING
 
 from psqp_dist import retired
 from psqp_dist.calculus.inputs import derivatives
+from psqp_dist.collocation.sampled import SampledConstraints, SampledResiduals
+from psqp_dist.collocation.windows import Windowed
 from psqp_dist.constraints.bounds import Bounded
 from psqp_dist.constraints.points import PointConstraints, Residuals
 from psqp_dist.optimizers.baselines import AdamCon
@@ -33,7 +36,10 @@ __all__ = [
     "SQPGaussNewton",
     "SQPHeavyBall",
     "SQPSoap",
+    "SampledConstraints",
+    "SampledResiduals",
     "Term",
+    "Windowed",
     "derivatives",
     "load_model",
 ]

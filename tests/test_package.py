@@ -13,9 +13,10 @@ PACKAGE = ROOT / "psqp_dist"
 LAYERS = [
     {"__main__", "__init__"},
     {"cli"},
-    {"studies", "doctor"},
+    {"studies", "doctor", "deepxde"},
     {"training"},
     {"problems", "deepspeed", "retired"},
+    {"collocation"},
     {"optimizers"},
     {"step"},
     {"calculus"},

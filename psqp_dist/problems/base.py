@@ -93,7 +93,15 @@ class Problem(ABC):
     """A model, an objective, constraints and, if any are known, true values.
 
     `load_model` makes the problem only to call `model`, so make data in the other methods.
+
+    Attributes:
+        span: For `windows`, the first and the last time, which is the model's last input. While
+            a window is trained, it is that window's.
+        earlier: The trained network of the window before, from which this one starts.
     """
+
+    span: tuple[float, float] | None = None
+    earlier: nn.Module | None = None
 
     class Options(Section):
         """The keys under `problem:` in a config. Subclass it to add your own."""

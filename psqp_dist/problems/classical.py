@@ -49,6 +49,7 @@ class Classical(Problem):
         edge_weight: float = Field(100.0, ge=0, description="Relative to the residual.")
 
     times: ClassVar[Array] = np.linspace(0, 1, 201)
+    span: tuple[float, float] = (0.0, 1.0)
 
     @staticmethod
     @abstractmethod
@@ -74,14 +75,23 @@ class Classical(Problem):
 
     def _known(self, share: Array) -> tuple[Tensor, Tensor]:
         x, t = self.edge(share)
-        return self.tensor(np.column_stack([x, t])), self.tensor(self.start(x)[:, None])
+        points = self._in_span(x, t)
+        values = self.tensor(self.start(x)[:, None])
+        if self.earlier:
+            values = torch.where(self.tensor(t)[:, None] == 0, self.earlier(points), values)
+        return points, values
+
+    def _in_span(self, x: Array, share: Array) -> Tensor:
+        """The points at those shares of the way through the present span of time."""
+        start, stop = self.span
+        return self.tensor(np.column_stack([x, start + (stop - start) * share]))
 
     def terms(self) -> list[Term]:
         """The residual inside, and the known values on the edge, both at new points."""
         options = self.options
         inside = StagedDraw(
             lambda rng, count: (rng.random((count, 2)),),
-            lambda shares: self.tensor(shares * [2, 1] - [1, 0]),
+            lambda shares: self._in_span(2 * shares[:, 0] - 1, shares[:, 1]),
         )
         on_edge = StagedDraw(strata, self._known)
 

@@ -16,6 +16,7 @@ from psqp_dist.problems.mistakes import checking
 from psqp_dist.training.config.schema import RunConfig
 from psqp_dist.training.disk.claims import Mode, require_shared
 from psqp_dist.training.learning.debug import Checker
+from psqp_dist.training.learning.doubts import Doubts
 from psqp_dist.training.learning.measures import ERROR, LOSS, VIOLATION, Figures
 from psqp_dist.training.processes import StopRequest, launcher
 from psqp_dist.training.records import checkpoints
@@ -75,6 +76,7 @@ class Run:
         self.ranks = Ranks(device)
         self.stop = StopRequest()
         self._signal = 0
+        self._debug = debug
         self._folder: RunFolder | None = None
         self._times: deque[float] = deque(maxlen=_TIMED_STEPS)
         # A config that cannot start must not cost the folder's old content.
@@ -90,9 +92,10 @@ class Run:
         self.config = inputs.config
         self.remarks = inputs.remarks + self.learner.remarks
         try:
+            self._doubts = Doubts(self.learner)
             with self.ranks.together():
                 self._open(inputs, mode, launchers)
-            self._update = Checker(self.learner).checked_update if debug else self.learner.update
+            self._follow_stage()
         except BaseException:
             self.close()
             raise
@@ -127,6 +130,12 @@ class Run:
         }
         self._folder = RunFolder(self.out, inputs, mode, columns)
 
+    def _follow_stage(self) -> None:
+        learner = self.learner
+        if learner.stage.before:
+            self.measures.redraw_constraints()
+        self._update = Checker(learner).checked_update if self._debug else learner.update
+
     def close(self) -> None:
         """Release the folder."""
         if self._folder:
@@ -154,6 +163,10 @@ class Run:
     def _step(self) -> Figures | None:
         learner, config = self.learner, self.config
         step = learner.step + 1
+        if step > learner.stage.last:
+            self._note_doubts()
+            learner.enter_stage_of(step)
+            self._follow_stage()
         logged = step % config.log_every == 0 or step in (1, config.steps)
         log = self.journal.before_step() if logged else None
         start = time.perf_counter()
@@ -164,6 +177,13 @@ class Run:
         self._times.append(time.perf_counter() - start)
         learner.seconds += self._times[-1]
         return log(loss) if log else None
+
+    def _note_doubts(self) -> None:
+        """At the end of a stage. Those of a continuation are only on the way to a result."""
+        learner = self.learner
+        if learner.stage.is_final:
+            where = f"in window {learner.stage.window + 1}, " * (self.config.windows > 1)
+            self.remarks += [where + doubt for doubt in self._doubts.found()]
 
     def _save(self) -> None:
         learner = self.learner
@@ -207,6 +227,7 @@ class Run:
             with self.weights_are_safe(), self.ranks.together():
                 self._restore()
                 self._summary = self._measured()
+                self._note_doubts()
                 if self._folder:
                     self._folder.finish(self._summary)
         return self._summary

@@ -70,6 +70,10 @@ def _ignored(learner: Learner, read: set[str]) -> list[str]:
         keys["deepspeed.stage"] = f"engine is {config.engine}"
     if config.engine != "fsdp":
         keys["fsdp.shards"] = f"engine is {config.engine}"
+    if not config.continuation.key:
+        keys["continuation.steps"] = "there is no continuation.key"
+    if all(source.fixed for source in learner.objective.sources):
+        keys["keep_points"] = "no term draws its points"
     if not learner.unseen:
         keys |= dict.fromkeys(["validation.share", "validation.tolerance"], "there is held_out")
     values = flattened(config.model_dump())
@@ -83,7 +87,7 @@ def _ignored(learner: Learner, read: set[str]) -> list[str]:
 
 def _try_terms(learner: Learner) -> int:
     """Returns how many numbers the points of this rank's largest chunk hold."""
-    objective, model = learner.objective, learner.model
+    objective, model = learner.objective, learner.net
     trains = []
     numbers = 0
     with learner.whole_weights(), learner.ranks.together(), deployed([model], learner.device):

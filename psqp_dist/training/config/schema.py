@@ -89,6 +89,14 @@ class ValidationConfig(Section):
     )
 
 
+class ContinuationConfig(Section):
+    """The keys under `continuation:`."""
+
+    key: str | None = Field(None, description="One of the problem's, such as a Reynolds number.")
+    values: list[int | float] = Field([], description="Its values in the first stages, in order.")
+    steps: int = Field(100, ge=1, description="Of each of those stages.")
+
+
 class DeepSpeedConfig(Section):
     """The keys under `deepspeed:`."""
 
@@ -110,6 +118,9 @@ class Config(Section, Generic[Options]):
     optimizer: OptimizerConfig = OptimizerConfig()
     schedule: ScheduleConfig = ScheduleConfig()
     steps: int = Field(1000, ge=1, le=10**8, description="Optimizer steps.")
+    windows: int = Field(1, ge=1, le=1000, description="Spans of time, each with its own network.")
+    continuation: ContinuationConfig = ContinuationConfig()
+    keep_points: bool = Field(False, description="Keep a term's drawn points while that pays.")
     seed: int = Field(0, ge=0, lt=2**32, description="Fixes the data, the weights and the batches.")
     dtype: Annotated[Literal["float32", "float64"], Name] = Field(
         "float32", description="Of the weights and data."

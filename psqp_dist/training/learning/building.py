@@ -1,5 +1,6 @@
 """From a config to a problem, its model and the model's parameter groups."""
 
+import copy
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from psqp_dist.collocation.windows import Windowed
 from psqp_dist.errors import UserError
 from psqp_dist.problems.base import Problem
 from psqp_dist.problems.lookup import problem_class
@@ -55,12 +57,25 @@ def build(config: RunConfig, device: torch.device) -> tuple[Problem, nn.Module]:
     if not isinstance(model, nn.Module):
         raise UserError(f"model must return a torch.nn.Module, not {type(model).__name__}")
 
+    if config.windows > 1:
+        model = _windowed(model, problem, config)
+
     def cast(tensor: Tensor) -> Tensor:  # Module.to would drop a complex weight's imaginary part
         if tensor.is_complex():
             return tensor.to(device, dtype.to_complex())
         return tensor.to(device, dtype if tensor.is_floating_point() else tensor.dtype)
 
     return problem, model._apply(cast)
+
+
+def _windowed(model: nn.Module, problem: Problem, config: RunConfig) -> Windowed:
+    span = problem.span
+    if not (isinstance(span, tuple | list) and len(span) == 2 and span[0] < span[1]):
+        raise UserError(
+            f"windows: {config.problem.name} must give its first and last time as `span`, and "
+            "take its terms and constraints from self.span and self.earlier"
+        )
+    return Windowed([copy.deepcopy(model) for _ in range(config.windows)], span)
 
 
 def scalar_names(model: nn.Module) -> list[str]:

@@ -18,8 +18,10 @@ from psqp_dist.training.config.schema import RunConfig
 from psqp_dist.training.learning import engines
 from psqp_dist.training.learning.building import Weights, build, parameter_groups, scalar_names
 from psqp_dist.training.learning.held_out import Known, known_values, split_for_validation
+from psqp_dist.training.learning.keeping import KeptPoints
 from psqp_dist.training.learning.objective import Objective
 from psqp_dist.training.learning.optimizers import UNCONSTRAINED, make_optimizer
+from psqp_dist.training.learning.stages import Stage, net_of, problem_of, stages_of
 from psqp_dist.training.learning.terms import sources_of
 
 
@@ -27,6 +29,9 @@ class Learner:
     """Takes the steps of a run, and knows nothing of its folder.
 
     Attributes:
+        problem: The whole of it, as the config has it. `model` predicts its solution.
+        stage: The present one. `stage_problem` gives its terms and constraints, and `net` is the
+            model, or the network of its window.
         known: The true values of each split that has some.
         unseen: The terms at points that no step takes, if there are no true values to validate by.
         drawn: What `constraints` took from `problem.rng`; None for torch's own generator.
@@ -39,58 +44,92 @@ class Learner:
         self.config, self.device, self.ranks = config, device, Ranks(device)
         self.remarks: list[str] = []
         with self.ranks.together():
+            self._stages = stages_of(config)
             self.problem, self.model = build(config, device)
             if first:
                 first.put_into(self.model)
             if config.engine == "fsdp":
                 engines.shard(self.model, config, device)
-            self._make_constraints()
-            self._make_objective()
-            groups = parameter_groups(self.problem, self.model, self.remarks)
-            self.scalars = scalar_names(self.model)
-        with checking("the optimizer for this model"):
-            self.optimizer = make_optimizer(config.optimizer, groups, self.constraints)
-        self._peaks = [float(group["lr"]) for group in self.optimizer.param_groups]
-        self.engine = self._engine()
+        self._enter(self._stages[0], self.remarks)
+        self.scalars = scalar_names(self.model)
         self.step = 0  # those taken so far
         self.seconds = self.step_ms = 0.0
 
+    def _enter(self, stage: Stage, remarks: list[str]) -> None:
+        config = self.config
+        self.stage = stage
+        self.net = net_of(stage, self.model, config.windows)
+        with self.ranks.together():
+            self.stage_problem = problem_of(stage, self.problem, self.model, config.windows)
+            self._make_constraints()
+            self._make_objective(remarks)
+            groups = parameter_groups(self.stage_problem, self.net, remarks)
+        self.kept = KeptPoints(self.net, self.objective, self.constraints, config.keep_points)
+        with checking("the optimizer for this model"):
+            self.optimizer = make_optimizer(config.optimizer, groups, self.constraints)
+        self._peaks = [float(group["lr"]) for group in self.optimizer.param_groups]
+        self.engine = self._engine(remarks)
+
+    def enter_stage_of(self, step: int) -> None:
+        """Collective. Have the problem and a fresh optimizer of that step, if it is of a later stage.
+
+        The next window starts from the weights of the last.
+        """
+        if step <= self.stage.last:
+            return
+        stage = next(stage for stage in self._stages if step <= stage.last)
+        if step == self.step + 1 and stage.window > self.stage.window and not self.config.init:
+            net_of(stage, self.model, self.config.windows).load_state_dict(self.net.state_dict())
+        torch.manual_seed(self.config.seed)  # every rank must draw the same constraints
+        rng = self.objective.rng
+        self._enter(stage, [])  # whose remarks are those of the first
+        self.objective.rng = rng
+
+    @property
+    def is_in_last_stage(self) -> bool:
+        """Whether the steps are on the problem that the run ends with."""
+        return self.stage is self._stages[-1]
+
     def _make_constraints(self) -> None:
-        before, randomness = self.problem._purposes.copy(), Randomness(self.device)
+        problem = self.stage_problem
+        before, randomness = problem._purposes.copy(), Randomness(self.device)
         with checking("constraints"):
-            self.constraints = self.problem.constraints(self.model)
+            self.constraints = problem.constraints(self.net)
             parts_of(self.constraints)
-        self.drawn: Counter[str | None] = Counter(self.problem._purposes - before)
+        self.drawn: Counter[str | None] = Counter(problem._purposes - before)
         self.drawn[None] = randomness.has_moved()
         if self.config.engine == "fsdp":
             self.model.reshard()  # type: ignore[operator]
 
-    def _make_objective(self) -> None:
+    def _make_objective(self, remarks: list[str]) -> None:
         config, self.unseen = self.config, None
         with checking("terms"):
-            sources = sources_of(self.problem.terms(), self.model, config.compile)
-        self.known: dict[str, Known] = known_values(self.problem, self.model)
+            sources = sources_of(self.stage_problem.terms(), self.net, config.compile)
+        if not self.stage.before:
+            self.known: dict[str, Known] = known_values(self.problem, self.model)
         if "validation" not in self.known:
             sources, unseen = split_for_validation(
-                sources, config.validation.share, config.seed, self.remarks
+                sources, config.validation.share, config.seed, remarks
             )
             self.unseen = Objective(unseen, config.seed, self.ranks, self.device)
         self.objective = Objective(sources, config.seed, self.ranks, self.device)
 
-    def _engine(self) -> engines.TorchEngine | engines.DeepSpeedEngine | engines.GaussNewtonEngine:
-        config, model, optimizer = self.config, self.model, self.optimizer
+    def _engine(
+        self, remarks: list[str]
+    ) -> engines.TorchEngine | engines.DeepSpeedEngine | engines.GaussNewtonEngine:
+        config, model, optimizer = self.config, self.net, self.optimizer
         if isinstance(optimizer, SQPGaussNewton):
             if config.engine != "torch":
                 raise UserError("sqp-gauss-newton divides its own work, and needs engine=torch")
             return engines.GaussNewtonEngine(model, optimizer, self.objective)
-        self._check_first_order_terms()
+        self._check_first_order_terms(remarks)
         if config.engine == "deepspeed":
             stage = config.deepspeed.stage
             return engines.DeepSpeedEngine(model, optimizer, self.objective, stage, config.patience)
         kind = engines.FSDPEngine if config.engine == "fsdp" else engines.TorchEngine
         return kind(model, optimizer, self.objective)
 
-    def _check_first_order_terms(self) -> None:
+    def _check_first_order_terms(self, remarks: list[str]) -> None:
         method = self.config.optimizer.name
         for source in self.objective.sources:
             if isinstance(source.term.weight, str):
@@ -99,9 +138,17 @@ class Learner:
                     f"{method} a number."
                 )
             if source.noise:
-                self.remarks.append(
+                remarks.append(
                     f"{source.name}: {method} takes no account of its noise, and may fit below it"
                 )
+
+    def _seed(self, step: int) -> None:
+        """Dropout then needs no saved state to resume exactly."""
+        seed = hash((self.config.seed, step, self.ranks.rank)) % 2**63
+        torch.default_generator.manual_seed(seed)
+        reseed = getattr(torch.get_device_module(self.device), "manual_seed", None)
+        if reseed:
+            reseed(seed)
 
     def whole_weights(self) -> AbstractContextManager[None]:
         """A context in which every rank can read and write all the weights."""
@@ -110,20 +157,16 @@ class Learner:
     def backward(self) -> engines.Shares:
         """Prepare the next step: its rates, its batch and this rank's gradient."""
         config, step = self.config, self.step + 1
-        factor = config.schedule.factor(step, config.steps)
+        own_step = step - self.stage.before
+        factor = config.schedule.factor(own_step, self.stage.steps)
         for group, peak in zip(self.optimizer.param_groups, self._peaks, strict=True):
             group["lr"] = peak * factor
         self.rate = self.optimizer.defaults["lr"] * factor
-        # Dropout then needs no saved state to resume exactly.
-        seed = hash((config.seed, step, self.ranks.rank)) % 2**63
-        torch.default_generator.manual_seed(seed)
-        reseed = getattr(torch.get_device_module(self.device), "manual_seed", None)
-        if reseed:
-            reseed(seed)
+        self._seed(step)
         try:
             with full_precision(self.device):  # TF32 would be the floor of the error
-                with self.whole_weights() if self.objective.adapts else nullcontext():
-                    batches = self.objective.draw(self.model)
+                with self.whole_weights() if self.kept.reads_weights else nullcontext():
+                    batches = self.kept.for_step(own_step, self.stage.steps)
                 return self.engine.backward(batches)
         except RuntimeError as error:
             if config.compile and re.search("double backward|donated buffers", str(error)):

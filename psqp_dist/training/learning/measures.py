@@ -7,15 +7,12 @@ from contextlib import contextmanager
 from typing import TypeGuard
 
 import numpy as np
-import torch
 
 from psqp_dist.constraints.conditions import Constraints, parts_of, violations_of
 from psqp_dist.problems.base import Split
-from psqp_dist.runtime.deployment import deployed
-from psqp_dist.runtime.settings import values_only
 from psqp_dist.training.learning.held_out import redrawn
 from psqp_dist.training.learning.learner import Learner
-from psqp_dist.training.learning.objective import Objective, total_loss
+from psqp_dist.training.learning.objective import Objective
 
 ERROR = "validation_rel_l2"
 LOSS = "validation_loss"
@@ -73,11 +70,11 @@ class Measures:
             yield
 
     def redraw_constraints(self) -> None:
-        """Make the constraints at other points. Call it once, after all else of the problem."""
+        """Make the constraints at other points. Call it once in a stage, after all else."""
         learner = self._learner
         if learner.unseen:
             with self._measuring():
-                self._elsewhere = redrawn(learner.problem, learner.model, learner.drawn)
+                self._elsewhere = redrawn(learner.stage_problem, learner.net, learner.drawn)
 
     def named_conditions(self) -> list[str]:
         """The names that the user gave to conditions."""
@@ -100,12 +97,8 @@ class Measures:
         """The objective over all its points, leaving the batches to come as they were."""
         learner = self._learner
         objective = objective or learner.objective
-        with self._measuring(), deployed([learner.model], learner.device), values_only():
-            # Autograd stays on, for a term's own derivatives. No graph outlives its chunk.
-            total = torch.zeros((), dtype=torch.float64, device=learner.device)
-            for chunk in objective.measured_chunks():
-                total += total_loss(learner.model, [chunk]).detach()
-        return float(learner.mean(total))
+        with self._measuring():
+            return sum(objective.loss_of(batch, learner.net) for batch in objective.everything())
 
     def error(self, split: Split) -> float:
         """The relative L2 error on a split; NaN if it has no true values."""

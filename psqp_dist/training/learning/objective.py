@@ -17,6 +17,7 @@ from psqp_dist.parallel.ranks import Ranks, share
 from psqp_dist.runtime import sizes
 from psqp_dist.runtime.constants import filled
 from psqp_dist.runtime.deployment import deployed
+from psqp_dist.runtime.settings import values_only
 from psqp_dist.training.learning.terms import Points, Source
 
 # Rows differentiated at once. More take fewer calls, and more memory.
@@ -122,25 +123,34 @@ class Objective:
 
     def draw(self, net: nn.Module) -> list[Batch]:
         """The next batch of each term. All ranks make the same draws."""
-        batches = []
-        for source in self.sources:
-            size = source.term.batch or 0
-            batch = _drawn(source, max(size, source.candidates), self.rng)
-            adapts = source.candidates and size < batch.size
-            batches.append(self._focused(batch, size, net) if adapts else batch)
-        return batches
+        return [self.draw_from(source, net) for source in self.sources]
+
+    def draw_from(self, source: Source, net: nn.Module) -> Batch:
+        """That of one term."""
+        size = source.term.batch or 0
+        batch = _drawn(source, max(size, source.candidates), self.rng)
+        adapts = source.candidates and size < batch.size
+        return self._focused(batch, size, net) if adapts else batch
+
+    def loss_of(self, batch: Batch, net: nn.Module) -> float:
+        """Collective. The batch's part of the objective."""
+        total = torch.zeros((), dtype=torch.float64, device=self._device)
+        # Autograd stays on, for a term's own derivatives. No graph outlives its chunk.
+        with deployed([net], self._device), values_only():
+            for chunk in self._measured_chunks(batch):
+                total += total_loss(net, [chunk]).detach()
+        return float(self._ranks.sum(total)) / self._ranks.size
 
     def everything(self) -> list[Batch]:
         """All of each fixed set, and an even draw from the others that leaves `rng` as it is."""
         rng = copy.deepcopy(self.rng)
         return [Batch(s, s.drawn(rng, s.term.batch or 0)) for s in self.sources]
 
-    def measured_chunks(self) -> Iterator[TermChunk]:
-        """This rank's rows of `everything`, in chunks that are no larger than a step's."""
-        for batch in self.everything():
-            in_a_step = min(batch.source.term.batch or batch.size, batch.size)
-            own = math.ceil(in_a_step / self._ranks.size)
-            yield from self._chunks(batch, min(own, self._least_chunk_rows))
+    def _measured_chunks(self, batch: Batch) -> Iterator[TermChunk]:
+        """This rank's rows, in chunks that are no larger than a step's."""
+        in_a_step = min(batch.source.term.batch or batch.size, batch.size)
+        own = math.ceil(in_a_step / self._ranks.size)
+        return self._chunks(batch, min(own, self._least_chunk_rows))
 
     @property
     def _least_chunk_rows(self) -> int:

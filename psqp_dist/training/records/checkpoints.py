@@ -66,6 +66,7 @@ def save(learner: Learner, folder: Path) -> Path:
         if ranks.rank == 0:
             tree["weights"] = weights_of(learner.model)
             tree["batches"] = learner.objective.rng.bit_generator.state
+            tree["points"] = learner.kept.state()
             tree["config"] = portable_keys(learner.config)
             tree |= {"step": learner.step, "seconds": learner.seconds, "step_ms": learner.step_ms}
     with ranks.together(), writing(folder):
@@ -151,15 +152,20 @@ def load(learner: Learner, path: Path) -> None:
     """Each rank reads the weights, and the state of the parameters that it has a part of."""
     with learner.whole_weights(), learner.ranks.together(), _fitting(path):
         stored = tensor_trees.StoredTrees(path)
-        first, wanted = stored.trees[0], learner.optimizer._wanted()
+        first = stored.trees[0]
+        # The first releases kept no points.
+        weights, points = stored.fetch([first["weights"], first.get("points", {})])
+        Weights(weights, path).put_into(learner.model)
+        learner.step = first["step"]
+        learner.enter_stage_of(learner.step)
+        learner.kept.load(points)
+        wanted = learner.optimizer._wanted()
         shards = [tree["optimizer"] for tree in stored.trees if "param_groups" in tree["optimizer"]]
         for shard in shards:
             spans = shard["psqp"]["spans"]
             needed = [i for i in shard["state"] if i in wanted and overlap(spans[i], wanted[i])]
             states = stored.fetch([shard["state"][i] for i in needed]) if needed else []
             shard["state"] = dict(zip(needed, states, strict=True))
-        Weights(stored.fetch([first["weights"]])[0], path).put_into(learner.model)
         learner.optimizer.load_state_dict(shards)
     learner.objective.rng.bit_generator.state = first["batches"]
-    learner.step = first["step"]
     learner.seconds, learner.step_ms = first["seconds"], first["step_ms"]

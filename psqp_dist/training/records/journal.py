@@ -66,6 +66,8 @@ class Journal:
     def _is_best(self, row: Figures) -> bool:
         if not math.isfinite(score(row)):
             return False
+        if not self._learner.is_in_last_stage:  # so its weights are not those of a solution
+            return False
         tolerance = self._learner.config.validation.tolerance
         return not self.best or standing(row, tolerance) < standing(self.best, tolerance)
 

@@ -9,12 +9,13 @@ from functools import partial
 from pathlib import Path
 
 from psqp_dist.errors import UserError
-from psqp_dist.training.config.loading import flattened, portable_keys
-from psqp_dist.training.config.schema import RunConfig
+from psqp_dist.training.config.loading import defaults, flattened, portable_keys
+from psqp_dist.training.config.schema import Config, RunConfig
 from psqp_dist.training.disk.claims import require_same
 from psqp_dist.training.disk.reading import Unreadable
 from psqp_dist.training.disk.repairs import Repairs
 from psqp_dist.training.learning.measures import Figures, is_validation, score, standing
+from psqp_dist.training.learning.stages import stages_of
 from psqp_dist.training.records import checkpoints
 from psqp_dist.training.records.names import (
     BEST,
@@ -100,7 +101,7 @@ class Survey:
         if self.checkpoint.config is None:
             self.repairs.remark(f"{lost} from this config, which may not be the one it began with")
             return now
-        before = now | self.checkpoint.config
+        before = now | defaults(Config) | self.checkpoint.config  # a new key stood at its default
         require_same(self.checkpoint.path, before, now | _free(before))
         self.repairs.remark(lost)
         return before
@@ -162,6 +163,8 @@ class Survey:
         path = self._run / BEST
         rows = self.sheets[VALIDATION].figures()
         scored = [row for row in rows if is_validation(row) and math.isfinite(score(row))]
+        last_stage = stages_of(self._config)[-1]
+        scored = [row for row in scored if row["step"] > last_stage.before]
         rank = partial(standing, tolerance=self._config.validation.tolerance)
         best_step = int(min(scored, key=rank)["step"]) if scored else 0
         comes_again = best_step >= self.step
@@ -192,4 +195,5 @@ class Survey:
 
 
 def _free(keys: dict[str, object]) -> dict[str, object]:
-    return {key: keys[key] for key in _FREE_KEYS}
+    fixed = () if keys["windows"] == 1 else ("steps",)  # which the windows have divided
+    return {key: keys[key] for key in _FREE_KEYS if key not in fixed}

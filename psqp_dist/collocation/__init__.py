@@ -1,0 +1,1 @@
+"""Solves equations under conditions: their points, scales, time windows and checks."""
