@@ -52,8 +52,13 @@ class LeastSquares(ABC):
     def _correction(self, s: Tensor) -> tuple[Tensor, Tensor]:
         """U and V for which the Gram matrix of A·P is that of A, less U·Vᵀ + V·Uᵀ."""
 
-    def factor(self, damping: float, s: Tensor) -> bool:
-        """Prepare for that λ and s. False if rounding leaves the damped matrix indefinite."""
+    def factor(self, damping: float, s: Tensor) -> Tensor:
+        """Prepare for that λ and s.
+
+        Returns:
+            A number on the device, which is not 0 if rounding leaves this rank's damped matrix
+            indefinite. Its solutions are then worthless.
+        """
         self._damping = damping
         self._s = s
         return self._gram.factor(*self._correction(s), damping)

@@ -1,5 +1,6 @@
 """The values that c may take, and the changes J·d that lead to them."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -78,7 +79,11 @@ class Bounds(Limits):
 
     def violation(self, c: Tensor) -> Tensor:
         """How far each value is above its upper bound or, with a minus, below its lower one."""
-        return c - c.clamp(self.lower.to(c.device), self.upper.to(c.device))
+        return c - (c.clamp(*self._on_host) if c.is_cpu else c.clamp(self.lower, self.upper))
+
+    @cached_property
+    def _on_host(self) -> tuple[Tensor, Tensor]:
+        return self.lower.cpu(), self.upper.cpu()
 
     def room(self, c: Tensor) -> Room:
         """The changes that take c within the bounds."""

@@ -48,10 +48,8 @@ class SVDProjector(Projector):
         return change @ self.root
 
     def noise(self, rounding: Tensor) -> float:
-        """From the rounding of each row of c, a typical one in units of distance."""
-        return (
-            float((self.factors.scale * rounding.cpu()).quantile(0.5)) / 2 if len(rounding) else 0.0
-        )
+        """From the rounding of each row of c, on the host, a typical one in units of distance."""
+        return float((self.factors.scale * rounding).quantile(0.5)) / 2 if len(rounding) else 0.0
 
     def significant_coordinates(self, change: Tensor, noise: float) -> Tensor:
         """As `coordinates`, less those that would only answer `noise` in J's weak directions."""

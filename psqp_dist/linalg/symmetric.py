@@ -32,8 +32,12 @@ class Symmetric(ABC):
         """M·columns."""
 
     @abstractmethod
-    def factor(self, left: Tensor, right: Tensor, shift: float) -> bool:
-        """Find L with L·Lᵀ = M − left·rightᵀ − right·leftᵀ + shift·I. False if there is none."""
+    def factor(self, left: Tensor, right: Tensor, shift: float) -> Tensor:
+        """Find L with L·Lᵀ = M − left·rightᵀ − right·leftᵀ + shift·I.
+
+        Returns:
+            A number on the device, which is not 0 if this rank has found none.
+        """
 
     @abstractmethod
     def solve(self, b: Tensor) -> Tensor:
@@ -71,13 +75,13 @@ class WholeSymmetric(Symmetric):
             return torch.mv(self._matrix, columns[:, 0])[:, None]
         return blas.matmul(self._matrix, columns)
 
-    def factor(self, left: Tensor, right: Tensor, shift: float) -> bool:
-        """Find L on each rank. False if there is none on some rank."""
+    def factor(self, left: Tensor, right: Tensor, shift: float) -> Tensor:
+        """Find L on each rank."""
         self._lower = left.new_empty(0)  # frees the last factor
         matrix = blas.less_symmetric_product(self._matrix, left, right)
         matrix.diagonal().add_(shift)
         self._lower, failed = blas.cholesky(matrix)
-        return not self._ranks.sum(failed)
+        return failed
 
     def solve(self, b: Tensor) -> Tensor:
         """(L·Lᵀ)⁻¹·b, as this rank rounds it."""
@@ -111,6 +115,7 @@ class DividedSymmetric(Symmetric):
             if owner == ranks.rank
         }
         self._factors: dict[int, Tensor] = {}  # L's, likewise
+        self._is_factored = False
 
     def add(self, term: Callable[[int, int], Tensor]) -> None:
         """Collective. Add each rank's `term(start, stop)` to the panel of those columns."""
@@ -137,7 +142,7 @@ class DividedSymmetric(Symmetric):
             own[start:stop] += blas.matmul(panel[width:].T, columns[stop:])
         return self._ranks.sum(own)
 
-    def factor(self, left: Tensor, right: Tensor, shift: float) -> bool:
+    def factor(self, left: Tensor, right: Tensor, shift: float) -> Tensor:
         """Find L, by the right-looking method: each finished panel updates all the later ones."""
         factors = self._factors
         factors.clear()
@@ -154,14 +159,16 @@ class DividedSymmetric(Symmetric):
                 panel = self._like.new_empty(self._side - start, stop - start)
             self._ranks.broadcast(panel, owner)
             if panel[0, 0].isnan():
-                return False
+                self._is_factored = False
+                return left.new_ones(())
             for later, own in factors.items():
                 if later > start:
                     below = panel[later - start :]
                     blas.add_product(own, below, -below[: own.shape[1]].T)
                 if later == stop:  # now, while the other ranks still have work
                     _factor_panel(own)
-        return True
+        self._is_factored = True
+        return left.new_zeros(())
 
     def _half_solved(self, columns: Tensor) -> dict[int, Tensor]:
         """The rows of L⁻¹·columns that belong to this rank's panels."""
@@ -177,6 +184,8 @@ class DividedSymmetric(Symmetric):
 
     def solve(self, b: Tensor) -> Tensor:
         """(L·Lᵀ)⁻¹·b."""
+        if not self._is_factored:  # which all ranks know, and the caller is about to learn
+            return torch.zeros_like(b)
         half = self._half_solved(b[:, None])
         x = torch.zeros_like(b)[:, None]
         for start, stop, owner in reversed(self._owners):

@@ -9,14 +9,16 @@ import torch
 from torch import Tensor
 
 from psqp_dist.constraints.conditions import RowIndex
+from psqp_dist.jacobian.blocks import Dense
 from psqp_dist.jacobian.coordinates import Coordinates
+from psqp_dist.jacobian.operators import BlockOperator
 from psqp_dist.linalg.limits import Bounds, Limits, Room
 from psqp_dist.linalg.operator import Metric, Operator
 from psqp_dist.linalg.projector import Projector
 from psqp_dist.linalg.solvers import Solver
 from psqp_dist.linalg.svd import require_room_for
 from psqp_dist.parallel.layout import Layout
-from psqp_dist.parallel.mesh import FusedSums
+from psqp_dist.parallel.mesh import FusedSums, Sum
 from psqp_dist.step.constraint_rows import ConstraintRows
 
 UNTOUCHED = "; the weights and the optimizer's state are unchanged"
@@ -42,6 +44,7 @@ class Linearization:
 
     Attributes:
         chosen: If it has only some of the `rows`, their numbers, on the device.
+        mask: Of the same, on the host.
         known_rounding: As `rounding`, if `factorize` was asked for that.
     """
 
@@ -53,7 +56,8 @@ class Linearization:
     projector: Projector
     coordinates: Coordinates
     chosen: Tensor | None = None
-    known_rounding: Tensor | None = None
+    mask: Tensor | None = None
+    known_rounding: Sum | None = None
 
     @property
     def layout(self) -> Layout:
@@ -63,6 +67,10 @@ class Linearization:
     def among(self, every: Tensor) -> Tensor:
         """Its own entries of a vector that has one for each of the `rows`."""
         return every if self.chosen is None else every[self.chosen]
+
+    def among_on_host(self, every: Tensor) -> Tensor:
+        """The same for a vector on the host."""
+        return every if self.mask is None else every[self.mask]
 
     def values(self) -> Tensor:
         """Collective. Its c at the present weights."""
@@ -119,12 +127,12 @@ class Linearization:
 
     @property
     def rounding(self) -> Tensor:
-        """For each row, the change in c if the weights are rounded."""
+        """For each row, the change in c if the weights are rounded, on the host."""
         assert self.known_rounding is not None
-        return self.known_rounding
+        return self.known_rounding.on_host
 
     def holds(self, c: Tensor, roundings: float) -> bool:
-        """Whether the violation at those values is within so many roundings."""
+        """Whether the violation at those values, on the host, is within so many roundings."""
         return bool((self.limits.violation(c).abs() <= roundings * self.rounding).all())
 
     def room_from(self, c: Tensor, share: float = 1.0) -> Room:
@@ -134,7 +142,8 @@ class Linearization:
         """
         low, high, _ = self.room.scaled(share)
         drift = c - self.c
-        slack = self.limits.of_inequalities(self.rounding / 2)
+        assert self.known_rounding is not None
+        slack = self.limits.of_inequalities(self.known_rounding.on_device / 2)
         return Room(low - drift - slack, high - drift + slack)
 
 
@@ -164,21 +173,23 @@ def factorize(
     jacobian = rows.jacobian
     if mask is not None:
         jacobian = jacobian.subset(numbers_of(mask, jacobian.device))
-    operator = coordinates.enter_rows(jacobian).compacted()
     sums = FusedSums(rows.layout.mesh)
     rounding = None
     if with_rounding:
-        rounding = sums.over_shards(_rounding(jacobian, coordinates, rows.layout))
+        require_room_for(jacobian, rows.layout)
+        matrix = jacobian.dense()
+        jacobian = BlockOperator([Dense(matrix)])  # so that it is formed only once
+        rounding = sums.over_shards(_rounding(matrix, coordinates, rows.layout))
+    operator = coordinates.enter_rows(jacobian).compacted()
     model = _factored(rows, operator, solver, metric, coordinates, sums, mask)
-    model.known_rounding = rounding.on_device if rounding else None
+    model.known_rounding = rounding
     _require_finite(model, 0.0)
     return model
 
 
-def _rounding(jacobian: Operator, coordinates: Coordinates, layout: Layout) -> Tensor:
-    require_room_for(jacobian, layout)
+def _rounding(jacobian: Tensor, coordinates: Coordinates, layout: Layout) -> Tensor:
     magnitudes = coordinates.sizes() + layout.read().double().abs()
-    return layout.eps * (jacobian.dense().double() * magnitudes).norm(dim=1)
+    return layout.eps * (jacobian.double() * magnitudes).norm(dim=1)
 
 
 def factorize_with_gradient(
@@ -221,7 +232,7 @@ def _factored(
     projector = solver.factor(jacobian, metric, limits, rows.layout, sums)
     rows.verify(doubts.on_host, marks.on_host)
     return Linearization(
-        rows, names, c.on_device, c.on_host, limits, projector, coordinates, chosen
+        rows, names, c.on_device, c.on_host, limits, projector, coordinates, chosen, mask
     )
 
 

@@ -1,10 +1,13 @@
 """Feasibility restoration within a step: rounding error at once, or not at all."""
 
 import math
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from psqp_dist.linalg.svd import SVDProjector
+from psqp_dist.parallel.mesh import FusedSums
 from psqp_dist.step.info import loose_roundings
 from psqp_dist.step.linearization import Linearization, largest
 from psqp_dist.step.linearizer import Linearizer
@@ -21,6 +24,20 @@ _LARGEST_GROWTH = 10  # of the weights, whose rounding would otherwise hide any 
 _NOISE_MARGIN = 4.0  # over the one sample of c's own rounding that a step gives
 
 
+class _Point(NamedTuple):
+    """What one wait tells of the present weights.
+
+    Attributes:
+        c: The values of the held rows, on the host.
+        length: Of the step that led here.
+        is_bounded: The weights have not grown so much as to hide a violation.
+    """
+
+    c: Tensor
+    length: float
+    is_bounded: bool
+
+
 class Feasibility:
     """Takes whole Newton steps onto the held rows, for as long as they converge quickly.
 
@@ -34,15 +51,18 @@ class Feasibility:
         self._linearizer = linearizer
         self._start = start
         self._layout = start.layout
-        self._magnitude = self.length(self._layout.read())
+        self._magnitude = self._norm(self._layout.read())
         self.resolution = resolution
 
     def length(self, x: Tensor) -> float:
         """Of weights or a move of them, with each unknown in its own size."""
-        return float((x.double() / self._start.coordinates.sizes()).norm())
+        return float(self._norm(x))
+
+    def _norm(self, x: Tensor) -> Tensor:
+        return (x.double() / self._start.coordinates.sizes()).norm()
 
     def holds(self, model: Linearization, c: Tensor) -> bool:
-        """Whether those values count as met, once Newton steps gain no more."""
+        """Whether those values, on the host, count as met, once Newton steps gain no more."""
         return model.holds(c, max(loose_roundings(self._layout.eps), self.resolution))
 
     def restore(self) -> bool:
@@ -50,14 +70,22 @@ class Feasibility:
         if not len(self._start.c):
             return True
         try:
-            model, c = self._converged()
+            model, point = self._converged()
         except FloatingPointError:
             return False
-        is_bounded = self.length(self._layout.read()) <= _LARGEST_GROWTH * (1 + self._magnitude)
-        return is_bounded and self.holds(model, c)
+        return point.is_bounded and self.holds(model, point.c)
 
-    def _converged(self) -> tuple[Linearization, Tensor]:
-        """The last linearization, and the values at the weights where the steps end."""
+    def _point(self, model: Linearization, move: Tensor, is_fresh: bool) -> _Point:
+        """Collective. After that move. If the model `is_fresh`, it has the values."""
+        sums = FusedSums(self._layout.mesh)
+        every = None if is_fresh else model.rows.add_values(sums)
+        norms = [self._norm(move), self._norm(self._layout.read()), self._magnitude]
+        length, weights, first = sums.over_shards(torch.stack(norms)).on_host.tolist()
+        c = model.among_on_host(every.on_host) if every else model.c_on_host
+        return _Point(c, length, weights <= _LARGEST_GROWTH * (1 + first))
+
+    def _converged(self) -> tuple[Linearization, _Point]:
+        """The last linearization, and the point where the steps end."""
         layout = self._layout
         start = self._start
         # Rows outside a working set may be crossed by any step, so all must be looked at anew.
@@ -66,10 +94,11 @@ class Feasibility:
         # is the last but one, since new rows may lengthen a step.
         lengths = [math.inf, math.inf] if has_working_sets else [math.inf]
         model = self._linearizer.linearize(start) if has_working_sets else start
-        c = model.c if has_working_sets else model.values()
+        point = self._point(model, torch.zeros_like(layout.read()), has_working_sets)
         is_stale = not start.names.are_partial
         chord = _CHORD if is_stale else _CHORD_OF_SUBSET
         for _ in range(_STEPS if is_stale else _STEPS_AMONG_OTHERS):
+            c = point.c
             if model.holds(c, _TIGHT) or not c.isfinite().all():
                 break
             if is_stale:
@@ -77,11 +106,11 @@ class Feasibility:
             before = layout.snapshot()
             step = layout.mesh.over_shards(_newton_step(model, c))
             layout.alone.move(model.in_weights(step))
-            lengths.append(self.length(model.in_weights(step)))
             new_model = self._linearizer.linearize(start) if has_working_sets else model
-            new_c = new_model.c if has_working_sets else model.values()
+            new_point = self._point(new_model, model.in_weights(step), has_working_sets)
+            lengths.append(new_point.length)
 
-            left = new_model.distance(new_c)
+            left = new_model.distance(new_point.c)
             has_halved = left < model.distance(c) / 2
             if not has_halved and lengths[-1] <= layout.eps**0.5:
                 self._note_noise(model, c, step)
@@ -89,17 +118,17 @@ class Feasibility:
                 layout.recall(before)
                 break
             is_stale = not (has_working_sets or left < chord * model.distance(c))
-            model, c = new_model, new_c
+            model, point = new_model, new_point
             is_shorter = lengths[-1] < lengths.pop(0) / 2
             if not (has_halved or is_shorter):
                 break
-        return model, c
+        return model, point
 
     def _note_noise(self, model: Linearization, c: Tensor, step: Tensor) -> None:
         """After a step too short for any curvature, what J did not predict is c's own rounding."""
         if self.holds(model, c):
             return
-        surprise = model.values() - c - model.projector.jacobian.times(step)
+        surprise = model.values().cpu() - c - model.projector.jacobian.times(step).cpu()
         roundings = largest((surprise / model.rounding).nan_to_num(0.0, 0.0, 0.0))
         self.resolution = max(self.resolution, _NOISE_MARGIN * roundings)
 
@@ -107,5 +136,5 @@ class Feasibility:
 def _newton_step(model: Linearization, c: Tensor) -> Tensor:
     svd = model.projector.unbounded
     assert isinstance(svd, SVDProjector)
-    change = model.projector.newton_change(model.room_from(c))
+    change = model.projector.newton_change(model.room_from(model.projector.uploaded(c)))
     return svd.basis @ svd.significant_coordinates(change, svd.noise(model.rounding))

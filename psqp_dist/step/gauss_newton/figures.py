@@ -15,36 +15,36 @@ def step_info(
     equalities: Equalities,
     soft: SoftRows | None,
     g: Tensor,
-    d: Tensor | None,
+    reach: float,
     routes: list[str],
     stalled: bool,
     state: GaussNewtonState,
 ) -> StepInfo:
-    """Collective. That of the step d, from where the merit had the gradient g.
+    """Collective. That of a step of the length `reach`, from where the merit had the gradient g.
 
     Args:
         model: Of the held rows.
         routes: Those of the residuals, in words.
     """
     projector = model.projector
-    reach = 0.0 if d is None else float(d.norm())
     tangential, y = projector.project(g, projector.jacobian.times(g), model.room, reach)
     names = model.names
     violation = model.violation
-    rounding = model.rounding
     route = "\n".join([*routes, model.rows.route()])
+    roundings = max(loose_roundings(model.layout.eps), state.resolution)
+    tolerance = (roundings * model.rounding).cpu
 
     if soft:
         assert model.chosen is not None
         names = equalities.rows.names()
-        violation = equalities.rows.limits().violation(equalities.c).cpu()
+        violation = equalities.rows.limits().violation(equalities.c_on_host)
         y = torch.zeros_like(equalities.c).index_copy_(0, model.chosen, y)
         y.index_add_(0, equalities.numbers, soft.multipliers())
         rounding = torch.zeros_like(y).index_copy_(0, equalities.numbers, equalities.rounding)
-        rounding.index_copy_(0, model.chosen, model.rounding)
+        rounding.index_copy_(0, model.chosen, projector.uploaded(model.rounding))
+        tolerance = (roundings * rounding).cpu
         route += f"\n{len(state.held):,} of {equalities.count:,} equalities are held exactly"
 
-    roundings = max(loose_roundings(model.layout.eps), state.resolution)
-    measured = Measured(names, violation, (roundings * rounding).cpu)
+    measured = Measured(names, violation, tolerance)
     optimality = Optimality(y.cpu, tangential.norm().item)
     return report(model, optimality, -model.violation, route, stalled, measured)

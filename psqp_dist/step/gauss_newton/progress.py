@@ -74,7 +74,7 @@ def with_outcome(
         return replace(state, merit_after=0.0)
     idle_steps = state.idle_steps // 2
     if merit is None or merit >= start * math.exp(-_IDLE_FALL * fraction):
-        is_short = outcome.d is None or outcome.d.norm() < _SHORT * fraction
+        is_short = outcome.length < _SHORT * fraction
         idle_steps = state.idle_steps + (_SHORT_COUNTS if is_short else 1)
     after = merit if is_feasible and merit else 0.0
     return replace(state, merit_before=start, merit_after=after, idle_steps=idle_steps)

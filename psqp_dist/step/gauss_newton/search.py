@@ -10,10 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from psqp_dist.linalg.least_squares import LeastSquares
 from psqp_dist.parallel.mesh import FusedSums
 from psqp_dist.step.gauss_newton.feasibility import Feasibility
-from psqp_dist.step.gauss_newton.squares import Squares
+from psqp_dist.step.gauss_newton.squares import LinearModel, Squares
 from psqp_dist.step.gauss_newton.subproblem import Subproblem, factored_subproblem
 from psqp_dist.step.linearization import Linearization
 
@@ -37,7 +36,7 @@ class Outcome(NamedTuple):
         start: The merit where it began.
         merit: At the new weights; None if no step lowered it.
         damping: For the next step.
-        d: The step before its corrections.
+        d: The step before its corrections, and `length` its norm.
         is_linear: It needed none.
         is_hindered: The curvature of the penalty cost a good part of the predicted fall.
         is_troubled: Short steps did not do what the linear model predicted.
@@ -47,38 +46,46 @@ class Outcome(NamedTuple):
     merit: float | None
     damping: float
     d: Tensor | None = None
+    length: float = 0.0
     is_linear: bool = True
     is_hindered: bool = False
     is_troubled: bool = False
+
+
+class _Aim(NamedTuple):
+    """A step, and what the linear model predicts of it: the merit's fall, and the penalty."""
+
+    d: Tensor
+    length: float
+    fall: float
+    penalty: float
+    is_lost_in_rounding: bool
 
 
 class Search:
     """Lowers the merit ‖r‖² + μ·distance(c)² from the present weights, for the held rows c.
 
     With an infinite penalty μ, feasibility is restored at each trial point and the merit is ‖r‖².
-
-    Args:
-        reduced: What `system` makes of the present r.
+    It waits for the device once for each damping, and once for each point that it tries.
     """
 
     def __init__(
         self,
         squares: Squares,
-        system: LeastSquares,
-        reduced: Tensor,
+        linear: LinearModel,
         model: Linearization,
         feasibility: Feasibility,
         penalty: float,
     ) -> None:
         self._squares = squares
-        self._system = system
-        self._reduced = reduced
+        self._system, self._reduced, self._curvature = linear
         self._model = model
         self._feasibility = feasibility
         self._penalty = penalty
         self._layout = model.layout
         self._origin = self._layout.read().double()
-        self.start = squares.merit + self._penalty_at(model.c)
+        self._is_void: Tensor | None = None  # the last trial point has overflowed
+        self.start = squares.merit + self._penalty_at(model.c_on_host)
 
     def run(self, damping: float, fraction: float, momentum: Tensor) -> Outcome:
         """Take `fraction` of the first damped step that lowers the merit, or stay.
@@ -101,11 +108,12 @@ class Search:
         failures = 0
         for trial in range(_TRIALS):
             subproblem = factored_subproblem(self._system, model, damping, self._penalty)
-            if subproblem:
-                d, fall, predicted = self._aim(subproblem, fraction, momentum)
-                if fall <= 0 and momentum.any():
-                    momentum = torch.zeros_like(momentum)
-                    d, fall, predicted = self._aim(subproblem, fraction, momentum)
+            aim = self._aim(subproblem, fraction, momentum) if subproblem else None
+            if subproblem and aim and aim.fall <= 0 and momentum.any():
+                momentum = torch.zeros_like(momentum)
+                aim = self._aim(subproblem, fraction, momentum)
+            if subproblem and aim:
+                d, length, fall, predicted, is_lost = aim
                 anchor = d - fraction * momentum
                 corrections = self._take(d, anchor, subproblem, fraction, start - _GOOD * fall)
                 squares, penalty = (math.nan, 0.0) if corrections is None else self._merit()
@@ -117,11 +125,12 @@ class Search:
                         merit,
                         factor * damping,
                         d,
+                        length,
                         is_linear=corrections == 0,
                         is_hindered=penalty - predicted > _HINDRANCE * fall,
-                        is_troubled=failures > 1 or (factor > 1 and damping > self._curvature()),
+                        is_troubled=failures > 1 or (factor > 1 and damping > self._curvature),
                     )
-                if abs(fall) <= self._layout.eps * start or self._is_lost_in_rounding(d):
+                if abs(fall) <= self._layout.eps * start or is_lost:
                     damping = first_damping if trial else first_damping / 10
                     return Outcome(start, None, damping, is_troubled=failures > 1)
                 failures += 1
@@ -129,26 +138,23 @@ class Search:
             damping *= 2 ** (trial + 2)
         return Outcome(start, None, first_damping, is_troubled=failures > 1)
 
-    def _curvature(self) -> float:
-        return float(self._system.diagonal.max())
-
-    def _is_lost_in_rounding(self, d: Tensor) -> bool:
-        coordinates = self._model.coordinates
-        length = (coordinates.leave(d) / coordinates.sizes()).norm()
-        return bool(length <= self._layout.eps * (self._origin / coordinates.sizes()).norm())
-
-    def _aim(
-        self, subproblem: Subproblem, fraction: float, momentum: Tensor
-    ) -> tuple[Tensor, float, float]:
-        """The step, and what the linear model predicts: the merit's fall, and the penalty."""
+    def _aim(self, subproblem: Subproblem, fraction: float, momentum: Tensor) -> _Aim | None:
+        """None if the damping is too small for the rounding."""
         model = self._model
+        sizes = model.coordinates.sizes()
         d = fraction * subproblem.solve(self._reduced, model.room_from(model.c), -momentum)
         sums = FusedSums(self._layout.mesh)
+        failed = sums.over_ranks(subproblem.failed)
         shared = sums.over_shards(d)
         c = sums.over_shards(model.c + model.projector.jacobian.times(d))
-        squares = float(sums.over_shards(self._system.change(self._reduced, d)).on_device)
-        penalty = self._penalty_at(c.on_device)
-        return shared.on_device, self.start - self._squares.merit - squares - penalty, penalty
+        norms = [v.norm() for v in (d, model.coordinates.leave(d) / sizes, self._origin / sizes)]
+        figures = sums.over_shards(torch.stack([self._system.change(self._reduced, d), *norms]))
+        if failed.on_host:
+            return None
+        squares, length, move, weights = figures.on_host.tolist()
+        penalty = self._penalty_at(c.on_host)
+        fall = self.start - self._squares.merit - squares - penalty
+        return _Aim(shared.on_device, length, fall, penalty, move <= self._layout.eps * weights)
 
     def _take(
         self, d: Tensor, anchor: Tensor, subproblem: Subproblem, fraction: float, enough: float
@@ -171,10 +177,10 @@ class Search:
         moves: list[Tensor] = []
         corrections = 0
         while corrections < _CORRECTIONS:
-            is_finite = self._put(x)  # this rank's own, since no branch rests on it
-            _, squares, c, reduced = self._squares.evaluate(self._system, is_void=not is_finite)
-            merit = squares + self._penalty_at(c)
-            if not (math.isfinite(merit) and c.isfinite().all()):
+            is_void = self._put(x)  # this rank's own, since no branch rests on it
+            _, squares, c, c_on_host, reduced = self._squares.evaluate(self._system, is_void)
+            merit = squares + self._penalty_at(c_on_host)
+            if not (math.isfinite(merit) and c_on_host.isfinite().all()):
                 return None
             moves.append(
                 subproblem.solve(reduced - remainder, model.room_from(c, fraction), anchor)
@@ -184,14 +190,14 @@ class Search:
             if merit <= enough:
                 break
             corrections += 1
-        return corrections if self._put(self._layout.mesh.over_shards(x)) else None
+        self._is_void = self._put(self._layout.mesh.over_shards(x))
+        return corrections
 
-    def _put(self, x: Tensor) -> bool:
-        """Make x this rank's weights, unless it has overflowed."""
-        if not x.isfinite().all():
-            return False
-        self._layout.alone.write(x)
-        return True
+    def _put(self, x: Tensor) -> Tensor:
+        """Make x this rank's weights. If it has overflowed they go back, and the result is true."""
+        is_void = ~x.isfinite().all()
+        self._layout.alone.write(torch.where(is_void, self._origin, x))
+        return is_void
 
     def _penalty_at(self, c: Tensor) -> float:
         if self._penalty == math.inf:
@@ -203,8 +209,8 @@ class Search:
         """The sum of squares and the penalty."""
         if self._penalty == math.inf and not self._feasibility.restore():
             return math.nan, 0.0
-        found = self._squares.evaluate()
-        return found.merit, self._penalty_at(found.c)
+        found = self._squares.evaluate(is_void=self._is_void)
+        return found.merit, self._penalty_at(found.c_on_host)
 
 
 def _damping_factor(actual: float, predicted: float, trial: int, corrections: int) -> float:

@@ -54,11 +54,17 @@ class Equalities:
         return c[self.numbers] - self._targets
 
     @cached_property
-    def _on_host(self) -> Tensor:
+    def _on_host(self) -> tuple[Tensor, ...]:
         norms = self.layout.ranks.first(self.jacobian.squared_row_norms().sqrt())
-        both = torch.stack([self.violation(self.c), norms]).cpu()
-        require_finite(self.names, *both)
-        return both
+        flat = torch.cat([self.violation(self.c), norms, self.c]).cpu()
+        parts = flat.split_with_sizes([self.count, self.count, len(self.c)])
+        require_finite(self.names, *parts[:2])
+        return tuple(parts)
+
+    @property
+    def c_on_host(self) -> Tensor:
+        """As `c`."""
+        return self._on_host[2]
 
     @property
     def violation_on_host(self) -> Tensor:
@@ -99,7 +105,8 @@ class SoftRows:
         model: Of the held rows.
 
     Attributes:
-        c: The values of all the rows where the step begins, and `merit` the penalty there.
+        c: The values of all the rows where the step begins, and `own_merit` this rank's
+            part of the penalty there.
         jacobian: This rank's rows, in float64.
         are_dense: The held rows have been eliminated, so there are no factors.
     """
@@ -129,7 +136,7 @@ class SoftRows:
             self.jacobian = BlockOperator([Dense(matrix)])
             self._combinations = along @ svd.root.T
         self._r = self.values(self.c)
-        self.merit = float(layout.ranks.sum(self._r.dot(self._r)))
+        self.own_merit = self._r.dot(self._r)
 
     def values(self, c: Tensor) -> Tensor:
         """This rank's, from those of all the rows of c."""

@@ -17,7 +17,7 @@ from psqp_dist.step.gauss_newton.assembly import normal_matrix, wide_system
 from psqp_dist.step.gauss_newton.residuals import ResidualRows
 from psqp_dist.step.gauss_newton.soft_rows import SoftRows
 from psqp_dist.step.gauss_newton.subproblem import equalities_of
-from psqp_dist.step.gauss_newton.weights import Weights
+from psqp_dist.step.gauss_newton.weights import Weights, finite_curvature
 from psqp_dist.step.linearization import Linearization
 
 _GRAM_COPIES = 4  # itself, damped, factored, and in messages
@@ -30,14 +30,28 @@ class Evaluation(NamedTuple):
 
     Attributes:
         r: This rank's rows.
-        c: The values of the held rows.
+        c: The values of the held rows, and `c_on_host` the same.
         reduced: What a `LeastSquares` makes of all the ranks' rows, if one was asked.
     """
 
     r: Tensor
     merit: float
     c: Tensor
+    c_on_host: Tensor
     reduced: Tensor
+
+
+class LinearModel(NamedTuple):
+    """The Jacobian of r, ready for steps in the null space of the held rows.
+
+    Attributes:
+        reduced: What `system` makes of all the ranks' r.
+        curvature: The largest entry on the diagonal of its Gram matrix.
+    """
+
+    system: LeastSquares
+    reduced: Tensor
+    curvature: float
 
 
 class Squares:
@@ -48,6 +62,7 @@ class Squares:
 
     Attributes:
         r: This rank's rows where the step begins, and `merit` the sum of squares there.
+            That and `soft_merit`, the soft rows' part of it, are known after `linear_model`.
         height: The rows of all the ranks.
     """
 
@@ -65,7 +80,8 @@ class Squares:
         ]
         first = [chunk.values for chunk in residuals.chunks]
         self.r = self._joined(first, soft.c if soft else model.c)
-        self.merit = weights.f + (soft.merit if soft else 0.0)
+        self.merit = weights.f
+        self.soft_merit = 0.0
         self.height = _height(residuals) + (soft.height if soft else 0)
 
     def _row_scales(self, factor: Tensor | float, height: int) -> Tensor | float:
@@ -81,8 +97,8 @@ class Squares:
             parts.append(self._soft.values(c))
         return torch.cat([self._layout.empty(torch.float64), *parts])
 
-    def evaluate(self, system: LeastSquares | None = None, is_void: bool = False) -> Evaluation:
-        """Collective. At the present weights, in one message unless there are soft rows.
+    def evaluate(self, system: LeastSquares | None = None, is_void: Tensor | None = None) -> Evaluation:
+        """Collective. At the present weights, in one wait, and one message unless there are soft rows.
 
         Args:
             is_void: This rank has no weights worth judging, which makes the merit NaN on all.
@@ -91,18 +107,19 @@ class Squares:
         chunks = self._residuals.values()
         sums = FusedSums(self._layout.mesh)
         c = model.rows.add_values(sums)
-        if self._soft:
+        if self._soft:  # whose values need all of c
+            every = c.on_device
             sums = FusedSums(self._layout.mesh)
-        r = self._joined(chunks, c.on_device if self._soft else model.c)
-        merit = sums.over_ranks(r.new_full((), math.nan) if is_void else r.dot(r))
+            c = sums.over_shards(every)
+        r = self._joined(chunks, every if self._soft else model.c)
+        own = r.dot(r)
+        merit = sums.over_ranks(own if is_void is None else own.masked_fill(is_void, math.nan))
         reduced = sums.over_ranks(system.reduced_term(r) if system else r[:0])
-        return Evaluation(r, float(merit.on_device), model.among(c.on_device), reduced.on_device)
+        held = model.among(c.on_device), model.among_on_host(c.on_host)
+        return Evaluation(r, float(merit.on_host), *held, reduced.on_device)
 
-    def least_squares(self) -> tuple[LeastSquares, Tensor]:
-        """Collective. The Jacobian of r, ready for steps in the null space of the held rows.
-
-        Returns:
-            That, and what it makes of all the ranks' r.
+    def linear_model(self) -> LinearModel:
+        """Collective. That at the weights where the step begins.
 
         Raises:
             Rerouted: If some term failed a test for being pointwise.
@@ -111,8 +128,12 @@ class Squares:
         system = self._wide(q) if self.height < len(q) else self._tall(q)
         sums = FusedSums(self._layout.mesh)
         reduced = sums.over_ranks(system.reduced_term(self.r))
+        curvature = sums.over_shards(system.diagonal.max())
+        soft_merit = sums.over_ranks(self._soft.own_merit if self._soft else self.r.new_zeros(()))
         self._residuals.verify(sums)
-        return system, reduced.on_device
+        self.soft_merit = float(soft_merit.on_host)
+        self.merit += self.soft_merit
+        return LinearModel(system, reduced.on_device, finite_curvature(float(curvature.on_host)))
 
     def _jacobians(self) -> Iterator[BlockOperator]:
         for scale, jacobian in zip(self._scales, self._residuals.jacobians(), strict=True):

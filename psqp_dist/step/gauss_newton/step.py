@@ -8,7 +8,6 @@ from typing import NamedTuple
 from torch import nn
 
 from psqp_dist.linalg.bounded import BoundedSolver
-from psqp_dist.linalg.least_squares import LeastSquares
 from psqp_dist.linalg.svd import SVDSolver
 from psqp_dist.step.constraints import ConstraintStack, require_gram_memory
 from psqp_dist.step.diagnostics import Diagnostics
@@ -22,7 +21,7 @@ from psqp_dist.step.gauss_newton.soft_rows import Equalities, SoftRows
 from psqp_dist.step.gauss_newton.squares import Squares, require_room
 from psqp_dist.step.gauss_newton.state import GaussNewtonState
 from psqp_dist.step.gauss_newton.unknowns import Sensitivities, coordinates_for
-from psqp_dist.step.gauss_newton.weights import Weights, finite_curvature
+from psqp_dist.step.gauss_newton.weights import Weights
 from psqp_dist.step.info import StepInfo
 from psqp_dist.step.linearization import Linearization
 from psqp_dist.step.linearizer import Linearizer
@@ -110,15 +109,16 @@ def gauss_newton_step(
         state = replace(state, soft_penalty=soft_penalty)
         soft = SoftRows(equalities, soft_penalty, model)
     squares = Squares(residuals, weights, soft, model)
+    linear = squares.linear_model()
     if state.penalty is None and not is_feasible:
         state = penalty_phase.with_first_penalty(state, model, squares.merit, weights)
     penalty = math.inf if is_feasible or state.penalty is None else state.penalty
-    system, reduced = squares.least_squares()
-    gradient = system.gradient(reduced)
+    gradient = linear.system.gradient(linear.reduced)
 
     # 5. Search over the damping, with second-order corrections.
-    search = Search(squares, system, reduced, model, feasibility, penalty)
-    outcome = search.run(_damping(state, system), fraction, progress.momentum_of(state, gradient))
+    search = Search(squares, linear, model, feasibility, penalty)
+    damping = max(state.damping or 0.0, _LEAST_DAMPING * (linear.curvature or 1.0))
+    outcome = search.run(damping, fraction, progress.momentum_of(state, gradient))
     state = replace(state, damping=outcome.damping)
     state = progress.with_outcome(state, outcome, fraction, is_feasible)
     whole = outcome.d / fraction if is_feasible and outcome.d is not None else None
@@ -141,7 +141,7 @@ def gauss_newton_step(
 
     # 7. Raise the weight of the soft rows as the progress slows.
     if soft and rate:
-        state = soft_weight.with_next_weight(state, weights, soft.merit, outcome)
+        state = soft_weight.with_next_weight(state, weights, squares.soft_merit, outcome)
         state = soft_weight.with_far_rows_named(equalities, state, diagnostics)
 
     # A penalty acts on every violated row, so keeping those would double the rows at each step.
@@ -149,7 +149,7 @@ def gauss_newton_step(
     state = replace(state, active=active, resolution=feasibility.resolution)
     stalled = outcome.merit is None and not is_restored
     info = step_info(
-        model, equalities, soft, 2 * gradient, outcome.d, residuals.routes(), stalled, state
+        model, equalities, soft, 2 * gradient, outcome.length, residuals.routes(), stalled, state
     )
     return Result(state, info, weights)
 
@@ -166,13 +166,8 @@ def _factored(
     model = linearizer.factor(equalities.rows)
     feasibility = Feasibility(linearizer, model, state.resolution)
     is_feasible = (
-        feasibility.holds(model, model.c)
+        feasibility.holds(model, model.c_on_host)
         if state.was_feasible
-        else model.holds(model.c, _FIRST_ROUNDINGS)
+        else model.holds(model.c_on_host, _FIRST_ROUNDINGS)
     )
     return _Held(linearizer, model, feasibility, is_feasible)
-
-
-def _damping(state: GaussNewtonState, system: LeastSquares) -> float:
-    curvature = finite_curvature(float(system.diagonal.max()))
-    return max(state.damping or 0.0, _LEAST_DAMPING * (curvature or 1.0))

@@ -28,16 +28,18 @@ class Subproblem:
     """Solves the equalities in their null space.
 
     Args:
-        rows: Where they are among all the rows.
+        rows: Where they are among all the rows, on the host.
         pull: For each of their singular directions, the share of the way to them that a step goes.
+        failed: What `system.factor` gave.
     """
 
     def __init__(
-        self, system: LeastSquares, model: Linearization, rows: Tensor | slice, pull: Tensor
+        self, system: LeastSquares, model: Linearization, rows: Tensor | slice, pull: Tensor, failed: Tensor
     ) -> None:
         self._system = system
         self._svd = equalities_of(model)
-        self._rows = rows
+        self.failed = failed
+        self._rows = model.projector.uploaded(rows) if isinstance(rows, Tensor) else rows
         self._pull = pull
         self._noise = self._svd.noise(model.rounding[rows])
 
@@ -60,7 +62,7 @@ class BoundedSubproblem(Subproblem):
     ) -> None:
         projector = model.projector
         assert isinstance(projector, BoundedProjector)
-        super().__init__(system, model, projector.uploaded(projector.equal.nonzero()[:, 0]), pull)
+        super().__init__(system, model, projector.equal.nonzero()[:, 0], pull, pull.new_zeros(()))
         self._projector = projector
         self._damping = damping
         self._inequalities = (~projector.equal).nonzero()[:, 0]
@@ -89,11 +91,15 @@ class BoundedSubproblem(Subproblem):
 def factored_subproblem(
     system: LeastSquares, model: Linearization, damping: float, penalty: float
 ) -> Subproblem | None:
-    """None if the damping is too small for the rounding. It lasts until the next one is made."""
+    """It lasts until the next one is made.
+
+    If the damping is too small for the rounding, it has `failed`, or among bounds it is None.
+    """
     pull = 1 / (1 + damping / penalty / equalities_of(model).singular_values.square())
-    if not system.factor(damping, 1 - (1 - pull).sqrt()):
-        return None
+    failed = system.factor(damping, 1 - (1 - pull).sqrt())
     projector = model.projector
-    if isinstance(projector, BoundedProjector) and not projector.equal.all():
-        return BoundedSubproblem(system, model, pull, damping, penalty)
-    return Subproblem(system, model, slice(None), pull)
+    if not isinstance(projector, BoundedProjector) or projector.equal.all():
+        return Subproblem(system, model, slice(None), pull, failed)
+    if model.layout.ranks.sum(failed):
+        return None
+    return BoundedSubproblem(system, model, pull, damping, penalty)
