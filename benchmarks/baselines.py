@@ -73,6 +73,9 @@ def ours(config):
         learner.backward()
         learner.update()
 
+    if config.problem.name == "spring":  # whose first steps are not yet recorded
+        for _ in range(20):
+            step()
     return step
 
 

@@ -6,7 +6,7 @@ from psqp_dist.training.config.loading import load_config
 
 CASES = [
     ("paper/spring", {}, baselines.plain),
-    ("paper/spring", {"optimizer.capturable": True}, baselines.plain),
+    ("paper/spring", {"optimizer.capturable": False}, baselines.plain),
     ("paper/chemistry", {}, baselines.plain),
     ("paper/burgers", {}, baselines.plain),
     ("paper/burgers", {"problem.constraints": 500}, baselines.textbook),
@@ -24,7 +24,7 @@ def main(seconds):
         if baseline is baselines.textbook:
             ratio = f"{spread(ratios(theirs, ours))} × faster"
         row(
-            f"{name}, capturable" if config.optimizer.capturable else name,
+            f"{name}, not recorded" if config.optimizer.capturable is False else name,
             config.problem.batch,
             config.problem.constraints,
             baseline.__name__,

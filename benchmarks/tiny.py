@@ -16,11 +16,17 @@ def whole_step(derivatives, make, compiles=False):
     net, x, residual = network(12, 4, torch.float32), torch.rand(16, 2), burgers(derivatives)
     began = time.perf_counter()
     optimizer = make(net)
-    update = torch.compile(optimizer.step, fullgraph=True) if compiles else optimizer.step
+
+    def loss():
+        return residual(net, x).square().mean()
+
+    update = optimizer.step
+    if compiles:
+        loss, update = (torch.compile(own, fullgraph=True) for own in (loss, update))
 
     def step():
         optimizer.zero_grad()
-        residual(net, x).square().mean().backward()
+        loss().backward()
         update()
 
     step()
@@ -43,7 +49,7 @@ def main(seconds):
         "the same, full step": whole_step(
             psqp.derivatives, ours(capturable=True, normal_step="full")
         ),
-        "capturable, `step` compiled": whole_step(psqp.derivatives, ours(capturable=True), True),
+        "capturable, all compiled": whole_step(psqp.derivatives, ours(capturable=True), True),
     }
     times = time_steps([step for step, _ in cases.values()], seconds)
     row("step", "ms", "over plain Adam", "s to the end of the first")

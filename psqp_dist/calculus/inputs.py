@@ -1,5 +1,6 @@
 """The public helper for derivatives by the inputs."""
 
+import copy
 import functools
 import logging
 from collections.abc import Callable, Iterator, Sequence
@@ -8,9 +9,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from psqp_dist.calculus.coupling import warn_if_coupled
+from psqp_dist.calculus.in_graph import Orders, agrees, are_few, by_jvp
 from psqp_dist.calculus.jets import by_rules
 from psqp_dist.calculus.nested import by_autograd, by_transforms
 from psqp_dist.calculus.passes import Order
@@ -22,6 +24,7 @@ from psqp_dist.parallel.fsdp import with_weights
 from psqp_dist.runtime import internals
 from psqp_dist.runtime.higher_order import FusedRecurrenceError, HigherOrderMode
 from psqp_dist.runtime.modes import dressed_as, thawed
+from psqp_dist.runtime.randomness import Randomness
 from psqp_dist.runtime.settings import uncompiled, unoptimized, without_autocast, without_cudnn
 
 logger = logging.getLogger("psqp_dist")
@@ -57,8 +60,31 @@ def derivatives(
     Returns:
         1 + len(orders) results, each shaped like `net(points)`.
     """
-    if torch.compiler.is_compiling():  # a compiled graph has no second derivatives
-        return torch.compiler.disable(derivatives)(net, points, orders)
+    if not torch.compiler.is_compiling():
+        return _derivatives(net, points, orders)
+    if isinstance(net, nn.Module) and isinstance(points, Tensor) and are_few(points):
+        tuples = tuple([tuple(own) if isinstance(own, (tuple, list)) else (own,) for own in orders])
+        if _suits_graph(net, points, tuples):
+            return by_jvp(net, points, tuples)
+    # Between two graphs, as a compiled one has no second derivatives.
+    return torch.compiler.disable(_derivatives)(net, points, orders)
+
+
+@internals.constant_when_compiled
+def _suits_graph(net: nn.Module, points: Tensor, orders: Orders) -> bool:
+    """The compiler calls it on real tensors, whenever it traces the model."""
+    try:
+        twin = copy.deepcopy(net)  # as a run may change its buffers
+        x = points.detach()
+        with torch.enable_grad(), Randomness(x.device).replayed():
+            return agrees(twin, x, orders, _derivatives(twin, x, orders))
+    except Exception:  # which the call between two graphs raises, if it is the user's
+        return False
+
+
+def _derivatives(
+    net: Callable[..., Any], points: Tensor | Sequence[Tensor], orders: Sequence[int | Sequence[int]]
+) -> tuple[Any, ...]:
     call = net
     if isinstance(points, tuple | list) and points and all(map(torch.is_tensor, points)):
         points, call = _joined(net, points)

@@ -46,11 +46,12 @@ _MOST_GROWTH = 2.0
 # Many conditions are a penalty with fixed units until the judge's score is below this. Constraints
 # are measured by their present gradients, and a network that is far from a solution escapes those
 # by growing steep.
-_NEAR = 3e-5
+_NEAR = 1e-3
 # The weight of conditions on values, whose errors pass straight into the solution. A network would
 # give up the equations for as heavy ones on derivatives, so theirs grows as the score falls.
-_WEIGHT = 20.0
-_WEIGHT_TIMES_SCORE = 3e-3
+_WEIGHT = 200.0
+_LIGHTEST = 0.03
+_EVEN_SCORE = 0.03  # at which it is 1
 _FEW = 64  # points of conditions, which any network can meet from the start
 
 
@@ -165,7 +166,7 @@ class Solver:
         for name, residual, pool, _, noise in self._measured:
             weight = float(self.judge.unit_of(name).square().mean().reciprocal())
             terms[name] = Residuals(net, residual, self._own(pool), weight, noise=noise)
-        light = min(_WEIGHT_TIMES_SCORE / self.judge.best, _WEIGHT)
+        light = min(max((_EVEN_SCORE / self.judge.best) ** 2, _LIGHTEST), _WEIGHT)
         for name, constraint in self.constraints.items():
             share = len(constraint.points[0]) / self.condition_points
             weight = share * (light if name in self._on_derivatives else _WEIGHT)

@@ -99,6 +99,13 @@ class CapturableOptimizer(ElementwiseOptimizer):
         super().load_state_dict(state_dict)
         self._record_early()
 
+    def _set_capturable(self, capturable: bool) -> None:
+        """Take that kind of step from now on."""
+        if capturable != self._capturable:
+            self._catch_up()
+            self._replay = None
+            self._capturable = capturable
+
     def _record_early(self) -> None:
         """A refusal is raised now. Any other fault may still be mended before the first step."""
         try:

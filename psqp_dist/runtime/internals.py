@@ -10,7 +10,7 @@ from datetime import timedelta
 from functools import partial
 from operator import attrgetter
 from types import FunctionType
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +18,8 @@ from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
 from torch.autograd.graph import GradientEdge
 from torch.nn.functional import multi_head_attention_forward as _attention
 from torch.utils import _device, _python_dispatch, _pytree
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 # A node of autograd's graph. Each kind has attributes of its own, which torch's stubs do not list.
 AutogradNode: TypeAlias = Any
@@ -313,3 +315,9 @@ def checkpoint_call() -> CheckpointCall | None:
         offloads=options.cpu_offload,
         flattens=options.flatten_optimizer_state_dict,
     )
+
+
+def constant_when_compiled(function: Function) -> Function:
+    """`torch.compiler.assume_constant_result`, without the seconds that importing its module takes."""
+    vars(function)["_dynamo_marked_constant"] = True
+    return function

@@ -28,6 +28,10 @@ PASS_BYTES = PerDevice(2**20, 2**26)
 PASS_KEPT_BYTES = PerDevice(2**26, 2**31)
 # Entries of a layer that the CPU kernel takes. Larger ones leave the cache, and torch is quicker.
 KERNEL_WEIGHT = 2**16
+# Points up to which `torch.compile` gets the derivatives in its graph, and not between two graphs.
+COMPILED_POINTS = PerDevice(128, 2**14)
+# Points of a step up to which the trainer records a bundled problem's loss, in torch's operations.
+RECORDED_POINTS = PerDevice(128, 2**14)
 
 # Jacobians.
 

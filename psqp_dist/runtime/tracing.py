@@ -2,7 +2,7 @@
 
 import operator
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
@@ -11,10 +11,9 @@ import torch
 from torch import Tensor, fx
 
 from psqp_dist.runtime import internals
+from psqp_dist.runtime.cuda_graphs import CudaGraphed, TensorFunction
 from psqp_dist.runtime.modes import TorchFunction, Watcher
 from psqp_dist.runtime.settings import unoptimized
-
-TensorFunction = Callable[..., Sequence[Tensor]]
 
 aten = torch.ops.aten
 
@@ -89,9 +88,11 @@ class Graph:
             self._shared = _lift_constants(self._module.graph)
             self._module.recompile()
             self._quick = _scripted(self._module, [*(t.detach() for t in self._shared), *plain])
+        if all(tensor.is_cuda for tensor in (*self._shared, *plain)):
+            self._quick = CudaGraphed(self._quick)
 
     def __call__(self, *inputs: Tensor) -> Sequence[Tensor]:
-        """The function's results, for inputs of the same shapes."""
+        """The function's results, for inputs of the same shapes. They last until the next call."""
         if torch.compiler.is_compiling():
             return self._module(*self._shared, *inputs)
         with torch.inference_mode(), unoptimized():

@@ -20,6 +20,9 @@ from psqp_dist.training.records.summary import read_summary
 from psqp_dist.training.records.tables import stored_sheet
 from psqp_dist.training.records.weights import read_header
 
+# Of a config, those that a resumed study may change. A trial may have failed by its time-out.
+FREE_KEYS = ("timeout", "optimizer.capturable")
+
 
 class Recovery:
     """Reads the trials one by one. Nothing changes until `apply`, so a resume can still refuse.
@@ -105,9 +108,10 @@ def _require_own_folder(trial: Trial) -> None:
     """Refuse a run folder that another config has made."""
     stored = stored_config(trial.folder)
     if stored:
-        before = portable_keys(stored) | {"timeout": trial.config.timeout}  # which may change
+        now = portable_keys(trial.config)
+        before = portable_keys(stored) | {key: now[key] for key in FREE_KEYS}
         with advising(f"To run that trial anew, remove {trial.folder} and {trial.record_path}."):
-            require_same(trial.folder / CONFIG, before, portable_keys(trial.config))
+            require_same(trial.folder / CONFIG, before, now)
 
 
 def _lost_file(run: Path) -> Path | None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from psqp_dist.errors import advising, warn
 from psqp_dist.studies.cluster import ray_cluster
-from psqp_dist.studies.recovery import Recovery
+from psqp_dist.studies.recovery import FREE_KEYS, Recovery
 from psqp_dist.studies.resources import Resources
 from psqp_dist.studies.trials import TRIALS, Trial
 from psqp_dist.training.config.loading import defaults, flattened
@@ -69,8 +69,9 @@ def _compare_definition(path: Path, definition: Yaml) -> bool:
         for key, default in defaults(Config).items():
             for name in now.keys() & {key, f"first.{key}"}:
                 before.setdefault(name, default)
-        for name in now.keys() & {"timeout", "first.timeout"}:  # a trial may have failed by it
-            before[name] = now[name]
+        for key in FREE_KEYS:
+            for name in now.keys() & {key, f"first.{key}"}:
+                before[name] = now[name]
         require_same(path, before, now)
     return True
 

@@ -18,6 +18,7 @@ from psqp_dist.training.disk.claims import Mode, require_shared
 from psqp_dist.training.learning.debug import Checker
 from psqp_dist.training.learning.doubts import Doubts
 from psqp_dist.training.learning.measures import ERROR, LOSS, VIOLATION, Figures
+from psqp_dist.training.learning.recording import RecordingEngine
 from psqp_dist.training.processes import StopRequest, launcher
 from psqp_dist.training.records import checkpoints
 from psqp_dist.training.records.inputs import Inputs
@@ -134,6 +135,8 @@ class Run:
         learner = self.learner
         if learner.stage.before:
             self.measures.redraw_constraints()
+        if self._debug and isinstance(learner.engine, RecordingEngine):
+            learner.engine.choose(False)  # no recording can hold anomaly detection
         self._update = Checker(learner).checked_update if self._debug else learner.update
 
     def close(self) -> None:

@@ -48,7 +48,9 @@ class OptimizerConfig(Section):
     betas: list[float] | None = Field(None, description="Of Adam and SOAP; null for their own.")
     eps: float | None = Field(None, gt=0, description="Of Adam and SOAP; null for their own.")
     renew_every: int = Field(10, ge=1, description="Steps between renewals of SOAP's basis.")
-    capturable: bool = Field(False, description="Record the optimizer's step once, and replay it.")
+    capturable: bool | None = Field(
+        None, description="Record the step once, and replay it; null where that changes nothing."
+    )
 
     @field_validator("betas")
     @classmethod

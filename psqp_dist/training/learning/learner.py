@@ -9,6 +9,7 @@ from torch import Tensor
 
 from psqp_dist.constraints.conditions import parts_of
 from psqp_dist.errors import UserError
+from psqp_dist.optimizers.capturable import CapturableOptimizer
 from psqp_dist.optimizers.gauss_newton import SQPGaussNewton
 from psqp_dist.parallel.ranks import Ranks
 from psqp_dist.problems.mistakes import checking
@@ -21,6 +22,7 @@ from psqp_dist.training.learning.held_out import Known, known_values, split_for_
 from psqp_dist.training.learning.keeping import KeptPoints
 from psqp_dist.training.learning.objective import Objective
 from psqp_dist.training.learning.optimizers import UNCONSTRAINED, make_optimizer
+from psqp_dist.training.learning.recording import RecordingEngine, may_record
 from psqp_dist.training.learning.stages import Stage, net_of, problem_of, stages_of
 from psqp_dist.training.learning.terms import sources_of
 
@@ -126,6 +128,9 @@ class Learner:
         if config.engine == "deepspeed":
             stage = config.deepspeed.stage
             return engines.DeepSpeedEngine(model, optimizer, self.objective, stage, config.patience)
+        if may_record(config, optimizer):
+            assert isinstance(optimizer, CapturableOptimizer)
+            return RecordingEngine(model, optimizer, self.objective, config)
         kind = engines.FSDPEngine if config.engine == "fsdp" else engines.TorchEngine
         return kind(model, optimizer, self.objective)
 
@@ -180,6 +185,8 @@ class Learner:
         """Take the step that `backward` has prepared."""
         self.engine.step()
         self.step += 1
+        if isinstance(self.engine, RecordingEngine):
+            self.engine.review(self.step)
 
     def restore(self, tol: float) -> float:
         """`optimizer.restore` on the final weights. No step may follow it."""

@@ -21,6 +21,7 @@ from psqp_dist.training.disk.atomic import PARTIAL, sync, writing
 from psqp_dist.training.disk.repairs import Repairs
 from psqp_dist.training.learning.building import Misfit, Weights, weights_of
 from psqp_dist.training.learning.learner import Learner
+from psqp_dist.training.learning.recording import RecordingEngine
 
 CHECKPOINT_FORMAT = 1
 _KEPT = 2  # so that one is left if the newest is damaged
@@ -67,6 +68,8 @@ def save(learner: Learner, folder: Path) -> Path:
             tree["weights"] = weights_of(learner.model)
             tree["batches"] = learner.objective.rng.bit_generator.state
             tree["points"] = learner.kept.state()
+            if isinstance(learner.engine, RecordingEngine):
+                tree["recorded"] = learner.engine.is_recorded
             tree["config"] = portable_keys(learner.config)
             tree |= {"step": learner.step, "seconds": learner.seconds, "step_ms": learner.step_ms}
     with ranks.together(), writing(folder):
@@ -167,5 +170,7 @@ def load(learner: Learner, path: Path) -> None:
             states = stored.fetch([shard["state"][i] for i in needed]) if needed else []
             shard["state"] = dict(zip(needed, states, strict=True))
         learner.optimizer.load_state_dict(shards)
+    if isinstance(learner.engine, RecordingEngine):
+        learner.engine.choose(first.get("recorded"))
     learner.objective.rng.bit_generator.state = first["batches"]
     learner.seconds, learner.step_ms = first["seconds"], first["step_ms"]
