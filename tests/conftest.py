@@ -19,6 +19,7 @@ with suppress(AttributeError, OSError):
 os.environ["PATH"] = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
 os.environ["WANDB_MODE"] = "disabled"  # neuraloperator imports it
 os.environ["HF_HUB_OFFLINE"] = "1"
+os.environ["DDE_BACKEND"] = "pytorch"
 
 
 @pytest.fixture(autouse=True)

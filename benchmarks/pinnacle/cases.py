@@ -1,16 +1,15 @@
-"""Fourteen cases of PINNacle (Hao et al., 2023) and two harder ones, as DeepXDE's users write them.
+"""Fourteen cases of PINNacle (Hao et al., 2023) and convection, as DeepXDE's users write them.
 
 Each is a function from the folder of the reference data to a `Case`.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
 from operator import or_
 
 import deepxde as dde
 import numpy as np
-import scipy.io
 import torch
 from deepxde.geometry import (
     Disk,
@@ -37,7 +36,6 @@ class Case:
     Attributes:
         options: For `solve`.
         features: A transform of the inputs, by which a problem is periodic.
-        judged: From the outputs to what is compared with `true`.
     """
 
     data: dde.data.PDE
@@ -46,12 +44,11 @@ class Case:
     true: np.ndarray
     options: dict = field(default_factory=dict)
     features: Callable | None = None
-    judged: Callable = lambda outputs: outputs
 
     def error(self, model, where=slice(None)):
         """The relative L2 error over all outputs together."""
         true = self.true[where]
-        found = self.judged(model.predict(self.points[where]))
+        found = model.predict(self.points[where])
         return float(np.linalg.norm(found - true) / np.linalg.norm(true))
 
 
@@ -222,31 +219,27 @@ def navier_stokes(reynolds):
     return equations
 
 
-def cavity_data(reynolds, speed):
+def lid_driven(folder):
     domain = Rectangle([0, 0], [1, 1])
     lid = where(1, 1)
     conditions = [
-        DirichletBC(domain, speed, lid, 0),
+        DirichletBC(domain, lambda x: 4 * x[:, :1] * (1 - x[:, :1]), lid, 0),
         DirichletBC(domain, equal_to(0), off(lid), 0),
         DirichletBC(domain, equal_to(0), anywhere, 1),
         PointSetBC([[0, 0]], [[0]], 2),
     ]
-    return steady(domain, navier_stokes(reynolds), conditions)
-
-
-def lid_driven(folder):
-    data = cavity_data(100, lambda x: 4 * x[:, :1] * (1 - x[:, :1]))
+    data = steady(domain, navier_stokes(100), conditions)
     return Case(data, 3, *stored(folder, "lid_driven_a4", 2))
 
 
-def back_step(folder):
+def back_step(folder, is_straightened=False):
     domain = Rectangle([0, 0], [4, 2]) - Rectangle([-1, 1], [2, 3])
     inlet = where(0, 0)
     outlet = where(0, 4)
     conditions = [
         DirichletBC(domain, lambda x: 4 * x[:, 1:] * (1 - x[:, 1:]), inlet, 0),
         DirichletBC(domain, equal_to(0), off(where(0, 0, 4)), 0),
-        DirichletBC(domain, equal_to(0), off(outlet), 1),
+        DirichletBC(domain, equal_to(0), anywhere if is_straightened else off(outlet), 1),
         DirichletBC(domain, equal_to(0), outlet, 2),
     ]
     data = steady(domain, navier_stokes(100), conditions)
@@ -366,15 +359,6 @@ def convection(_):
     return Case(data, 1, *scattered(domain, solution), {"windows": 5})
 
 
-def cavity(folder, reynolds=1000):
-    """The reference is for Re = 1,000, and the error is that of the speed."""
-    reference = scipy.io.loadmat(folder / "ldc_Re1000.mat")
-    nodes = np.linspace(0, 1, len(reference["u"]))
-    true = np.hypot(reference["u"], reference["v"]).reshape(-1, 1)
-    data = cavity_data(reynolds, equal_to(1))
-    return Case(data, 3, grid(nodes, nodes), true, judged=lambda y: np.hypot(y[:, :1], y[:, 1:2]))
-
-
 # Each case, and the least error in PINNacle's paper over all its methods.
 PINNACLE = {
     "Burgers1d": (burgers, 1.3e-2),
@@ -391,4 +375,9 @@ PINNACLE = {
     "HNd": (heat_5d, 1.2e-4),
     "PInv": (poisson_inverse, 2.0e-2),
     "HInv": (heat_inverse, 5.3e-2),
+}
+OTHERS = {
+    "convection": (convection, None),
+    # The reference has v = 0 at the outlet, which PINNacle's problem leaves open.
+    "NS2d-CG, v = 0 at the outlet": (partial(back_step, is_straightened=True), None),
 }

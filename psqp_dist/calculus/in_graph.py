@@ -22,7 +22,7 @@ def are_few(points: Tensor) -> bool:
 
 def by_jvp(net: nn.Module, points: Tensor, orders: Orders) -> tuple[Tensor, ...]:
     """The output and its derivatives. They are autograd's only for some models: see `agrees`."""
-    found = {(): net(points)} if not orders else {}
+    found: dict[tuple[int, ...], Tensor] = {(): net(points)} if not orders else {}
     for order in sorted(orders, key=len, reverse=True):
         if order not in found:
             results = _with_prefixes(net, order)(points)

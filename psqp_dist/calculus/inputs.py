@@ -83,7 +83,9 @@ def _suits_graph(net: nn.Module, points: Tensor, orders: Orders) -> bool:
 
 
 def _derivatives(
-    net: Callable[..., Any], points: Tensor | Sequence[Tensor], orders: Sequence[int | Sequence[int]]
+    net: Callable[..., Any],
+    points: Tensor | Sequence[Tensor],
+    orders: Sequence[int | Sequence[int]],
 ) -> tuple[Any, ...]:
     call = net
     if isinstance(points, tuple | list) and points and all(map(torch.is_tensor, points)):

@@ -28,7 +28,7 @@ def time_order(equations: Equations, net: nn.Module, rng: np.random.Generator) -
 def continuity(
     earlier: nn.Module, equations: Equations, order: int, start: float, rng: np.random.Generator
 ) -> Condition:
-    """At `start`, the outputs and their time derivatives below that order are those of `earlier`."""
+    """At `start`, the outputs and their time derivatives below that order are `earlier`'s."""
     orders = [(-1,) * count for count in range(1, order)]
 
     def state(net: nn.Module, x: Tensor) -> Tensor:
@@ -39,5 +39,6 @@ def continuity(
 
     x = equations.draw(rng, _POOL)[0].clone()
     x[:, -1] = start
+    x = x[:1] if x.shape[1] == 1 else x
     with torch.no_grad():
         return Condition("the window's start", jump, (x, state(earlier, x)))

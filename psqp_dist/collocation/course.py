@@ -1,5 +1,6 @@
 """The course of a run: its budget, its windows, and how each of them ends."""
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -17,9 +18,10 @@ from psqp_dist.collocation.system import System
 from psqp_dist.parallel.ranks import Ranks
 
 _RANGE_POINTS = 2000  # from which the inputs' ranges are taken
-# The last weights stand unless an earlier score was so many times lower. Heavy conditions raise the
-# score a little, and lower the error.
-_SETBACK = 5.0
+# The last weights stand unless an earlier score was so many times lower. Far from a solution the
+# score says little of the error.
+_SETBACK = 1.5
+_SETBACK_IF_FAR = 5.0
 
 
 class Budget(NamedTuple):
@@ -32,12 +34,12 @@ class Budget(NamedTuple):
     steps: int | None
     deadline: float | None
 
-    def first_of(self, parts: int) -> "Budget":
-        """An equal share of what is left."""
+    def share(self, fraction: float) -> "Budget":
+        """That much of what is left, and at least one step."""
         now = time.perf_counter()
         return Budget(
-            None if self.steps is None else self.steps // parts,
-            None if self.deadline is None else now + (self.deadline - now) / parts,
+            None if self.steps is None else max(int(fraction * self.steps), 1),
+            None if self.deadline is None else now + fraction * (self.deadline - now),
         )
 
     def less(self, steps: int) -> "Budget":
@@ -89,10 +91,12 @@ class Course(NamedTuple):
     ) -> Ending:
         """Collective. Train one network. Whatever stops it, it is left with its best weights."""
         began = time.perf_counter()
+        left = math.inf if budget.deadline is None else budget.deadline - began
+        seconds = self.ranks.broadcast_object(left)
         scaling = Scaling(net, system.equations.draw(self.rng, _RANGE_POINTS)[0])
         suit(net, scaling, system, is_trained, self.rng)
         with scaling.applied():
-            solver = Solver(net, unknowns, system, self.rng, self.ranks)
+            solver = Solver(net, unknowns, system, seconds, self.rng, self.ranks)
             judge = solver.judge
             self.observer.begin(solver)
             try:
@@ -104,7 +108,7 @@ class Course(NamedTuple):
                 raise
             if solver.steps % REVIEW_EVERY:
                 judge.review(solver.steps)
-            judge.take_best(1.0 if is_interrupted else _SETBACK)
+            judge.take_best(_SETBACK_IF_FAR if solver.is_far else _SETBACK)
             return Ending(solver.steps, is_interrupted, solver.doubts())
 
     def _keep_best_alone(self, solver: Solver) -> None:
@@ -130,7 +134,9 @@ class Course(NamedTuple):
                 break
         return False
 
-    def _agreed(self, steps: int, budget: Budget, began: float, before: float) -> tuple[float, bool]:
+    def _agreed(
+        self, steps: int, budget: Budget, began: float, before: float
+    ) -> tuple[float, bool]:
         """Collective. The share of the budget that is spent, and whether any rank must stop."""
         shares = [0.0]
         if budget.steps is not None:

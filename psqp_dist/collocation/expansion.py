@@ -13,11 +13,17 @@ from torch import Tensor, nn
 
 from psqp_dist.calculus.inputs import derivatives
 from psqp_dist.calculus.passes import Order
-from psqp_dist.collocation.system import PointResidual, Points, differentiable, values_of
+from psqp_dist.collocation.system import (
+    PointResidual,
+    Points,
+    differ,
+    differentiable,
+    nudged,
+    values_of,
+)
 
 _HIGHEST_DEGREE = 6
 _MOST_TERMS = 250  # of a polynomial that is tried
-_MISMATCH = 1e-9  # of a column's largest value, beyond which the polynomial does not stand for it
 
 
 class Expanded:
@@ -32,10 +38,9 @@ class Expanded:
         return _with_polynomial(self.plain, points, coefficients, self.orders)
 
     def agrees(self, net: nn.Module, points: Points) -> bool:
-        """Whether it gives the plain residual's values, at weights that are far from a solution."""
-        expected = values_of(self.plain, net, points)
-        gaps = (values_of(self, net, points) - expected).abs()
-        return bool((gaps <= _MISMATCH * expected.abs().amax(0)).all())
+        """Whether it gives the plain residual's values, near the present weights."""
+        with nudged(net):
+            return not differ(values_of(self, net, points), values_of(self.plain, net, points))
 
 
 def expanded(residual: PointResidual, net: nn.Module, points: Points) -> Expanded | None:

@@ -14,6 +14,7 @@ from psqp_dist.parallel.ranks import Ranks
 _POINTS = 2000  # of the equations, and of each condition
 _NUDGE = 1e-6  # of the weights, by which each residual's sensitivity is measured
 _DIRECTIONS = 3
+_UNSOLVED = 0.1  # a score. An untrained network has about 1
 
 # The run has stopped gaining if its score has not fallen by this factor in so many steps, or in
 # this share of all its steps. Plateaus of thirty steps are usual.
@@ -51,7 +52,9 @@ class Judge:
         residual, draw = system.equations
         self._parts = [Condition(name, residual, draw(rng, _POINTS))]
         for part in system.conditions:
-            self._parts.append(part if part.noise else part._replace(pool=some_of(part.pool, _POINTS)))
+            self._parts.append(
+                part if part.noise else part._replace(pool=some_of(part.pool, _POINTS))
+            )
         self._units = [ranks.first(unit) for unit in self._sensitivities(rng)]
         self.best = math.inf
         self._best_weights: list[Tensor] = []
@@ -59,6 +62,7 @@ class Judge:
         self._marked_at = 0
         self._chi_squared = math.inf
         self._is_at_noise = False
+        self._worst = name
         self.score = math.inf
 
     def _values(self) -> list[Tensor]:
@@ -69,7 +73,7 @@ class Judge:
         return found
 
     def _sensitivities(self, rng: np.random.Generator) -> list[Tensor]:
-        """For each column, the root mean square length of its gradients by the network's weights."""
+        """For each column, the typical length of its gradients by the network's weights."""
         weights = [param.detach() for param in self._net.parameters() if param.requires_grad]
         saved = [weight.clone() for weight in weights]
         plain = self._values()
@@ -87,16 +91,18 @@ class Judge:
 
     def review(self, step: int) -> None:
         """Collective. Score the present weights, and keep them if they are the best so far."""
-        figures = torch.zeros(3, dtype=torch.float64, device=self._units[0].device)
-        score, chi_squared, noise = figures  # which are views
+        scores = []
+        chi_squared = noise = self._units[0].new_zeros(())
         for part, values, unit in zip(self._parts, self._values(), self._units, strict=True):
             # The mean size, as a singular corner would dominate the mean square.
             sizes = values.abs().mean(0)
+            scores.append(((sizes - part.noise).clamp(min=0) / unit).sum())
             if part.noise:
-                chi_squared += (values / part.noise).square().sum()
-                noise += (part.noise / unit).sum()
-            score += ((sizes - part.noise).clamp(min=0) / unit).sum()
-        self.score, chi, floor = self._ranks.first(figures).tolist()
+                chi_squared = chi_squared + (values / part.noise).square().sum()
+                noise = noise + (part.noise / unit).sum()
+        chi, floor, *own = self._ranks.first(torch.stack([chi_squared, noise, *scores])).tolist()
+        self.score = sum(own)
+        self._worst = self._parts[own.index(max(own))].name
 
         has_settled = self._chi_squared - chi < _CHI_SQUARED_FALL
         self._is_at_noise = has_settled and self.score < _NEGLIGIBLE * floor
@@ -116,6 +122,15 @@ class Judge:
     def is_at_noise(self) -> bool:
         """Whether all is solved far below the measurements' noise, and those are fitted."""
         return self._is_at_noise
+
+    def doubts(self) -> list[str]:
+        """In words, if the last score is not far below that of an untrained network."""
+        if self.score < _UNSOLVED:
+            return []
+        return [
+            f"the problem is far from solved, least of all {self._worst}. Give it more time, a "
+            "larger network, or windows"
+        ]
 
     def has_stopped_gaining(self, step: int) -> bool:
         """Whether the score has long failed to fall."""

@@ -13,6 +13,11 @@ from psqp_dist.collocation.system import Condition
 # with their cube, so a larger network gets few rows, new ones at every step, and momentum.
 _SMALL_NETWORK = 3500
 _WIDE_ROWS = 1000
+_WIDE_SHARE = 0.25  # of the weights, the most rows with which a step still has momentum
+# A short run has a lower limit, so that it gets some dozens of steps: a thousand weights take
+# about so many seconds for that, and the time grows with this power of the weights.
+_SECONDS = 8.0
+_POWER = 2.2
 
 # Points over weights: of one equation, and of a system, whose every point gives several rows.
 _POINTS = 2.0
@@ -48,16 +53,19 @@ class Plan(NamedTuple):
         return f"{method}, for {self.weights:,} weights and {self.points:,} points"
 
 
-def plan_for(weights: int, columns: int, conditions: Sequence[Condition], x: Tensor) -> Plan:
-    """For equations with so many columns, in the region that the points x fill."""
+def plan_for(
+    weights: int, columns: int, conditions: Sequence[Condition], x: Tensor, seconds: float
+) -> Plan:
+    """For equations with so many columns, in the region that the points x fill, and that time."""
     dimensions = x.shape[1]
-    keeps_points = weights <= _SMALL_NETWORK
+    affordable = 1000 * max(seconds / _SECONDS, 2) ** (1 / _POWER)
+    keeps_points = weights <= min(_SMALL_NETWORK, affordable)
     if keeps_points:
         rows = _POINTS * weights
         points = max(rows / columns, _POINTS_OF_SYSTEM * weights, _LEAST_POINTS)
         points = min(points, _POINTS_ON_LINE) if dimensions == 1 else points
     else:
-        rows = _WIDE_ROWS
+        rows = min(_WIDE_ROWS, _WIDE_SHARE * weights)
         points = max(rows / columns, _LEAST_POINTS)
     total = rows * (_ON_CURVES if dimensions <= 2 else _ON_SURFACES)
 

@@ -17,7 +17,13 @@ from psqp_dist.collocation.spreading import (
     stratified,
 )
 from psqp_dist.collocation.trust import flat_doubt, overfit_doubt, spread_of
-from psqp_dist.constraints.points import PointConstraints, PointFunction, Residual, Residuals, Weight
+from psqp_dist.constraints.points import (
+    PointConstraints,
+    PointFunction,
+    Residual,
+    Residuals,
+    Weight,
+)
 from psqp_dist.constraints.samples import Sample, UserPoints
 from psqp_dist.jacobian.pointwise import Subsets
 from psqp_dist.parallel.ranks import ProcessGroup, Ranks
@@ -38,7 +44,7 @@ _CANDIDATES = 6  # that are drawn for each point that is taken. Each costs one e
 
 
 def errors_at(function: PointFunction, sample: Sample, ranks: Ranks) -> Floats:
-    """Collective. The sizes of its values at all the points, with a row for each. Ranks share them."""
+    """Collective. The sizes of its values, with a row for each point. The ranks divide them."""
     own = ranks.share(sample.count)
     size = sizes.CHUNK_ROWS.on(sample.device)
     chunks = [slice(top, min(top + size, own.stop)) for top in range(own.start, own.stop, size)]

@@ -1,7 +1,7 @@
 """Takes the units out of a network's inputs and outputs while it trains.
 
 Hooks on its first and last linear layers shift and scale what enters and leaves, so that their
-weights are of size 1. Afterwards all that goes into the weights, and the network is the user's again.
+weights are of size 1. Afterwards that is folded into the weights, and the hooks are gone.
 """
 
 from collections import Counter
@@ -76,7 +76,7 @@ def linear_calls(net: nn.Module, x: Tensor) -> list[tuple[nn.Linear, Tensor, Ten
 
 
 class Scaling:
-    """Finds the layers, and the inputs' ranges at the points x. It changes nothing until `applied`."""
+    """Finds the layers, and their inputs' ranges at the points x. Only `applied` changes any."""
 
     def __init__(self, net: nn.Module, x: Tensor) -> None:
         calls = linear_calls(net, x)

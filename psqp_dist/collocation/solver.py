@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from psqp_dist.collocation.expansion import expanded, takes_derivatives
@@ -19,7 +20,6 @@ from psqp_dist.collocation.sampled import (
 )
 from psqp_dist.collocation.system import (
     Condition,
-    Equations,
     PointResidual,
     Points,
     System,
@@ -36,6 +36,7 @@ EQUATIONS = "the equations"
 
 _PROBED = 2000  # points at which the equations are first tried
 _AVERAGING = 0.2  # the last share of a run on ever new points, over which steps shrink to 0
+_LAST_POINTS = 0.98  # the share of a run after which kept points stay, as new ones first do harm
 
 # If new points are this much worse, they come sooner. If that happens twice in a row, there are
 # too few.
@@ -79,6 +80,7 @@ class Solver:
         net: nn.Module,
         unknowns: Sequence[Tensor],
         system: System,
+        seconds: float,
         rng: np.random.Generator,
         ranks: Ranks,
     ) -> None:
@@ -89,12 +91,12 @@ class Solver:
         probed = draw(rng, _PROBED)
         with blaming(EQUATIONS):
             columns = values_of(residual, net, probed).shape[1]
-            residual = expanded(residual, net, probed) or residual
+            self._quick = expanded(residual, net, probed)
             weights = sum(param.numel() for param in self._params)
-            self.plan = plan_for(weights, columns, system.conditions, probed[0])
+            self.plan = plan_for(weights, columns, system.conditions, probed[0], seconds)
             seed = int(rng.integers(2**63))
             self.equations = SampledResiduals(
-                net, residual, draw, self.plan.points, "auto", seed=seed
+                net, self._quick or residual, draw, self.plan.points, "auto", seed=seed
             )
         self._measured = [condition for condition in system.conditions if condition.noise]
         self.constraints = {
@@ -107,7 +109,6 @@ class Solver:
             for condition in system.conditions
             if takes_derivatives(condition.residual, net, some_of(condition.pool, _FEW))
         }
-        system = system._replace(equations=Equations(residual, draw))
         self.judge = Judge(net, self._params, system, EQUATIONS, rng, ranks)
         self.judge.review(0)
         self._in_units = {
@@ -147,7 +148,9 @@ class Solver:
         if self.steps % REVIEW_EVERY == 0:
             self.judge.review(self.steps)
         with blaming(EQUATIONS):
-            self._renew_equations()
+            self._renew_equations(progress)
+            if self.steps % CONDITIONS_EVERY == 0:
+                self._check_expansion()
         if self.steps % CONDITIONS_EVERY == 0 and progress < SETTLING:
             self._refine_conditions()
 
@@ -173,12 +176,12 @@ class Solver:
             terms[name] = Residuals(net, self._in_units[name], self._own(constraint.points), weight)
         return terms
 
-    def _renew_equations(self) -> None:
+    def _renew_equations(self, progress: float) -> None:
         equations = self.equations
         assert self.optimizer.info
         if not self.plan.keeps_points:
             equations.refine(always=True)
-        elif self.steps >= self._next_renewal:
+        elif self.steps >= self._next_renewal and progress < _LAST_POINTS:
             excess = equations.refine(always=self.optimizer.info.stalled)
             if min(excess, self._excess) > _TOO_FEW:
                 grown = min(_GROWTH * equations.count, _MOST_GROWTH * self.plan.points)
@@ -188,6 +191,17 @@ class Solver:
             self._interval = min(max(interval, 1), REVIEW_EVERY)
             self._next_renewal = self.steps + self._interval
 
+    def _check_expansion(self) -> None:
+        """An equation may use a derivative only at values that the network has since come to."""
+        quick = self._quick
+        if quick is None:
+            return
+        points = some_of(self.equations._all, _PROBED)
+        if self._ranks.first(torch.tensor(float(not quick.agrees(self._net, points)))):
+            self._quick = None
+            self.equations.residual = quick.plain
+            self._in_units[EQUATIONS] = _InUnits(quick.plain, self.judge.unit_of(EQUATIONS))
+
     def _refine_conditions(self) -> None:
         for name, constraint in self.constraints.items():
             if isinstance(constraint, SampledConstraints):
@@ -196,6 +210,7 @@ class Solver:
 
     def doubts(self) -> list[str]:
         """Collective. The reasons not to trust the present weights, in words."""
-        if self.plan.keeps_points:  # or else they are not yet trained on
-            return self.equations._doubts(EQUATIONS)
-        return self.equations._flatness()
+        equations = self.equations
+        # Points that are not kept are not yet trained on.
+        doubts = equations._doubts(EQUATIONS) if self.plan.keeps_points else equations._flatness()
+        return self.judge.doubts() + doubts

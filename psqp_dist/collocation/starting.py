@@ -30,10 +30,11 @@ _FITTED = 0.3  # residuals over those of a constant, below which a network has h
 _NATURAL = 5.0  # outputs within this factor of 1 are left as they are
 _FAR = 2.0  # offsets below so many sizes are left to the biases
 _ROUNDING = 1e-6  # of an offset, below which a size is that of float32 data's rounding
+_NOISE = 1e-4  # of a size that an equation asks for, below which a condition's is that of sin(π)
 
 # The root mean square length of a first layer's rows, for inputs from −1 to 1. Less learns smooth
 # solutions sooner, and more learns others.
-_GAIN = 1.5
+_GAIN = 2.0
 _WAVE_GAIN = 0.7  # of a column, over the data's wave number along it
 
 
@@ -106,13 +107,15 @@ def _keep_function(net: nn.Module, scaling: Scaling, x: Tensor) -> None:
         size = outputs.std(0, correction=0).maximum(_ROUNDING**0.5 * offset.abs())
         _set_outputs(scaling, offset, size)
     with torch.no_grad():
-        for layer in (*scaling.first, *scaling.last):
-            layer.unfold()
+        for first in scaling.first:
+            first.unfold()
+        for last in scaling.last:
+            last.unfold()
 
 
 @contextmanager
 def _outputs_as(scaling: Scaling, offset: Tensor, factor: Tensor) -> Iterator[None]:
-    """In the block the last layers give offset + factor·output. Both may have a row for each point."""
+    """In the block the last layers give offset + factor·output, each for all points or for one."""
     widths = _widths(scaling)
     with ExitStack() as hooks:
         parts = zip(scaling.last, offset.split(widths, -1), factor.split(widths, -1), strict=True)
@@ -194,11 +197,11 @@ def _columns(
         own = [v.expand(len(points[0]), -1).clone().requires_grad_() for v in (offset, factor)]
         with _outputs_as(scaling, *own), torch.enable_grad():
             for values in probe.residual(net, points).T:
-                slopes = torch.autograd.grad(
+                by_offset, by_size = torch.autograd.grad(
                     values.sum(), own, retain_graph=True, materialize_grads=True
                 )
-                if all(tensor.isfinite().all() for tensor in (values, *slopes)):
-                    found.append(_Column(values.detach(), *slopes, probe.is_condition))
+                if all(tensor.isfinite().all() for tensor in (values, by_offset, by_size)):
+                    found.append(_Column(values.detach(), by_offset, by_size, probe.is_condition))
     return found
 
 
@@ -220,19 +223,17 @@ def _sizes(
             asked[column.is_condition] = asked[column.is_condition].maximum(sizes)
     # An equation's coefficients may be mere guesses, so beside a condition it counts for half.
     both = (asked[True] * asked[False]).sqrt().maximum(asked[True])
-    size = torch.where(asked[True] > 0, both, asked[False])
+    size = torch.where(asked[True] > _NOISE * asked[False], both, asked[False])
 
-    # Any other output, such as a pressure, must balance the rest of some residual.
-    for _ in range(len(size)):
-        if size.all():
-            break
+    # Any other output, such as a pressure, must balance the rest of some equation.
+    for _ in range(len(size) - 1):
         least = torch.full_like(size, math.inf)
-        for column in _columns(net, scaling, probes, offset, size / spread):
+        for column in _columns(net, scaling, probes[:1], offset, size / spread):
             effects = _rms(column.by_size) / spread
             rest = _rms(column.values)
             if rest > _ROUNDING * (_rms(column.by_offset) @ offset.abs()):
                 least = least.minimum(rest / effects)
-        size = torch.where((size > 0) | least.isinf(), size, least)
+        size = torch.where(least.isfinite() & (size <= _NOISE * least), least, size)
     return offset, size
 
 

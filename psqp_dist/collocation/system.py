@@ -1,6 +1,7 @@
 """Equations and their conditions, with the places where each must hold."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +10,16 @@ from torch import Tensor, nn
 
 from psqp_dist.runtime import sizes
 from psqp_dist.runtime.deployment import deployed
+from psqp_dist.runtime.randomness import scrambled
 from psqp_dist.runtime.settings import values_only
 
 # The coordinates, and then whatever else a residual needs of each point, such as its label.
 Points = tuple[Tensor, ...]
 # Of the network, or a function in its place. It gives a matrix, with a row for each point.
 PointResidual = Callable[[Any, Points], Tensor]
+
+_NUDGE = 1e-3  # of each weight, relatively
+_MISMATCH = 1e-7  # of a column's largest value
 
 
 class Equations(NamedTuple):
@@ -63,6 +68,25 @@ def some_of(points: Points, count: int) -> Points:
 def differentiable(points: Points) -> Points:
     """With coordinates that autograd can differentiate by."""
     return points[0].detach().requires_grad_(), *points[1:]
+
+
+@contextmanager
+def nudged(net: nn.Module) -> Iterator[None]:
+    """In the block the weights are a little off, so that a residual is more than its rounding."""
+    weights = [param.detach() for param in net.parameters()]
+    saved = [weight.clone() for weight in weights]
+    try:
+        for weight in weights:
+            weight *= 1 + _NUDGE * scrambled(weight.numel(), weight.device).view_as(weight)
+        yield
+    finally:
+        for weight, old in zip(weights, saved, strict=True):
+            weight.copy_(old)
+
+
+def differ(found: Tensor, expected: Tensor) -> bool:
+    """Whether two ways to a residual's values at `nudged` weights disagree, in any column."""
+    return bool(((found - expected).abs() > _MISMATCH * expected.abs().amax(0)).any())
 
 
 def values_of(residual: PointResidual, net: nn.Module, points: Points) -> Tensor:

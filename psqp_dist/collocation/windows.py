@@ -6,6 +6,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
+from psqp_dist.collocation.scaling import Scaling
+
 Span = tuple[float, float]
 
 
@@ -14,6 +16,23 @@ def windows_of(span: Span, count: int) -> list[Span]:
     start, stop = span
     edges = [start + (stop - start) * number / count for number in range(count)]
     return list(pairwise([*edges, stop]))
+
+
+def start_from(earlier: nn.Module, net: nn.Module, x: Tensor, length: float) -> None:
+    """Give `net` the weights with which it does what `earlier` did that much time before.
+
+    Left as they are, they would extrapolate, and grow from one window to the next.
+
+    Args:
+        x: Points that fill the window of `earlier`.
+    """
+    net.load_state_dict(earlier.state_dict())
+    later = x.detach().clone()
+    later[:, -1] += length
+    with torch.no_grad():
+        for old, new in zip(Scaling(net, x).first, Scaling(net, later).first, strict=True):
+            old.unfold()
+            new.fold()
 
 
 class Windowed(nn.Module):

@@ -43,7 +43,11 @@ def window_count(model: dde.Model) -> int:
 
 
 def prepare(
-    model: dde.Model, variables: Sequence[Tensor], windows: int, span: Span | None, device: torch.device
+    model: dde.Model,
+    variables: Sequence[Tensor],
+    windows: int,
+    span: Span | None,
+    device: torch.device,
 ) -> None:
     """Give the model its float64 networks, and compile it."""
     if windows > window_count(model):

@@ -16,7 +16,9 @@ from psqp_dist.collocation.solver import EQUATIONS
 from psqp_dist.collocation.system import (
     Condition,
     System,
+    differ,
     differentiable,
+    nudged,
     rows_of,
     some_of,
     values_of,
@@ -29,7 +31,6 @@ from psqp_dist.deepxde.translation import name_of, whole_span
 from psqp_dist.runtime.autograd_graph import leaves_behind
 
 _TRIED = 64  # points of each residual
-_MISMATCH = 1e-7  # of a column's largest value, between a point alone and among others
 _INSTEAD = "Use compile and train"
 
 
@@ -78,7 +79,7 @@ def require_windows(data: Data) -> None:
     span = whole_span(data)
     if span is None:
         raise ValueError(
-            f"windows divide the time of a GeometryXTime, but the geometry is a "
+            f"windows divide a TimeDomain, or that of a GeometryXTime, but the geometry is a "
             f"{type(data.geom).__name__}. Use windows=1, or a TimePDE."
         )
     ends = np.cumsum(data.num_bcs)
@@ -94,10 +95,12 @@ def require_windows(data: Data) -> None:
 def checked_variables(variables: object) -> list[Tensor]:
     """One `dde.Variable` or several, as a list."""
     given = list(variables) if isinstance(variables, list | tuple | set) else [variables]
+    found = {}
     for variable in given:
         if not (isinstance(variable, Tensor) and variable.is_leaf and variable.requires_grad):
             raise TypeError(f"variables must be dde.Variables, not {variable!r:.60}")
-    return list({id(variable): variable for variable in given}.values())
+        found[id(variable)] = variable
+    return list(found.values())
 
 
 def checked_noises(data: Data, noise: object) -> dict[BC, float]:
@@ -147,7 +150,7 @@ def rehearse(
 
 def _leaves_of(net: nn.Module, parts: Sequence[Condition]) -> set[int]:
     """The ids of the tensors that the residuals have a gradient by, apart from their points."""
-    found = {}
+    found: dict[int, Tensor] = {}  # which keeps the ids from being used again
     for part in parts:
         points = differentiable(some_of(part.pool, _TRIED))
         with blaming(part.name), torch.enable_grad():
@@ -161,17 +164,19 @@ def _require_pointwise(net: nn.Module, part: Condition) -> None:
     half = slice(len(points[0]) // 2)
     if not half.stop:
         return
-    with blaming(part.name):
+    with blaming(part.name), nudged(net):
         among_all = values_of(part.residual, net, points)
         alone = values_of(part.residual, net, rows_of(points, half))
-    if ((alone - among_all[half]).abs() > _MISMATCH * among_all.abs().amax(0)).any():
+    if differ(torch.cat([alone, among_all[half.stop :]]), among_all):
         raise ValueError(
             f"{part.name}: the value at a point depends on the other points, as with a mean or an "
             f"integral, and solve chooses its own. {_INSTEAD}."
         )
 
 
-def _check_unknowns(leaves: set[int], weights: Sequence[Tensor], variables: Sequence[Tensor]) -> None:
+def _check_unknowns(
+    leaves: set[int], weights: Sequence[Tensor], variables: Sequence[Tensor]
+) -> None:
     for number, variable in enumerate(variables):
         if id(variable) not in leaves:
             raise ValueError(f"variables[{number}] occurs in no equation and in no condition")

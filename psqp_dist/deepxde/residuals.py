@@ -78,7 +78,9 @@ class ConditionResidual:
             bc.values = points[1]
         with _clearing_gradients():
             error = bc.error(x.detach().cpu().numpy(), x, outputs, 0, len(x))
-        if error.shape[:1] != (count,) or (error.shape[1:] == (count,) and count > outputs.shape[1]):
+        if error.shape[:1] != (count,) or (
+            error.shape[1:] == (count,) and count > outputs.shape[1]
+        ):
             raise ValueError(
                 f"its error at {count} points has the shape {tuple(error.shape)}. Let its "
                 "function return a column, of the shape (N, 1)"

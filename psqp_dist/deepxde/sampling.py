@@ -12,6 +12,7 @@ from deepxde.geometry import (
     GeometryXTime,
     Interval,
     PointCloud,
+    TimeDomain,
 )
 
 from psqp_dist.problems.base import Array
@@ -41,6 +42,7 @@ class Sampler:
     def __init__(self, geometry: Geometry, span: tuple[float, float] | None) -> None:
         self._space = geometry.geometry if isinstance(geometry, GeometryXTime) else geometry
         self._span = span
+        self._is_time = isinstance(geometry, TimeDomain)  # as in an ODE
 
     @property
     def can_draw(self) -> bool:
@@ -49,7 +51,7 @@ class Sampler:
 
     def inside(self, count: int) -> Array:
         """So many points of the interior."""
-        return self._with_times(self._places(count))
+        return self._with_times(np.empty((count, 0)) if self._is_time else self._places(count))
 
     def _places(self, count: int) -> Array:
         space = self._space
@@ -58,13 +60,15 @@ class Sampler:
         # DeepXDE's own time doubles with each shape in a chain of differences.
         found = np.empty((0, space.dim))
         while len(found) < count:
-            drawn = np.random.uniform(*space.bbox, (count, space.dim))
+            drawn = np.random.uniform(space.bbox[0], space.bbox[1], (count, space.dim))
             found = np.vstack([found, drawn[space.inside(drawn)]])
         return found[:count]
 
     def at_start(self, count: int) -> Array:
         """Up to so many points at the first time, none of which is on the boundary."""
         assert self._span
+        if self._is_time:
+            return np.empty((0, 1))
         places = self._places(count)
         places = places[~self._space.on_boundary(places)]
         return np.column_stack([places, np.full(len(places), self._span[0])])
@@ -75,9 +79,12 @@ class Sampler:
         Each shape is asked for its own, since a chain of differences would put half of them on the
         last shape.
         """
-        first, *others = shapes = list(_shapes_in(self._space))
-        rest = round((1 - _OUTER_SHARE) * count / len(others)) + 1 if others else 0
-        counts = [max(count - rest * len(others), rest), *[rest] * len(others)]
+        if self._is_time:
+            return np.array([[self._space.t0], [self._space.t1]], float)
+        shapes = list(_shapes_in(self._space))
+        others = len(shapes) - 1
+        rest = round((1 - _OUTER_SHARE) * count / others) + 1 if others else 0
+        counts = [max(count - rest * others, rest), *[rest] * others]
         drawn = [self._own_boundary(*pair) for pair in zip(shapes, counts, strict=True)]
         return self._with_times(np.vstack(drawn))
 

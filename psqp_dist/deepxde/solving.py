@@ -14,6 +14,7 @@ from torch import Tensor
 from psqp_dist.collocation.continuity import continuity, time_order
 from psqp_dist.collocation.course import Budget, Course
 from psqp_dist.collocation.system import System
+from psqp_dist.collocation.windows import start_from
 from psqp_dist.deepxde import refusals
 from psqp_dist.deepxde.models import Progress, WindowedNet, prepare, window_count
 from psqp_dist.deepxde.precision import in_float64, widen
@@ -21,6 +22,9 @@ from psqp_dist.deepxde.residuals import BC
 from psqp_dist.deepxde.translation import Translation, whole_span
 from psqp_dist.parallel.ranks import Ranks
 from psqp_dist.training.processes import StopRequest, choose_device, process_group
+
+_RANGE_POINTS = 2000
+_FIRST = 1.5  # the first window's part of the budget, over another's
 
 
 def solve(
@@ -115,7 +119,9 @@ def _train(
             remarks = _train_windows(net, unknowns, translation, whole, budget, course, is_trained)
         else:
             ending = course.train(net, unknowns, whole, budget, is_trained)
-            remarks = [_interruption(model.train_state.step)] * ending.is_interrupted + ending.doubts
+            remarks = [
+                _interruption(model.train_state.step)
+            ] * ending.is_interrupted + ending.doubts
         progress.finish()
     for remark in remarks if ranks.rank == 0 else []:
         warnings.warn(remark, RuntimeWarning, stacklevel=3)
@@ -138,6 +144,7 @@ def _train_windows(
     rng = course.rng
     nets = windowed.nets
     order = time_order(whole.equations, nets[0], rng)
+    x = torch.empty(0)  # points of the last window
     remarks = []
     steps = 0
     for number, (net, span) in enumerate(zip(nets, windowed.spans, strict=True)):
@@ -148,11 +155,14 @@ def _train_windows(
             earlier = nets[number - 1]
             conditions = [*conditions, continuity(earlier, equations, order, span[0], rng)]
             if number >= windowed.begun:
-                net.load_state_dict(earlier.state_dict())
+                start_from(earlier, net, x, span[1] - span[0])
         is_trained = is_trained or number > 0 or bool(windowed.begun)
         windowed.begun.clamp_(min=number + 1)
+        x = equations.draw(rng, _RANGE_POINTS)[0]
 
-        own = budget.less(steps).first_of(len(nets) - number)
+        # A window that starts from nothing needs longer.
+        parts = len(nets) - number
+        own = budget.less(steps).share(1 / parts if is_trained else _FIRST / (parts - 1 + _FIRST))
         system = System(equations, conditions)
         ending = course.train(net, unknowns if has_data else [], system, own, is_trained)
         steps += ending.steps

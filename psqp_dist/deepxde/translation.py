@@ -40,8 +40,9 @@ def name_of(data: Data, bc: BC) -> str:
 
 def whole_span(data: Data) -> Span | None:
     """The first and the last time; None for a geometry without any."""
-    times = getattr(data.geom, "timedomain", None)
-    return None if times is None else (float(times.t0), float(times.t1))
+    times = getattr(data.geom, "timedomain", data.geom)
+    has_times = isinstance(times, dde.geometry.TimeDomain)
+    return (float(times.t0), float(times.t1)) if has_times else None
 
 
 class Translation:
@@ -106,7 +107,7 @@ class Translation:
             name = name_of(data, bc)
             with blaming(name):
                 pool, is_given = self._pool(bc, given, edge, sampler)
-            pool = rows_of(pool, self._is_within(pool[0], span))
+            pool = rows_of(pool, self._is_within(pool[0], None if is_whole else span))
             if len(pool[0]):
                 noise = self._noise.get(bc, 0.0)
                 conditions.append(Condition(name, residual, pool, is_given, noise))
@@ -132,7 +133,8 @@ class Translation:
         parts = [np.empty((0, data.geom.dim)) if self._anchors is None else self._anchors]
         if sampler.can_draw and not all(isinstance(bc, POINT_SETS) for bc in data.bcs):
             count = _POOL_ON_CURVES if data.geom.dim <= 2 else _POOL
-            has_start = span is not None and span[0] == data.geom.timedomain.t0
+            whole = whole_span(data)
+            has_start = span and whole and span[0] == whole[0]
             parts.append(sampler.on_boundary(count))
             parts += [sampler.at_start(count // 2)] if has_start else []
         points = np.unique(np.vstack(parts).astype(float), axis=0)
@@ -140,7 +142,9 @@ class Translation:
             points = points[~np.isclose(points, excluded).all(1)]
         return points
 
-    def _pool(self, bc: BC, given: tuple[Array, ...], edge: Array, sampler: Sampler) -> tuple[Points, bool]:
+    def _pool(
+        self, bc: BC, given: tuple[Array, ...], edge: Array, sampler: Sampler
+    ) -> tuple[Points, bool]:
         """All the points that a condition may take, and whether it must take them all."""
         if isinstance(bc, POINT_SETS):
             return tuple(map(self._tensor, given)), True
@@ -153,7 +157,7 @@ class Translation:
         return self._as_points(bc, given[0]), True
 
     def _selected(self, bc: BC, points: Array) -> Points:
-        """Those that the condition takes. It judges them in the precision that it was written in."""
+        """Those that the condition takes. It judges them in the precision that the user has."""
         rounded = points.astype(self._data.train_x.dtype)
         if not len(points):
             return self._as_points(bc, points)
@@ -167,7 +171,7 @@ class Translation:
         return self._as_points(bc, own)
 
     def _as_points(self, bc: BC, x: Array) -> Points:
-        """From a condition's points as DeepXDE has them, in which partners follow all the others."""
+        """From a condition's points as DeepXDE has them, where partners follow all the others."""
         points = self._tensor(x)
         return tuple(points.tensor_split(2)) if isinstance(bc, PAIRED) else (points,)
 

@@ -318,6 +318,6 @@ def checkpoint_call() -> CheckpointCall | None:
 
 
 def constant_when_compiled(function: Function) -> Function:
-    """`torch.compiler.assume_constant_result`, without the seconds that importing its module takes."""
+    """`torch.compiler.assume_constant_result`, which takes seconds to import."""
     vars(function)["_dynamo_marked_constant"] = True
     return function

@@ -227,6 +227,22 @@ def a_capturable_step_never_waits():
     assert_same_weights(*models)
 
 
+def gauss_newton_waits_once_for_each_point():
+    model = mlp(2, 6, 1).to(GPU)
+    seen = mock.Mock(side_effect=lambda net, x: net(x) - 1)
+    constraints = psqp.PointConstraints(model, seen, points(2).to(GPU))
+    optimizer = psqp.SQPGaussNewton(model.parameters(), constraints)
+    term = psqp.Residuals(model, jet_residual, points(40, seed=3).to(GPU))
+    for _ in range(8):
+        optimizer.step(term)
+    assert optimizer.info.exact == 2
+    seen.reset_mock()
+    with counting() as counts:
+        optimizer.step(term)
+    # Each evaluation of c is at a point of its own. The others are for r, A and the damping.
+    assert counts["waits"] <= seen.call_count + 4
+
+
 def trainer(config):
     root, words = Path(os.environ["RUNS"]) / f"{config}-{dist.get_world_size()}", ["dtype=float64"]
     words.append("schedule.decay=0")
@@ -326,6 +342,7 @@ if ALONE:
         )
     }
     SCENARIOS["capturable"] = a_capturable_step_never_waits
+    SCENARIOS["Gauss–Newton's waits"] = gauss_newton_waits_once_for_each_point
     SCENARIOS["unordered attention"] = unordered_attention
     SCENARIOS |= {
         f"{f.__name__}, {how}": partial(f, GPU, how)

@@ -4,14 +4,19 @@ import copy
 import math
 import pickle
 from functools import partial
+from unittest import mock
 
 import pytest
 import torch
 from torch import nn
 
 import psqp_dist as psqp
+from psqp_dist.runtime.cuda_graphs import CudaGraphed
+from psqp_dist.runtime.tracing import Graph
+from psqp_dist.training.config.loading import load_config
+from psqp_dist.training.learning.learner import Learner
 from tests.jacobian.cases import CASES
-from tests.launching import assert_same_run, train
+from tests.launching import assert_same_run, metrics, train
 from tests.reference import flat
 from tests.support import (
     IS_OLDEST_TORCH,
@@ -299,3 +304,60 @@ def test_dense_conditions_do_not_flatten_a_fresh_network():
     (error, violation), (ordinary_error, ordinary_violation) = results
     assert error < 2 * ordinary_error < 0.5, results
     assert violation < 10 * ordinary_violation, results
+
+
+def test_a_long_run_of_a_bundled_problem_records_itself_and_takes_the_same_steps(tmp_path):
+    words = "dtype=float64", "problem.width=6", "steps=200", "log_every=7"
+    with mock.patch.object(Graph, "__call__", autospec=True, side_effect=Graph.__call__) as replay:
+        recorded = train("paper/spring", tmp_path / "recorded", *words)
+    assert replay.call_count > 2 * 189  # the loss and the step
+    plain = train("paper/spring", tmp_path / "plain", *words, "optimizer.capturable=false")
+    assert_same_run(recorded, plain, 1e-9)
+    assert metrics(recorded)["loss"] == pytest.approx(metrics(plain)["loss"], rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    "settings", [{"optimizer.normal_step": "full"}, {"problem.constraints": 40}]
+)
+def test_a_run_whose_recorded_steps_would_differ_is_not_recorded(settings):
+    learner = Learner(load_config("paper/spring", settings), torch.device("cpu"))
+    for _ in range(10):
+        learner.backward()
+        learner.update()
+    assert learner.engine.is_recorded is False
+
+
+def test_a_cuda_graph_is_fed_in_place_and_left_out_of_the_users_capture():
+    """Against a stand-in for torch.cuda, whose replay runs again what was captured."""
+    calls = []
+
+    def double(x):
+        calls.append((x, 2 * x))
+        return calls[-1][1:]
+
+    cuda = mock.MagicMock()
+    cuda.is_current_stream_capturing.return_value = False
+    cuda.CUDAGraph().replay.side_effect = lambda: calls[-1][1].copy_(2 * calls[-1][0])
+    graphed = CudaGraphed(double)
+    with mock.patch("torch.cuda", cuda):
+        assert [graphed(torch.tensor(x))[0].item() for x in (1.0, 5.0)] == [2, 10]
+        assert len(calls) == 4  # three to warm up
+        cuda.is_current_stream_capturing.return_value = True
+        assert graphed(torch.tensor(7.0))[0].item() == 14
+    assert (len(calls), cuda.CUDAGraph().replay.call_count) == (5, 2)
+
+
+@pytest.mark.skipif(IS_OLDEST_TORCH, reason="it gives a constant function no module")
+@pytest.mark.parametrize("is_coupled", [False, True])
+def test_a_compiled_loss_has_its_derivatives_in_the_graph_where_they_are_the_same(is_coupled):
+    net = mlp(2, 4, 1)
+    if is_coupled:
+        net.insert(1, torch.nn.Softmax(0))
+    loss = lambda: jet_residual(net, x).square().mean()
+    x = points(5)
+    compiled = torch.compile(loss, backend="aot_eager", fullgraph=not is_coupled)
+    found = [
+        torch.autograd.grad(own(), [*net.parameters()], materialize_grads=True)
+        for own in (compiled, loss)
+    ]
+    torch.testing.assert_close(*found, rtol=1e-10, atol=1e-14)

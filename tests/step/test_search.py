@@ -120,3 +120,14 @@ def test_a_constraint_with_a_large_constant_is_reached_and_followed(constant, bo
     assert abs(circle().item()) < 1e-15 * constant
     assert optimizer.info.exact == 1
     torch.testing.assert_close(flat(model.parameters()), 1.1**0.5 / 5 * target, rtol=0, atol=1e-3)
+
+
+def test_a_solution_of_the_equation_is_led_to_another_start():
+    net = mlp(1, 8, 1)
+    decay = psqp.Residuals(net, lambda net, t: sum(psqp.derivatives(net, t, [0])), line(0, 1, 30))
+    for value in (1.0, 0.4):
+        start = psqp.PointConstraints(net, lambda net, t, u=value: net(t) - u, torch.zeros(1, 1))
+        optimizer = psqp.SQPGaussNewton(net.parameters(), start)
+        for _ in range(20):
+            optimizer.step(decay)
+        assert abs(net(line(1, 1, 1)).item() - value / torch.e) < 1e-5

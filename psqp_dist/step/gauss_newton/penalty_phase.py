@@ -6,7 +6,7 @@ from dataclasses import replace
 from psqp_dist.step.diagnostics import Diagnostics
 from psqp_dist.step.gauss_newton.feasibility import Feasibility
 from psqp_dist.step.gauss_newton.search import Outcome
-from psqp_dist.step.gauss_newton.soft_weight import HEAVY, is_trained
+from psqp_dist.step.gauss_newton.soft_weight import HEAVY, NEAR, is_trained
 from psqp_dist.step.gauss_newton.squares import Squares
 from psqp_dist.step.gauss_newton.state import GaussNewtonState
 from psqp_dist.step.gauss_newton.subproblem import equalities_of
@@ -15,6 +15,7 @@ from psqp_dist.step.linearization import Linearization
 from psqp_dist.step.linearizer import Linearizer
 
 _FIRST_PENALTY = 1e-3  # over the merit, from fresh weights
+_FIRST_BESIDE_SOLVED = 1e-3  # over the curvature, from weights that solve all but the constraints
 # The growth of μ after a step that needed no correction, and after one that did.
 _QUICK_GROWTH = 4.0
 _SLOW_GROWTH = 1.3
@@ -33,6 +34,8 @@ def with_first_penalty(
     squared = model.distance(model.c_on_host) ** 2
     m = len(model.c)
     if not (squared and is_trained(squared / m, weights)):
+        if squared and weights.is_within(NEAR):  # so the merit gives no scale
+            light = max(light, _FIRST_BESIDE_SOLVED * weights.curvature)
         return replace(state, penalty=light, is_trained=False)
     balanced = min(merit / squared, HEAVY * weights.curvature / m)
     return replace(state, penalty=max(light, balanced), is_trained=True)

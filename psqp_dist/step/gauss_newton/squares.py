@@ -97,8 +97,10 @@ class Squares:
             parts.append(self._soft.values(c))
         return torch.cat([self._layout.empty(torch.float64), *parts])
 
-    def evaluate(self, system: LeastSquares | None = None, is_void: Tensor | None = None) -> Evaluation:
-        """Collective. At the present weights, in one wait, and one message unless there are soft rows.
+    def evaluate(
+        self, system: LeastSquares | None = None, is_void: Tensor | None = None
+    ) -> Evaluation:
+        """Collective. At the present weights, in one wait. Soft rows take a second message.
 
         Args:
             is_void: This rank has no weights worth judging, which makes the merit NaN on all.

@@ -34,7 +34,12 @@ class Subproblem:
     """
 
     def __init__(
-        self, system: LeastSquares, model: Linearization, rows: Tensor | slice, pull: Tensor, failed: Tensor
+        self,
+        system: LeastSquares,
+        model: Linearization,
+        rows: Tensor | slice,
+        pull: Tensor,
+        failed: Tensor,
     ) -> None:
         self._system = system
         self._svd = equalities_of(model)

@@ -5,8 +5,6 @@ import copy
 from torch import Tensor
 
 from psqp_dist.collocation.trust import flat_doubt, overfit_doubt, spread_of
-from psqp_dist.runtime.deployment import deployed
-from psqp_dist.runtime.settings import values_only
 from psqp_dist.training.learning.learner import Learner
 from psqp_dist.training.learning.objective import Batch
 
@@ -21,14 +19,7 @@ class Doubts:
 
     def _spread(self) -> Tensor | None:
         learner = self._learner
-        objective = learner.objective
-
-        def evaluate() -> None:
-            for chunk in filter(None, map(objective.sample, objective.sources)):
-                chunk.loss(learner.net)
-
-        with deployed([learner.net], learner.device), values_only():
-            return spread_of(learner.net, evaluate)
+        return spread_of(learner.net, lambda: learner.objective.try_on(learner.net))
 
     def found(self) -> list[str]:
         """Collective. The reasons to doubt the present weights, in words."""

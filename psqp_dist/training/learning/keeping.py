@@ -69,7 +69,7 @@ class KeptPoints:
 
     def state(self) -> dict[str, Tensor]:
         """Each batch's tensors by their term's name and their place, and each `chosen`."""
-        state = {}
+        state: dict[str, Tensor] = {}
         for name, batch in self.batches.items():
             points = batch.points if batch.chosen is None else batch.points.at(batch.chosen)
             state |= {f"batch {place} of {name}": own for place, own in enumerate(points.tensors)}

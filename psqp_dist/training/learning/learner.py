@@ -23,7 +23,7 @@ from psqp_dist.training.learning.keeping import KeptPoints
 from psqp_dist.training.learning.objective import Objective
 from psqp_dist.training.learning.optimizers import UNCONSTRAINED, make_optimizer
 from psqp_dist.training.learning.recording import RecordingEngine, may_record
-from psqp_dist.training.learning.stages import Stage, net_of, problem_of, stages_of
+from psqp_dist.training.learning.stages import Stage, hand_on, net_of, problem_of, stages_of
 from psqp_dist.training.learning.terms import sources_of
 
 
@@ -73,7 +73,7 @@ class Learner:
         self.engine = self._engine(remarks)
 
     def enter_stage_of(self, step: int) -> None:
-        """Collective. Have the problem and a fresh optimizer of that step, if it is of a later stage.
+        """Collective. If that step is of a later stage, have its problem and a fresh optimizer.
 
         The next window starts from the weights of the last.
         """
@@ -81,7 +81,8 @@ class Learner:
             return
         stage = next(stage for stage in self._stages if step <= stage.last)
         if step == self.step + 1 and stage.window > self.stage.window and not self.config.init:
-            net_of(stage, self.model, self.config.windows).load_state_dict(self.net.state_dict())
+            with self.ranks.together():
+                hand_on(self.model, stage.window, self.objective)
         torch.manual_seed(self.config.seed)  # every rank must draw the same constraints
         rng = self.objective.rng
         self._enter(stage, [])  # whose remarks are those of the first

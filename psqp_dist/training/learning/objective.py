@@ -162,6 +162,12 @@ class Objective:
         batch = _drawn(source, source.term.batch or 0, copy.deepcopy(self.rng))
         return next(self._chunks(batch, self._least_chunk_rows), None)
 
+    def try_on(self, net: nn.Module) -> None:
+        """Evaluate each term's `sample`, for whatever hooks the network has."""
+        with deployed([net], self._device), values_only():
+            for chunk in filter(None, map(self.sample, self.sources)):
+                chunk.loss(net)
+
     def _focused(self, batch: Batch, size: int, net: nn.Module) -> Batch:
         """Some of the batch, taken where the residual is large."""
         ranks = self._ranks

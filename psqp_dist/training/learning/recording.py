@@ -42,7 +42,11 @@ class RecordingEngine(TorchEngine):
     _optimizer: CapturableOptimizer
 
     def __init__(
-        self, model: nn.Module, optimizer: CapturableOptimizer, objective: Objective, config: RunConfig
+        self,
+        model: nn.Module,
+        optimizer: CapturableOptimizer,
+        objective: Objective,
+        config: RunConfig,
     ) -> None:
         super().__init__(model, optimizer, objective)
         self._config = config
@@ -95,7 +99,10 @@ class RecordingEngine(TorchEngine):
             parts = [chunk.loss(self._model) for chunk in chunks]
             sums = [part.values.sum() * part.weight for part in parts]
             grads = torch.autograd.grad(sum(sums[1:], sums[0]), params, materialize_grads=True)
-            return [torch.cat([grad.reshape(-1) for grad in grads]), *(own.detach() for own in sums)]
+            return [
+                torch.cat([grad.reshape(-1) for grad in grads]),
+                *(own.detach() for own in sums),
+            ]
 
         self._gradient = internals.joined([torch.zeros_like(param) for param in params])
         for param, view in zip(params, internals.parted(self._gradient, params), strict=True):

@@ -3,14 +3,16 @@
 import copy
 from typing import NamedTuple
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
-from psqp_dist.collocation.windows import Windowed
+from psqp_dist.collocation.windows import Windowed, start_from
 from psqp_dist.errors import UserError, suggestion
 from psqp_dist.problems.base import Problem
 from psqp_dist.problems.mistakes import checking
 from psqp_dist.training.config.loading import validated
 from psqp_dist.training.config.schema import RunConfig
+from psqp_dist.training.learning.objective import Objective
 
 
 class Stage(NamedTuple):
@@ -89,3 +91,17 @@ def problem_of(stage: Stage, whole: Problem, model: nn.Module, windows: int) -> 
             earlier = copy.deepcopy(model.nets[stage.window - 1])
             problem.earlier = earlier.requires_grad_(False).eval()
     return problem
+
+
+def hand_on(model: nn.Module, window: int, objective: Objective) -> None:
+    """Give a window's network its first weights. `objective` is that of the window before."""
+    assert isinstance(model, Windowed)
+    earlier, net = model.nets[window - 1], model.nets[window]
+    inputs: list[Tensor] = []
+    with earlier.register_forward_pre_hook(lambda _, given: inputs.extend(given[:1])):
+        objective.try_on(earlier)
+    start, stop = model.spans[window]
+    if inputs:
+        start_from(earlier, net, torch.cat(inputs).detach(), stop - start)
+    else:
+        net.load_state_dict(earlier.state_dict())

@@ -1,0 +1,15 @@
+# Re = 1,000 by way of 100 and 400, in one run.
+problem:
+  name: cavity.py
+optimizer:
+  name: sqp-gauss-newton
+continuation:
+  key: reynolds
+  values: [100, 400]
+  steps: 50
+schedule:
+  decay: 0.3
+steps: 300
+dtype: float64
+validation:
+  every: 25
