@@ -48,10 +48,9 @@ class Cavity(psqp.Problem):
         data: str
         reynolds: float = 1000.0
         width: int = 20
-        depth: int = 4
-        points: int = 1000
-        wall_points: int = 100  # on each side
-        wall_weight: float = 10.0
+        depth: int = 3
+        points: int = 1500
+        wall_points: int = 50  # on each side
 
     def model(self):
         return Speed(self.options.width, self.options.depth)
@@ -73,15 +72,12 @@ class Cavity(psqp.Problem):
         def draw(rng, count):
             return rng.random((count, 2))
 
-        return [
-            psqp.Term.squared(equations, draw, batch=options.points, name="equations"),
-            psqp.Term.squared(slip, self.walls(options.wall_points), options.wall_weight),
-        ]
+        return [psqp.Term.squared(equations, draw, "auto", options.points, "equations")]
 
     def constraints(self, model):
-        """The pressure at the centre, and the velocities at the middle of each wall."""
         gauge = psqp.PointConstraints(model, lambda net, x: net.flow(x)[:, 2], np.full((1, 2), 0.5))
-        return [gauge, psqp.PointConstraints(model, slip, self.walls(1))]
+        walls = psqp.PointConstraints(model, slip, self.walls(self.options.wall_points))
+        return {"pressure": gauge, "walls": walls}
 
     def held_out(self, split):
         reference = scipy.io.loadmat(self.options.data)

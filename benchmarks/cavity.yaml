@@ -6,10 +6,9 @@ optimizer:
 continuation:
   key: reynolds
   values: [100, 400]
-  steps: 50
-schedule:
-  decay: 0.3
+  steps: 60
+keep_points: true
 steps: 300
 dtype: float64
 validation:
-  every: 25
+  every: 20

@@ -3,6 +3,7 @@
 import argparse
 import os
 import time
+from dataclasses import replace
 from pathlib import Path
 
 os.environ |= {"OMP_NUM_THREADS": "1", "DDE_BACKEND": "pytorch"}  # before torch loads
@@ -13,6 +14,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.pinnacle.cases import OTHERS, PINNACLE
 from benchmarks.pinnacle.methods import by_deepxde, by_solve, model_for
+from benchmarks.pinnacle.references import boltzmann_solution
 from benchmarks.timing import row
 
 CASES = PINNACLE | OTHERS
@@ -48,6 +50,11 @@ def measured(name, method, args):
     error = f"{case.error(model):.1e}"
     if name == "KS":
         error = f"{case.error(model, case.points[:, 1] <= 0.5):.1e} up to t = 0.5, {error} to 1"
+    if name == "Poisson2d-CG":
+        true, bound = boltzmann_solution(case.points)
+        own = replace(case, true=true).error(model)
+        off = np.linalg.norm(case.true - true) / np.linalg.norm(true)
+        error += f"; {own:.1e} from a solution within {bound:.0e}, which the file is {off:.1e} from"
     return f"{error} ({spent})"
 
 

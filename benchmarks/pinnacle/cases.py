@@ -24,6 +24,7 @@ from deepxde.geometry import (
 from deepxde.icbc import IC, DirichletBC, NeumannBC, OperatorBC, PeriodicBC, PointSetBC, RobinBC
 from numpy import pi
 
+from benchmarks.pinnacle.references import DISCS
 from psqp_dist.problems.shock import Shock
 
 NOISE = 0.1  # of the inverse problems' measurements
@@ -138,9 +139,6 @@ def poisson_holes(folder):
     return Case(data, 1, *stored(folder, "poisson1_cg_data", 2))
 
 
-BOLTZMANN_DISCS = [(0.5, 0.5, 0.2), (0.4, -0.4, 0.4), (-0.2, -0.7, 0.1), (-0.6, 0.5, 0.3)]
-
-
 def poisson_boltzmann(folder):
     def equation(x, u):
         waves = torch.sin(pi * x[:, :1]) * torch.sin(4 * pi * x[:, 1:])
@@ -148,7 +146,7 @@ def poisson_boltzmann(folder):
         return 64 * u - laplacian(u, x, 2) - source
 
     square = Rectangle([-1, -1], [1, 1])
-    domain = without(square, [Disk([x, y], radius) for x, y, radius in BOLTZMANN_DISCS])
+    domain = without(square, [Disk([x, y], radius) for x, y, radius in DISCS])
     conditions = [
         DirichletBC(domain, equal_to(0.2), on(square)),
         DirichletBC(domain, equal_to(1), off(on(square))),

@@ -105,9 +105,13 @@ class _CachedByContent:
     def __call__(self, points: Array, start: int, stop: int, _: object) -> Tensor:
         own = points[start:stop]
         key = own.tobytes()
-        if key not in self._known:
-            self._known[key] = self._function(own)
-        self._known.move_to_end(key)
+        values = self._known.get(key)
+        if values is None:
+            values = self._function(own)
+            values = values[:, None] if values.shape == (len(own),) else values
+        if not values.requires_grad:  # as it would with a variable in it
+            self._known[key] = values
+            self._known.move_to_end(key)
         if len(self._known) > _REMEMBERED:
             self._known.popitem(last=False)
-        return self._known[key]
+        return values

@@ -65,12 +65,11 @@ class Sampler:
         return found[:count]
 
     def at_start(self, count: int) -> Array:
-        """Up to so many points at the first time, none of which is on the boundary."""
+        """So many points at the first time; none in an ODE, whose boundary has that."""
         assert self._span
         if self._is_time:
             return np.empty((0, 1))
         places = self._places(count)
-        places = places[~self._space.on_boundary(places)]
         return np.column_stack([places, np.full(len(places), self._span[0])])
 
     def on_boundary(self, count: int) -> Array:

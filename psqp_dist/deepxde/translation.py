@@ -135,12 +135,29 @@ class Translation:
             count = _POOL_ON_CURVES if data.geom.dim <= 2 else _POOL
             whole = whole_span(data)
             has_start = span and whole and span[0] == whole[0]
-            parts.append(sampler.on_boundary(count))
-            parts += [sampler.at_start(count // 2)] if has_start else []
+            parts.append(self._after_start(sampler.on_boundary(count)))
+            if has_start:
+                parts.append(self._off_boundary(sampler.at_start(count // 2)))
         points = np.unique(np.vstack(parts).astype(float), axis=0)
         for excluded in [] if data.exclusions is None else data.exclusions:
             points = points[~np.isclose(points, excluded).all(1)]
         return points
+
+    def _off_boundary(self, points: Array) -> Array:
+        """Without those that DeepXDE takes to be on it, which in small units are many."""
+        return points[~self._data.geom.on_boundary(self._rounded(points))]
+
+    def _after_start(self, points: Array) -> Array:
+        """Likewise."""
+        geometry = self._data.geom
+        is_product = isinstance(geometry, dde.geometry.GeometryXTime)
+        return points[~geometry.on_initial(self._rounded(points))] if is_product else points
+
+    def _well_inside(self, sampler: Sampler, count: int) -> Array:
+        return self._after_start(self._off_boundary(sampler.inside(count)))
+
+    def _rounded(self, points: Array) -> Array:
+        return points.astype(self._data.train_x.dtype)
 
     def _pool(
         self, bc: BC, given: tuple[Array, ...], edge: Array, sampler: Sampler
@@ -149,8 +166,8 @@ class Translation:
         if isinstance(bc, POINT_SETS):
             return tuple(map(self._tensor, given)), True
         if sampler.can_draw and not isinstance(bc, dde.icbc.Interface2DBC):
-            if len(self._selected(bc, sampler.inside(_PROBED))[0]):
-                edge = np.vstack([edge, sampler.inside(_POOL)])
+            if len(self._selected(bc, self._well_inside(sampler, _PROBED))[0]):
+                edge = np.vstack([edge, self._well_inside(sampler, _POOL)])
             pool = self._selected(bc, edge)
             if len(pool[0]):
                 return pool, False
@@ -158,7 +175,7 @@ class Translation:
 
     def _selected(self, bc: BC, points: Array) -> Points:
         """Those that the condition takes. It judges them in the precision that the user has."""
-        rounded = points.astype(self._data.train_x.dtype)
+        rounded = self._rounded(points)
         if not len(points):
             return self._as_points(bc, points)
         taken = bc.filter(rounded) if hasattr(bc, "filter") else bc.collocation_points(rounded)

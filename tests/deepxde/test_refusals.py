@@ -4,7 +4,7 @@ import deepxde as dde
 import numpy as np
 import pytest
 import torch
-from deepxde.icbc import DirichletBC, NeumannBC, OperatorBC, PointSetBC
+from deepxde.icbc import DirichletBC, OperatorBC, PointSetBC, RobinBC
 
 from psqp_dist.deepxde import solve
 from tests.deepxde.problems import anywhere, heat, model_of, on_line, poisson, weights
@@ -41,7 +41,7 @@ REFUSED = {
         {},
     ),
     "return a column": (
-        with_condition(lambda line: NeumannBC(line, lambda x: x[:, 0], anywhere)),
+        with_condition(lambda line: RobinBC(line, lambda x, u: u[:, 0], anywhere)),
         {},
     ),
     "GeometryXTime": (on_line, {"windows": 2}),

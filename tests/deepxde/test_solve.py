@@ -22,6 +22,8 @@ from deepxde.icbc import (
 from psqp_dist.collocation import judging, plan
 from psqp_dist.deepxde import solve
 from psqp_dist.deepxde.sampling import Sampler
+from psqp_dist.deepxde.translation import Translation
+from psqp_dist.parallel.ranks import Ranks
 from tests.deepxde.problems import (
     anywhere,
     at,
@@ -34,6 +36,8 @@ from tests.deepxde.problems import (
     sine,
     weights,
 )
+
+CPU = torch.device("cpu")
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -50,7 +54,7 @@ def slope(x, u, _):
 
 SECOND_CONDITIONS = {
     "dirichlet": lambda line: DirichletBC(line, sine, at(1)),
-    "neumann": lambda line: NeumannBC(line, lambda _: -np.pi, at(1)),
+    "neumann": lambda line: NeumannBC(line, lambda x: np.pi * np.cos(np.pi * x[:, 0]), at(1)),
     "robin": lambda line: RobinBC(line, lambda x, u: -np.pi - u, at(1)),
     "periodic": lambda line: PeriodicBC(line, 0, at(1)),
     "operator": lambda line: OperatorBC(line, lambda x, u, _: slope(x, u, _) + np.pi, at(1)),
@@ -102,6 +106,16 @@ def test_every_shape_of_a_long_chain_gets_boundary_points():
     points = sampler.on_boundary(1000)
     assert min(Disk(centre, 0.25).on_boundary(points).sum() for centre in centres) >= 25
     assert domain.inside(sampler.inside(50)).all()
+
+
+def test_no_point_beside_a_small_boundary_is_taken_for_one_on_it():
+    domain = GeometryXTime(Interval(0, 1e-4), TimeDomain(0, 1e-4))
+    conditions = [IC(domain, np.sin, anywhere), DirichletBC(domain, np.sin, anywhere)]
+    data = dde.data.TimePDE(domain, lambda x, u: u, conditions, 9, 9, 9, "pseudo")
+    translation = Translation(data, {}, Ranks(CPU), CPU)
+    start, sides = translation.system((0.0, 1e-4), np.random.default_rng(0)).conditions
+    assert set(start.pool[0][:, 1].tolist()) == {0}
+    assert set(sides.pool[0][:, 0].tolist()) == {0, 1e-4}
 
 
 def test_a_system_in_si_units_with_no_transforms():
