@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from contextlib import ExitStack, suppress
@@ -5,6 +6,8 @@ from unittest import mock
 
 import pytest
 import torch
+
+gc.set_threshold(50_000, 20, 100)  # as in startup/sitecustomize.py
 
 # Tests run side by side, and so do their child processes.
 os.environ["OMP_NUM_THREADS"] = "1"

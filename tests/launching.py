@@ -19,7 +19,7 @@ from psqp_dist.training.records.tables import read_table
 from tests.reference import flat
 
 ROOT = Path(__file__).resolve().parent.parent
-ENVIRONMENT = {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(ROOT)}
+ENVIRONMENT = {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": f"{ROOT}{os.pathsep}{ROOT}/tests/startup"}
 PROBLEMS = ("spring", "chemistry", "burgers", "darcy")
 RECIPES = ("spring", "paper/spring", "precise/spring")  # that are quick to train
 

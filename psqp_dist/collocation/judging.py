@@ -49,7 +49,7 @@ class Judge:
         self._net = net
         self._params = params
         self._ranks = ranks
-        residual, draw = system.equations
+        residual, draw, _ = system.equations
         self._parts = [Condition(name, residual, draw(rng, _POINTS))]
         for part in system.conditions:
             self._parts.append(

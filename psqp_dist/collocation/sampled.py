@@ -148,9 +148,9 @@ class SampledResiduals(Residuals):
         ranks = self._ranks(sample)
         self.points = _taken(sample, np.arange(ranks.rank, sample.count, ranks.size))
 
-    def _fresh(self) -> tuple[Sample, Numbers, float]:
+    def _fresh(self, draw: Draw) -> tuple[Sample, Numbers, float]:
         """Candidates, those that would be taken, and their residual over the present points'."""
-        sample = Sample(self._draw(self._rng, _CANDIDATES * self.count), self.model)
+        sample = Sample(draw(self._rng, _CANDIDATES * self.count), self.model)
         errors = self._errors(sample)
         numbers = self._chosen(sample, _density(errors))
         own = self._errors(Sample(self._all, self.model))
@@ -168,7 +168,7 @@ class SampledResiduals(Residuals):
         Returns:
             The root mean square at the new points over that at the old, for the worst column.
         """
-        sample, numbers, excess = self._fresh()
+        sample, numbers, excess = self._fresh(self._draw)
         if always or len(numbers) == sample.count:
             self._take(_taken(sample, numbers))
         elif excess > KEPT_EXCESS:
@@ -185,9 +185,8 @@ class SampledResiduals(Residuals):
     def _flatness(self) -> list[str]:
         return flat_doubt(self._first_spread, self._spread())
 
-    def _doubts(self, name: str) -> list[str]:
-        _, _, excess = self._fresh()
-        return overfit_doubt(name, excess) + self._flatness()
+    def _excess(self, draw: Draw | None = None) -> float:
+        return self._fresh(draw or self._draw)[2]
 
     def check(self) -> bool:
         """Warn if the residual is far larger on fresh points, or the solution has become flat.
@@ -195,7 +194,7 @@ class SampledResiduals(Residuals):
         Returns:
             Whether there was no such reason to doubt it.
         """
-        doubts = self._doubts("this term")
+        doubts = overfit_doubt("this term", self._excess()) + self._flatness()
         for doubt in doubts:
             warnings.warn(doubt, RuntimeWarning, stacklevel=2)
         return not doubts

@@ -27,6 +27,7 @@ from psqp_dist.collocation.system import (
     some_of,
     values_of,
 )
+from psqp_dist.collocation.trust import overfit_doubt
 from psqp_dist.constraints.conditions import blaming
 from psqp_dist.constraints.points import PointConstraints, Residuals
 from psqp_dist.optimizers.gauss_newton import SQPGaussNewton
@@ -87,7 +88,7 @@ class Solver:
         self._net = net
         self._params = [param for param in (*net.parameters(), *unknowns) if param.requires_grad]
         self._ranks = ranks
-        residual, draw = system.equations
+        residual, draw, self._between = system.equations
         probed = draw(rng, _PROBED)
         with blaming(EQUATIONS):
             columns = values_of(residual, net, probed).shape[1]
@@ -211,6 +212,7 @@ class Solver:
     def doubts(self) -> list[str]:
         """Collective. The reasons not to trust the present weights, in words."""
         equations = self.equations
-        # Points that are not kept are not yet trained on.
-        doubts = equations._doubts(EQUATIONS) if self.plan.keeps_points else equations._flatness()
-        return self.judge.doubts() + doubts
+        doubts = self.judge.doubts()
+        if self.plan.keeps_points:  # or else they are not yet trained on
+            doubts += overfit_doubt(EQUATIONS, equations._excess(self._between))
+        return doubts + equations._flatness()

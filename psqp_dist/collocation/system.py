@@ -17,6 +17,7 @@ from psqp_dist.runtime.settings import values_only
 Points = tuple[Tensor, ...]
 # Of the network, or a function in its place. It gives a matrix, with a row for each point.
 PointResidual = Callable[[Any, Points], Tensor]
+Draw = Callable[[np.random.Generator, int], Points]
 
 _NUDGE = 1e-3  # of each weight, relatively
 _MISMATCH = 1e-7  # of a column's largest value
@@ -27,10 +28,12 @@ class Equations(NamedTuple):
 
     Attributes:
         draw: Gives so many random points of the region, or all if it has fewer.
+        between: If those are only given ones, draws others to check the result at.
     """
 
     residual: PointResidual
-    draw: Callable[[np.random.Generator, int], Points]
+    draw: Draw
+    between: Draw | None = None
 
 
 class Condition(NamedTuple):

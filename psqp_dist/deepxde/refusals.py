@@ -128,7 +128,7 @@ def rehearse(
     Returns:
         The user's float32 tensors, if the residuals fail unless those are made float64.
     """
-    residual, draw = system.equations
+    residual, draw, _ = system.equations
     parts = [Condition(EQUATIONS, residual, draw(rng, _TRIED)), *system.conditions]
     if not len(parts[0].pool[0]):
         raise ValueError("the equations have no points. Give the data a num_domain, or anchors.")

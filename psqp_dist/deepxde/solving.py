@@ -119,9 +119,9 @@ def _train(
             remarks = _train_windows(net, unknowns, translation, whole, budget, course, is_trained)
         else:
             ending = course.train(net, unknowns, whole, budget, is_trained)
-            remarks = [
-                _interruption(model.train_state.step)
-            ] * ending.is_interrupted + ending.doubts
+            remarks = ending.doubts
+            if ending.is_interrupted:
+                remarks.insert(0, _interruption(ending.steps))
         progress.finish()
     for remark in remarks if ranks.rank == 0 else []:
         warnings.warn(remark, RuntimeWarning, stacklevel=3)

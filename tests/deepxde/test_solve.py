@@ -11,6 +11,7 @@ from deepxde.geometry import Disk, GeometryXTime, Interval, Rectangle, TimeDomai
 from deepxde.icbc import (
     IC,
     DirichletBC,
+    Interface2DBC,
     NeumannBC,
     OperatorBC,
     PeriodicBC,
@@ -285,13 +286,29 @@ def test_a_flat_solution_is_named():
 
 
 def test_a_residual_that_only_the_training_points_miss_is_named():
-    model = model_of(on_line())
-    with (
-        mock.patch.object(plan, "_POINTS_ON_LINE", 3),
-        pytest.warns(RuntimeWarning, match="far from solved"),
-        pytest.warns(RuntimeWarning, match="as large on fresh points"),
-    ):
-        solve(model, steps=4)
+    line = Interval(0, 1)
+    ends = DirichletBC(line, lambda _: 0, anywhere)
+    model = model_of(dde.data.PDE(line, poisson, ends, anchors=np.array([[0.1], [0.2], [0.3]])))
+    with pytest.warns(RuntimeWarning, match="as large on fresh points"):
+        solve(model, steps=15)
+
+
+def test_an_interface_ties_two_sides_of_a_rectangle():
+    square = Rectangle([0, 0], [1, 1])
+    left, right = (lambda x, on, side=side: on and x[0] == side and 0 < x[1] < 1 for side in (0, 1))
+    conditions = [
+        Interface2DBC(square, lambda x: 2 + 0 * x[:, :1], left, right),
+        PointSetBC([[0.5, 0.5]], [[1.0, 0.0]], [0, 1]),
+    ]
+
+    def equations(x, y):  # y = (a·x + b, c), so the jump of 2 gives a
+        slopes = [dde.grad.jacobian(y, x, *pair) for pair in ((0, 1), (1, 0), (1, 1))]
+        return [dde.grad.hessian(y, x), *slopes]
+
+    data = dde.data.PDE(square, equations, conditions, 9, 12, "uniform")
+    model = model_of(data, outputs=2, widths=(5,))
+    solve(model, steps=25)
+    assert model.predict([[0.9, 0.2]])[0] == pytest.approx([1.8, 0], abs=1e-3)
 
 
 def test_a_problem_that_is_not_solved_is_named():
