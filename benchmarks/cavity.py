@@ -1,7 +1,8 @@
 """The cavity with a flat lid, for `psqp train benchmarks/cavity.yaml problem.data=FILE`.
 
-FILE is ldc_Re1000.mat, which has the velocities at Re = 1,000. The network gives the stream function
-ψ and the pressure, with u = ψ_y and v = −ψ_x. One that gives u and v lets mass leak at the lid's corners.
+FILE is ldc_Re1000.mat, which has the velocities at Re = 1,000. The network gives the stream
+function ψ and the pressure, with u = ψ_y and v = −ψ_x. One that gives u and v lets mass leak at the
+lid's corners.
 """
 
 import numpy as np
@@ -98,7 +99,9 @@ class Cavity(psqp.Problem):
 
     def constraints(self, model):
         """The pressure at the centre."""
-        return psqp.PointConstraints(model, lambda net, x: net.fields(x)[:, 1], np.full((1, 2), 0.5))
+        return psqp.PointConstraints(
+            model, lambda net, x: net.fields(x)[:, 1], np.full((1, 2), 0.5)
+        )
 
     def held_out(self, split):
         reference = scipy.io.loadmat(self.options.data)

@@ -6,9 +6,9 @@ optimizer:
 continuation:
   key: reynolds
   values: [100, 400]
-  steps: 60
+  steps: 40
 keep_points: true
-steps: 300
+steps: 240
 dtype: float64
 validation:
   every: 20

@@ -1,7 +1,7 @@
-"""The kernels and waits of a `paper/burgers` step on the simulated GPU, in a process of its own."""
+"""The kernels and waits of a step on the simulated GPU, in a process of its own."""
 
 from benchmarks.processes import ranks
-from benchmarks.timing import row
+from benchmarks.timing import row, spread
 from psqp_dist.training.config.loading import load_config
 from psqp_dist.training.learning.learner import Learner
 
@@ -30,8 +30,21 @@ def count(settings):
     return [simulated.counts[name] for name in ("kernels", "copies", "waits")]
 
 
+def gauss_newton_waits(recipe):
+    from tests.devices import simulated
+
+    learner, waits = Learner(load_config(recipe, {}), simulated.GPU), []
+    for _ in range(22):
+        simulated.counts.clear()
+        learner.backward()
+        learner.update()
+        waits.append(simulated.counts["waits"])
+    return waits[2:]
+
+
 def main(seconds):
     row("case", "kernels", "copies", "waits")
     with ranks(1) as call:
         for name, settings in CASES.items():
             row(name, *call(count, settings)[0])
+        row("precise/spring", "", "", spread(call(gauss_newton_waits, "precise/spring")[0]))
