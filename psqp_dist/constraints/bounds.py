@@ -9,7 +9,13 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from psqp_dist.constraints.points import PointFunction, restricted, sample_of, shaped_values
+from psqp_dist.constraints.points import (
+    PointFunction,
+    is_local,
+    restricted,
+    sample_of,
+    shaped_values,
+)
 from psqp_dist.runtime.deployment import deployed
 from psqp_dist.runtime.randomness import Draws
 
@@ -36,7 +42,7 @@ class Bounded:
         lower: A number, a tensor with an entry for each row of c, or one that broadcasts against
             the shape that c is returned in. It may be −∞, as None is.
         upper: Likewise. Equal bounds make an equality. Assign to `.lower` or `.upper` to have
-            others from the next step on.
+            others from the next step on. Around `local` constraints, both are for this rank's rows.
     """
 
     def __init__(
@@ -53,7 +59,9 @@ class Bounded:
         self.lower = lower
         self.upper = upper
         low, high = _arrays(self)
-        if isinstance(constraints, PointFunction) and (low.size, high.size) != (1, 1):
+        # Local points may suit their bounds on some ranks only. A step can tell all of them so.
+        are_arrays = (low.size, high.size) != (1, 1)
+        if isinstance(constraints, PointFunction) and are_arrays and not is_local(constraints):
             _check_against_points(self, constraints)
         elif low.size == high.size:
             limits_of(self, low.shape)

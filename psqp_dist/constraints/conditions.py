@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from psqp_dist.constraints.bounds import Bounded, Floats, limits_of, outside
-from psqp_dist.constraints.points import shaped_values
+from psqp_dist.constraints.points import is_local, shaped_values
+from psqp_dist.parallel.ranks import Ranks
 from psqp_dist.runtime.deployment import deployed, modules_behind
 
 Constraints = Callable[[], Tensor] | Bounded | Sequence["Constraints"] | Mapping[Any, "Constraints"]
@@ -50,7 +51,7 @@ def _plain_values(function: Callable[[], Tensor], device: torch.device) -> Tenso
 
 
 def values_of(constraints: Constraints, device: torch.device) -> Tensor:
-    """c by plain autograd, as a float64 vector with its graph."""
+    """c by plain autograd, as a float64 vector with its graph. It is this rank's own."""
     with torch.enable_grad():
         parts = [_plain_values(part.function, device).reshape(-1) for part in parts_of(constraints)]
         return torch.cat([torch.zeros(0, dtype=torch.float64, device=device), *parts])
@@ -59,14 +60,26 @@ def values_of(constraints: Constraints, device: torch.device) -> Tensor:
 def violations_of(
     constraints: Constraints, device: torch.device, mean: Callable[[Tensor], Tensor]
 ) -> dict[str, Floats]:
-    """Each part's c, or its distance outside its bounds. `mean` takes the ranks' to the host."""
+    """Each part's c, or its distance outside its bounds. `mean` takes the ranks' to the host.
+
+    Local parts are gathered from the ranks of the default group.
+    """
     found = {}
     for name, function, bounded in parts_of(constraints):
         with blaming(name):
             values = _plain_values(function, device).detach()
-            c = mean(values.reshape(-1)).numpy()
-            found[name] = outside(c, *limits_of(bounded, values.shape)) if bounded else c
+            flat = values.reshape(-1)
+            c = (flat.cpu() if is_local(function) else mean(flat)).numpy()
+            violation = outside(c, *limits_of(bounded, values.shape)) if bounded else c
+            found[name] = _in_rank_order(violation, device) if is_local(function) else violation
     return found
+
+
+def _in_rank_order(own: Floats, device: torch.device) -> Floats:
+    ranks = Ranks(device)
+    length = torch.tensor([len(own)], dtype=torch.float64, device="cpu")
+    lengths = ranks.compare(length).view(-1).long().tolist()
+    return ranks.gather(torch.from_numpy(own), lengths).numpy()
 
 
 @contextmanager

@@ -96,9 +96,28 @@ class PointConstraints(PointFunction):
         residual: `residual(net, points)` returns one value or one row of values for each point.
             The points require gradients, so it may call `torch.autograd.grad` on them.
         points: A tensor or a NumPy array with a row for each point, or a tuple, named tuple or
-            dict of them. They take the model's device and dtype. Every rank passes the same.
-            Assign to `.points` to have others, of any number, from the next step on.
+            dict of them. They take the model's device and dtype. Every rank passes the same,
+            unless they are `local`. Assign to `.points` to have others, of any number, from the
+            next step on.
+        local: Each rank passes its own points, any number of them or none, and c is their rows in
+            the order of the ranks. A residual never sees another rank's points, even if it couples
+            its own.
     """
+
+    local = False  # for those that were pickled without it
+
+    def __init__(
+        self, model: nn.Module, residual: Residual, points: UserPoints, *, local: bool = False
+    ) -> None:
+        if not isinstance(local, bool):
+            raise TypeError(f"local must be True or False, not {local!r:.60}")
+        super().__init__(model, residual, points)
+        self.local = local
+
+
+def is_local(function: Callable[[], Tensor]) -> bool:
+    """Whether it is a constraint of which each rank has rows of its own."""
+    return isinstance(function, PointConstraints) and function.local
 
 
 class Residuals(PointFunction):

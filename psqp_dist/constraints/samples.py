@@ -92,7 +92,8 @@ def require_same_points(counts: Sequence[int | None], marks: Sequence[float], ep
     if len(set(counts)) > 1 or max(marks) - min(marks) > fingerprint_slack(eps):
         raise ValueError(
             f"the points differ between the ranks, which have {list(counts)} of them. Every rank "
-            "must pass the same, so draw them from one seed; the ranks divide them."
+            "must pass the same, so draw them from one seed; the ranks divide them. If each rank "
+            "has points of its own, as from its batch, give PointConstraints local=True."
         )
 
 

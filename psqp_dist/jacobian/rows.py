@@ -6,7 +6,7 @@ from contextlib import closing
 import torch
 from torch import Tensor
 
-from psqp_dist.constraints.points import PointFunction, Residuals, sample_of, values_at
+from psqp_dist.constraints.points import PointFunction, Residuals, is_local, sample_of, values_at
 from psqp_dist.constraints.samples import Sample
 from psqp_dist.constraints.values import as_values, by_point
 from psqp_dist.jacobian import pointwise
@@ -157,7 +157,7 @@ class Rows:
         """The fast routes, on this rank's share of the points."""
         layout = self._layout
         route = self.route
-        self._own = _own_points(sample, layout)
+        self._own = None if is_local(self.function) else _own_points(sample, layout)
         tensors = sample.rows(self._own)
 
         values = None

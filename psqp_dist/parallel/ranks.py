@@ -136,29 +136,29 @@ class Ranks:
         """Any collective among several ranks. What arrives has a row from each, or is a sum."""
         return self._channel.send(message)
 
-    def sum(self, tensor: Tensor) -> Tensor:
+    def sum(self, tensor: Tensor, purpose: str = "sum") -> Tensor:
         """The sum over the ranks."""
         if self.size == 1:
             return tensor
-        total = self.send(Message(Purpose("sum"), Kind.SUM, tensor.dtype, [tensor]))
+        total = self.send(Message(Purpose(purpose), Kind.SUM, tensor.dtype, [tensor]))
         return total.view(tensor.shape).to(tensor)
 
     def first(self, tensor: Tensor) -> Tensor:
         """Rank 0's `tensor`, which has one shape on all, for whatever they must decide alike."""
         return self.sum(torch.zeros_like(tensor) if self.rank else tensor)
 
-    def gather(self, shard: Tensor, lengths: Sequence[int]) -> Tensor:
+    def gather(self, shard: Tensor, lengths: Sequence[int], purpose: str = "sum") -> Tensor:
         """Every rank's vector, end to end, given their lengths."""
         if self.size == 1:
             return shard
         start = sum(lengths[: self.rank])
         placed = shard.new_zeros(sum(lengths))
         placed[start : start + len(shard)] = shard
-        return self.sum(placed)
+        return self.sum(placed, purpose)
 
-    def compare(self, numbers: Tensor) -> Tensor:
+    def compare(self, numbers: Tensor, purpose: str = "sum") -> Tensor:
         """A row on the host with each rank's few `numbers`."""
-        return self.gather(numbers, [len(numbers)] * self.size).view(self.size, -1).cpu()
+        return self.gather(numbers, [len(numbers)] * self.size, purpose).view(self.size, -1).cpu()
 
     def broadcast(self, tensor: Tensor, source: int, purpose: str = "broadcast") -> None:
         """Overwrite `tensor` with that of the rank `source`."""

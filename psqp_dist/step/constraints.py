@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from psqp_dist.constraints.conditions import Constraints, Part, blaming, parts_of
+from psqp_dist.constraints.points import is_local
 from psqp_dist.jacobian.agreement import (
     differing_forms,
     purpose_of,
@@ -27,6 +28,8 @@ from psqp_dist.runtime.deployment import Deployment, deployed, modules_behind
 from psqp_dist.runtime.memory import require_memory
 from psqp_dist.runtime.randomness import Draws
 from psqp_dist.step.constraint_rows import ConstraintRows, Evaluated, Tally, own_tally
+from psqp_dist.step.local_working_set import LocalWorkingSet
+from psqp_dist.step.own_rows import in_rank_order
 from psqp_dist.step.working_set import WorkingSet
 
 _GRAM_COPIES = 6  # while it is summed, scaled and decomposed
@@ -154,19 +157,22 @@ class ConstraintStack:
         top = 0
         for part, route, own_draws in zip(parts, self._routes.values(), draws, strict=True):
             route.follow(part.function)
+            has_own_rows = is_local(part.function) and layout.ranks.size > 1
             with blaming(part.name):
                 working_set = None
                 function = part.function
                 expected = None
                 if part.bounded:
                     own = np.array(active, np.int64) - top
-                    working_set = WorkingSet(part.bounded, own, route, layout, occasion.deployment)
+                    kind = LocalWorkingSet if has_own_rows else WorkingSet
+                    working_set = kind(part.bounded, own, route, layout, occasion.deployment)
                     function = working_set.function
                     expected = working_set.expected
                 rows = Rows(function, route, layout, own_draws)
-                every.append(
-                    Evaluated(part.name, rows, rows.linearize(occasion, expected), working_set)
-                )
+                found = rows.linearize(occasion, expected)
+                if has_own_rows:
+                    found = in_rank_order(found, part.name, layout, occasion.deployment)
+                every.append(Evaluated(part.name, rows, found, working_set))
             top += every[-1].total
         return every
 

@@ -14,15 +14,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from psqp_dist.constraints.bounds import Bounded, limits_of, outside
-from psqp_dist.constraints.points import shaped_values
+from psqp_dist.constraints.bounds import Bounded, Floats, limits_of, outside
+from psqp_dist.constraints.points import is_local, shaped_values
 from psqp_dist.jacobian.coordinates import Coordinates
 from psqp_dist.linalg.limits import Bounds, Limits
 from psqp_dist.linalg.operator import Metric
 from psqp_dist.linalg.projector import Projector
 from psqp_dist.linalg.solvers import GramSolver
+from psqp_dist.parallel.layout import Layout, as_real
 from psqp_dist.parallel.mesh import FusedSums
-from psqp_dist.parallel.ranks import Ranks
 from psqp_dist.runtime import internals
 from psqp_dist.step.constraint_rows import ConstraintRows
 from psqp_dist.step.constraints import ConstraintStack
@@ -50,12 +50,13 @@ class Surrogate:
         violated: The number of rows that had one.
     """
 
-    def __init__(self, bounded: Bounded, norm: float, allowance: float, ranks: Ranks) -> None:
+    def __init__(self, bounded: Bounded, norm: float, allowance: float, layout: Layout) -> None:
         self._bounded = bounded
         self._function = bounded.constraints  # as an attribute, where its modules are looked for
         self._norm = norm
         self._allowance = allowance
-        self._ranks = ranks
+        self._ranks = layout.ranks
+        self._weight = layout.params[0]
         self.squared = 0.0
         self.violated = 0
 
@@ -64,6 +65,8 @@ class Surrogate:
         shaped = shaped_values(self._function)
         values = shaped.reshape(-1).double()
         lower, upper = limits_of(self._bounded, shaped.shape)
+        if is_local(self._function):
+            return self._of_own_rows(values, lower - self._allowance, upper + self._allowance)
         with internals.unwatched():
             mean = self._ranks.sum(values.detach().clone()).cpu().numpy() / self._ranks.size
             excess = outside(mean, lower - self._allowance, upper + self._allowance)
@@ -71,6 +74,18 @@ class Surrogate:
             self.squared = float(self._ranks.first(distances.square().sum()))
             self.violated = int(np.count_nonzero(excess))
         return values @ (distances / self._norm).to(values.device)
+
+    def _of_own_rows(self, values: Tensor, lower: Floats, upper: Floats) -> Tensor:
+        """The same where the ranks' rows differ. The stack takes the mean of their values."""
+        with internals.unwatched():
+            excess = outside(values.detach().cpu().numpy(), lower, upper)
+            distances = torch.from_numpy(excess / self._norm)
+            own = torch.stack([distances.square().sum(), distances.count_nonzero()])
+            self.squared, violated = self._ranks.sum(own).tolist()
+            self.violated = int(violated)
+        if not len(values):  # a zero with no graph would be taken for a mistake
+            return as_real(self._weight)[..., None][:0].sum()
+        return values @ (self._ranks.size * distances / self._norm).to(values.device)
 
 
 def surrogates_of(model: Linearization, kept: float = 0.0) -> dict[str, Surrogate]:
@@ -90,7 +105,7 @@ def surrogates_of(model: Linearization, kept: float = 0.0) -> dict[str, Surrogat
         ):
             norm = float(norms[norms > 0].median())
             allowance = kept * largest(model.violation[rows])
-            found[name] = Surrogate(bounded, norm, allowance, model.layout.ranks)
+            found[name] = Surrogate(bounded, norm, allowance, model.layout)
     return found
 
 

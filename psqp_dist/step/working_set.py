@@ -12,7 +12,6 @@ from torch import Tensor, nn
 
 from psqp_dist.constraints.bounds import Bounded, Floats, Shape, limits_of, outside
 from psqp_dist.constraints.points import (
-    PointConstraints,
     PointFunction,
     Residual,
     restricted,
@@ -30,12 +29,12 @@ from psqp_dist.runtime.deployment import Deployment
 from psqp_dist.runtime.randomness import Draws, scrambled
 from psqp_dist.step.selection import Index, Locator, select
 
-_ALL_UP_TO = 256  # rows, for which choosing would cost more than it saves
+ALL_UP_TO = 256  # rows, for which choosing would cost more than it saves
 # Whole points are taken if each has at most so many values, as each value costs a backward pass.
-_WIDEST_POINT = 32
-_FRESH_ROWS = 64
-_FRESH_WIDE_ROWS = 256  # more, since a wide output has many directions in which to cross
-_COORDINATES = 8  # in which regions are found
+WIDEST_POINT = 32
+FRESH_ROWS = 64
+FRESH_WIDE_ROWS = 256  # more, since a wide output has many directions in which to cross
+COORDINATES = 8  # in which regions are found
 _LOCATED_AT_ONCE = 2**14  # points
 
 
@@ -91,21 +90,21 @@ class WorkingSet:
         """Of the bounds."""
         return zlib.crc32(self.lower.tobytes() + self.upper.tobytes())
 
-    def _take(self, rows: Index, shape: Shape) -> None:
+    def _take(self, rows: Index, limits: tuple[Floats, Floats]) -> None:
         self.rows = rows
-        self.total = math.prod(shape)
-        self.lower, self.upper = (bound[rows] for bound in limits_of(self.bounded, shape))
+        self.total = len(limits[0])
+        self.lower, self.upper = (bound[rows] for bound in limits)
         self._is_chosen = True
 
     def _choose(
-        self, values: Tensor, shape: Shape, width: int, fresh: int, locate: Locator
+        self, values: Tensor, limits: tuple[Floats, Floats], width: int, fresh: int, locate: Locator
     ) -> Index:
         """Take candidates of `width` rows each, and return their numbers."""
-        lower, upper = limits_of(self.bounded, shape)
+        lower, upper = limits
         on_host = values.cpu().numpy()
         own = select(on_host, lower, upper, self._active, width, fresh, locate)
         chosen: Index = self._layout.ranks.first(torch.from_numpy(own)).numpy()
-        self._take((chosen[:, None] * width + np.arange(width)).ravel(), shape)
+        self._take((chosen[:, None] * width + np.arange(width)).ravel(), limits)
         self.excess_elsewhere = partial(_excess_elsewhere, on_host, lower, upper, self.rows)
         return chosen
 
@@ -113,16 +112,19 @@ class WorkingSet:
         """Evaluate all of c, and pick the working set from it."""
         shaped = shaped_values(self.bounded.constraints)
         values = shaped.reshape(-1)
-        if not self._is_chosen and len(values) <= _ALL_UP_TO:
-            self._take(np.arange(len(values)), shaped.shape)
+        if not self._is_chosen and len(values) <= ALL_UP_TO:
+            self._take(np.arange(len(values)), limits_of(self.bounded, shaped.shape))
         elif not self._is_chosen:
             ranks = self._layout.ranks
             with internals.unwatched():
                 mean = ranks.sum(values.detach().to(torch.float64, copy=True)) / ranks.size
-                self._choose(mean, shaped.shape, 1, _FRESH_ROWS, lambda rows: rows[:, None])
+                limits = limits_of(self.bounded, shaped.shape)
+                self._choose(mean, limits, 1, FRESH_ROWS, lambda rows: rows[:, None])
         if len(values) != self.total:
             raise length_error(self.total, len(values))
-        return values if len(self.rows) == self.total else values[_index(self.rows, values.device)]
+        return (
+            values if len(self.rows) == self.total else values[on_device(self.rows, values.device)]
+        )
 
     def _require_same_points(self, sample: Sample) -> None:
         ranks = self._layout.ranks
@@ -134,30 +136,42 @@ class WorkingSet:
     def _choose_points(self, subsets: Subsets) -> bool:
         """Have a function of only the points that matter. False if they must all stay together."""
         source, sample, _ = subsets
-        shape, is_divisible = _shape_of(subsets)
-        if math.prod(shape) <= _ALL_UP_TO:
+        shape, is_divisible = shape_of(subsets)
+        if math.prod(shape) <= ALL_UP_TO:
             self.function = source
-            self._take(np.arange(math.prod(shape)), shape)
+            self._take(np.arange(math.prod(shape)), limits_of(self.bounded, shape))
             return True
         width = math.prod(shape[1:])
         values = self._scan(subsets, width) if is_divisible else None
         if values is None:
             return False
 
-        if width <= _WIDEST_POINT:
-            points = self._choose(
-                values, shape, width, _FRESH_ROWS, partial(_locate_points, sample)
-            )
-            self.function = restricted(source, sample, _index(points, sample.device))
+        limits = limits_of(self.bounded, shape)
+        if width <= WIDEST_POINT:
+            points = self._choose(values, limits, width, FRESH_ROWS, partial(locate_points, sample))
+            self._keep_points(subsets, points, width, values)
         else:
-            locate = partial(_locate_rows, sample, width)
-            rows = _index(self._choose(values, shape, 1, _FRESH_WIDE_ROWS, locate), sample.device)
-            repeated = restricted(source, sample, rows // width).points
-            residual = partial(_one_column, source.residual)
-            self.function = PointConstraints(source.model, residual, (repeated, rows % width))
-            width = 1
-        self.expected = values[_index(self.rows, sample.device)].view(-1, width)
+            locate = partial(locate_rows, sample, width)
+            rows = self._choose(values, limits, 1, FRESH_WIDE_ROWS, locate)
+            self._keep_rows(subsets, rows, width, values)
         return True
+
+    def _keep_points(self, subsets: Subsets, points: Index, width: int, values: Tensor) -> None:
+        """Have a function of those points, given the `width` values of each of all the points."""
+        source, sample, _ = subsets
+        index = on_device(points, sample.device)
+        self.function = restricted(source, sample, index)
+        self.expected = values.view(-1, width)[index] if len(points) else None
+
+    def _keep_rows(self, subsets: Subsets, rows: Index, width: int, values: Tensor) -> None:
+        """The same for single rows, each of which gets a copy of its point."""
+        source, sample, _ = subsets
+        index = on_device(rows, sample.device)
+        function = restricted(source, sample, index // width)
+        function.points = function.points, index % width
+        function.residual = partial(_one_column, source.residual)
+        self.function = function
+        self.expected = values[index].view(-1, 1) if len(rows) else None
 
     def _scan(self, subsets: Subsets, width: int) -> Tensor | None:
         """All the values, of which each rank finds its share. None if some points fail alone."""
@@ -185,7 +199,7 @@ def length_error(before: int, now: int) -> ValueError:
     return ValueError(f"the values changed their length from {before} to {now} within one step")
 
 
-def _shape_of(subsets: Subsets) -> tuple[Shape, bool]:
+def shape_of(subsets: Subsets) -> tuple[Shape, bool]:
     """The shape of c, and whether it has a row for each point that can be evaluated apart."""
     count = subsets.sample.count
     probe = probe_of(subsets)
@@ -197,7 +211,8 @@ def _shape_of(subsets: Subsets) -> tuple[Shape, bool]:
     return shape, count <= PROBED_POINTS and shape[:1] == (count,)
 
 
-def _index(numbers: Index, device: torch.device) -> Tensor:
+def on_device(numbers: Index, device: torch.device) -> Tensor:
+    """The numbers as an index for tensors there."""
     return torch.from_numpy(numbers).to(device, non_blocking=True)
 
 
@@ -206,20 +221,20 @@ def _one_column(residual: Residual, net: nn.Module, pair: tuple[UserPoints, Tens
     return as_values(residual(net, points)).reshape(len(columns), -1).gather(1, columns[:, None])
 
 
-def _locate_points(sample: Sample, points: Index) -> NDArray[np.floating]:
+def locate_points(sample: Sample, points: Index) -> NDArray[np.floating]:
     """A few coordinates for each point, in which distances are roughly its own."""
     found = []
-    for some in _index(points, sample.device).split(_LOCATED_AT_ONCE):
+    for some in on_device(points, sample.device).split(_LOCATED_AT_ONCE):
         parts = [as_values(t[some] * 1.0).detach().reshape(len(some), -1) for t in sample.tensors]
         x = torch.cat(parts, 1).float()
-        if x.shape[1] > _COORDINATES:
-            x = x @ scrambled(x.shape[1] * _COORDINATES, x.device).view(-1, _COORDINATES)
+        if x.shape[1] > COORDINATES:
+            x = x @ scrambled(x.shape[1] * COORDINATES, x.device).view(-1, COORDINATES)
         found.append(x)
     return torch.cat(found).cpu().numpy()
 
 
-def _locate_rows(sample: Sample, width: int, rows: Index) -> NDArray[np.floating]:
+def locate_rows(sample: Sample, width: int, rows: Index) -> NDArray[np.floating]:
     """Those of each row's point, and its column."""
     points, places = np.unique(rows // width, return_inverse=True)
     columns = (rows % width).astype(np.float32)
-    return np.column_stack([_locate_points(sample, points)[places], columns])
+    return np.column_stack([locate_points(sample, points)[places], columns])

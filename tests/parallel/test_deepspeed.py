@@ -14,6 +14,7 @@ from torch import nn
 import psqp_dist as psqp
 from psqp_dist.deepspeed import initialize
 from tests.launching import assert_same_run, train
+from tests.parallel import local
 from tests.parallel.on_ranks import run_scenarios
 from tests.parallel.test_trainer import copied
 from tests.reference import Reference
@@ -111,6 +112,30 @@ def bounds(stage):
         assert_same_weights(module, twin, 10 * FLOAT32)
 
 
+def local_points(stage):
+    modules = Loss(), Loss()
+    conditions = [local.Conditions(each.net, each is modules[0], ["values"]) for each in modules]
+    optimizer, single = (
+        psqp.SQPHeavyBall(module.parameters(), each.parts, 1e-2, process_group=group)
+        for module, each, group in zip(modules, conditions, (None, local.alone()), strict=True)
+    )
+    config = {"train_micro_batch_size_per_gpu": 6, "zero_optimization": {"stage": stage}}
+    engine = initialize(modules[0], optimizer, config)
+
+    def step(module, optimizer, x):
+        if optimizer is single:
+            single.zero_grad()
+            module(x.float()).backward()
+            single.step()
+        else:
+            engine.backward(engine(x.float()))
+            engine.step()
+
+    local.follows_one_process(modules, (optimizer, single), conditions, step, FLOAT32)
+    with optimizer._engine.whole_weights():
+        assert_same_weights(*modules, FLOAT32)
+
+
 def nan_on_one_rank(stage):
     module, optimizer, engine = own_engine(stage)
     loss = engine(points(3, dtype=torch.float32))
@@ -133,7 +158,7 @@ SCENARIOS = {
     **{f"{name}, {s}": partial(trainer, name, s) for name in PROBLEMS for s in STAGES},
     **{
         f"{f.__name__}, {s}": partial(f, s)
-        for f in (resumes, own_script, bounds, nan_on_one_rank)
+        for f in (resumes, own_script, bounds, local_points, nan_on_one_rank)
         for s in STAGES
     },
     **{f"{name}, {stage}": partial(method, name, stage) for name, stage in METHODS},

@@ -25,6 +25,7 @@ from psqp_dist.parallel.gather_on_use import Gatherer
 from tests.jacobian import test_layers
 from tests.jacobian.cases import CASES, Net, scale
 from tests.launching import assert_same_run, refused, train
+from tests.parallel import local
 from tests.parallel.on_ranks import collectives_in, run_scenarios
 from tests.parallel.test_step import BATCH, is_last, own
 from tests.parallel.test_trainer import copied
@@ -117,6 +118,13 @@ def layer(name):
         like_unsharded(
             partial(test_layers.built, name), constraints, shard=partial(sharded, inner=False)
         )
+
+
+def local_points():
+    kinds = ["shared", "values", "many"]
+    models, *others = local.pair("sqp-adam", kinds, partial(sharded, inner=False), **local.FULL)
+    local.follows_one_process(models, *others, local.first_order_step)
+    torch.testing.assert_close(*map(weights, models), rtol=0, atol=1e-7)
 
 
 def weights_without_factors():
@@ -379,7 +387,7 @@ SCENARIOS = {
             *(state_moves_to_a_plain_model, fault_on_one_rank, what_would_go_wrong_is_refused),
             *(weights_without_factors, a_divisor_is_heeded, a_reduction_hook_is_heeded),
             *(custom_kernels_see_their_weights, twelve_blocks_take_few_messages),
-            *(ranks_use_other_weights, trainer),
+            *(ranks_use_other_weights, local_points, trainer),
         )
     },
     "an own problem": lambda: every_feature(Path(os.environ["RUNS"]), "fsdp", "engine=fsdp"),

@@ -16,6 +16,7 @@ from tests.constraints import test_conditions
 from tests.jacobian import test_layers
 from tests.jacobian.cases import CASES, Net, check
 from tests.optimizers.test_interface import Mixed
+from tests.parallel import local
 from tests.parallel.on_ranks import in_both_layouts, scenario_test, sharded
 from tests.reference import flat
 from tests.step.test_bad_constraints import FAULTS
@@ -235,7 +236,7 @@ def points_that_differ(change, steps):
     take_steps(model, optimizer, steps)
     before = snapshot(model, optimizer)
     constraints.points = change(points(6)) if is_last() else points(6)
-    with pytest.raises(ValueError, match="edge: the points differ between the ranks"):
+    with pytest.raises(ValueError, match=r"edge: the points differ between .* local=True"):
         take_steps(model, optimizer, 1)
     assert_unchanged(model, optimizer, before)
     constraints.points = points(7) * (1 + 2e-16 * is_last())  # rounding is no difference
@@ -326,7 +327,8 @@ SCENARIOS = {
     "a replicated embedding": partial(test_layers.follows_reference, "tied embedding"),
     **by_optimizer(["sqp-adam", "sqp-soap", "projected-adamw"]),
     **{f"{name}, sharded": sharded(own) for name, own in by_optimizer(OPTIMIZERS).items()},
-    **in_both_layouts(IN_BOTH_LAYOUTS),
+    **in_both_layouts(IN_BOTH_LAYOUTS | local.IN_BOTH_LAYOUTS),
+    **local.SCENARIOS,
     **{
         f"points as {name}": partial(test_conditions.assert_form_follows_reference, name)
         for name in test_conditions.FORMS
