@@ -20,13 +20,14 @@ from psqp_dist.optimizers.soap import SQPSoap
 from psqp_dist.optimizers.sqp import SQP, SQPAdam, SQPHeavyBall
 
 if TYPE_CHECKING:
-    from psqp_dist.problems.base import Problem, Term
+    from psqp_dist.problems.base import BatchConstraints, Problem, Term
     from psqp_dist.training.records.weights import load_model
 
 __version__ = "0.1.0"
 __all__ = [
     "SQP",
     "AdamCon",
+    "BatchConstraints",
     "Bounded",
     "PointConstraints",
     "Problem",
@@ -46,6 +47,7 @@ __all__ = [
 
 # These need more than torch, so they load on first use.
 _LAZY = {
+    "BatchConstraints": "problems.base",
     "Problem": "problems.base",
     "Term": "problems.base",
     "load_model": "training.records.weights",

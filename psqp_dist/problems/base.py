@@ -12,9 +12,10 @@ import torch
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field
 from torch import Tensor, nn
+from torch.utils.data import Dataset
 
 from psqp_dist.constraints.conditions import Constraints
-from psqp_dist.constraints.points import Weight
+from psqp_dist.constraints.points import PointConstraints, Residual, Weight
 from psqp_dist.errors import UserError
 
 if TYPE_CHECKING:
@@ -38,8 +39,8 @@ class Term:
         loss: `loss(net, points)` returns one value or one row for each point. The trainer may
             divide a batch among ranks and into chunks.
         points: As those of `PointConstraints`, or a function `(rng, count)` that draws new ones
-            from a NumPy generator.
-        batch: How many points a step takes; None for all.
+            from a NumPy generator, or a map-style `Dataset`, whose items `loss` gets collated.
+        batch: How many points a step takes; None for all. A function or a `Dataset` needs it.
         name: For messages, and its column in metrics.csv.
     """
 
@@ -87,6 +88,32 @@ class Squared:
         if values.is_complex():
             values = torch.view_as_real(values.resolve_conj())
         return values.square()
+
+
+class BatchConstraints(PointConstraints):
+    """The constraints `residual(model, points) = 0` at the points of a term's present batch.
+
+    Return them from `Problem.constraints`, alone or inside `Bounded`. Before each step the trainer
+    gives them this rank's share of the batch. Nothing holds them at other points.
+
+    Example::
+
+        def mean_error(net, batch):
+            field, solution = batch
+            return (net(field) - solution).flatten(1).mean(1)
+
+        constraints = BatchConstraints(model, mean_error)
+
+    Args:
+        model: The network.
+        residual: Gets the points as the term's loss does. It returns one value or one row for each,
+            which depends on that point alone.
+        term: The term's name, which a problem with one term may leave out.
+    """
+
+    def __init__(self, model: nn.Module, residual: Residual, term: str | None = None) -> None:
+        super().__init__(model, residual, torch.zeros(0), local=True)
+        self.term = term
 
 
 class Problem(ABC):
@@ -140,10 +167,11 @@ class Problem(ABC):
     def constraints(self, model: nn.Module) -> Constraints:
         """`PointConstraints`, any callable that returns c, or a list or a dict of those."""
 
-    def held_out(self, split: Split) -> tuple[Any, Any] | None:
+    def held_out(self, split: Split) -> tuple[Any, Any] | Dataset[Any] | None:
         """Inputs and true outputs. Runs are ranked by "validation"; "test" is only reported.
 
-        Without any, they are ranked by the loss and the violation at points not trained on.
+        They may be a map-style `Dataset`, whose items are pairs (inputs, true output).
+        Without any, runs are ranked by the loss and the violation at points not trained on.
         """
         return None
 

@@ -23,11 +23,16 @@ def checking(stage: str) -> Iterator[None]:
     except (UserError, MemoryError, torch.OutOfMemoryError):
         raise
     except (Exception, SystemExit) as error:
-        text = error.msg if isinstance(error, SyntaxError) else error
-        mistake = Mistake(f"in {stage}: {type(error).__name__}: {text}{_place(error)}")
+        mistake = Mistake(f"in {stage}: {described(error)}")
         for note in getattr(error, "__notes__", ()):
             mistake.add_note(note)
         raise mistake from error
+
+
+def described(error: BaseException) -> str:
+    """Its kind and its text, with the last line of the user's own that led to it."""
+    text = error.msg if isinstance(error, SyntaxError) else error
+    return f"{type(error).__name__}: {text}{_place(error)}"
 
 
 def _place(error: BaseException) -> str:

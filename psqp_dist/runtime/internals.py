@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from datetime import timedelta
 from functools import partial
+from multiprocessing.process import BaseProcess
 from operator import attrgetter
 from types import FunctionType
 from typing import Any, NamedTuple, TypeAlias, TypeVar
@@ -315,6 +316,17 @@ def checkpoint_call() -> CheckpointCall | None:
         offloads=options.cpu_offload,
         flattens=options.flatten_optimizer_state_dict,
     )
+
+
+def loader_workers(batches: Any) -> tuple[list[BaseProcess], Callable[[], None]]:
+    """The workers of a DataLoader's iterator, and the call that ends them before it is collected.
+
+    From now on a worker's death is raised by that iterator alone. torch would raise it from a
+    signal handler, wherever the process happens to be.
+    """
+    torch._C._remove_worker_pids(id(batches))
+    batches._worker_pids_set = False
+    return batches._workers, batches._shutdown_workers
 
 
 def constant_when_compiled(function: Function) -> Function:

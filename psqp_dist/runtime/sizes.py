@@ -4,6 +4,9 @@ Read them as `sizes.NAME`, when they are needed: tests lower them, to reach ever
 models.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple
 
 import torch
@@ -18,6 +21,26 @@ class PerDevice(NamedTuple):
     def on(self, device: torch.device) -> int:
         """The size for that device."""
         return self.cpu if device.type == "cpu" else self.gpu
+
+
+_chunk_limit: ContextVar[int | None] = ContextVar("chunk_limit", default=None)
+
+
+class _ChunkRows(PerDevice):
+    def on(self, device: torch.device) -> int:
+        """The size for that device, or the limit of `chunks_of_at_most` if that is less."""
+        usual = super().on(device)
+        return min(usual, _chunk_limit.get() or usual)
+
+
+@contextmanager
+def chunks_of_at_most(rows: int | None) -> Iterator[None]:
+    """Lowers `CHUNK_ROWS` in the block, for this thread alone."""
+    token = _chunk_limit.set(rows)
+    try:
+        yield
+    finally:
+        _chunk_limit.reset(token)
 
 
 # Input derivatives.
@@ -40,7 +63,7 @@ DENSE_JACOBIAN = PerDevice(2**18, 2**24)
 # Numbers in a float64 temporary.
 TEMPORARY = PerDevice(2**18, 2**25)
 # Rows of a residual that are evaluated at once. Memory grows with them, and overhead falls.
-CHUNK_ROWS = PerDevice(4096, 2**16)
+CHUNK_ROWS: PerDevice = _ChunkRows(4096, 2**16)
 # Rows of A that are made dense at once, on their way into AᵀA.
 DENSE_ROWS = PerDevice(900, 2**13)
 # Bytes of A's factors that are kept beside AᵀA. Other rows cost a backward pass at each use.

@@ -97,7 +97,7 @@ def draw_pictures(run: Run) -> None:
         # The learner's own model may be sharded, and the other ranks have gone.
         model = load_model(run.out)
         figure = new_figure()
-        known = run.learner.known["test"].fitted_to(model)
+        known = run.learner.known["test"].shown(model)
         draw_prediction(figure, run.learner.problem, known, known.predicted(model))
         save_figure(figure, run.out / PREDICTION)
     print(f"{'plot':24}{run.out / (PREDICTION if has_truth else CURVES)}")

@@ -140,7 +140,8 @@ class Run:
         self._update = Checker(learner).checked_update if self._debug else learner.update
 
     def close(self) -> None:
-        """Release the folder."""
+        """End the workers that read data sets, and release the folder."""
+        self.learner.loader.close()
         if self._folder:
             self._folder.close()
 
@@ -257,6 +258,9 @@ class Run:
     def _measured(self) -> Summary:
         learner, measures = self.learner, self.measures
         last = self.journal.validate()
+        violation = last["violation"]
+        if learner.followers.names:  # a validation takes fewer items
+            violation = measures.violation(self.config.validation.items)
         figures = {
             "steps": learner.step,
             "world_size": self._world_size,
@@ -266,7 +270,7 @@ class Run:
             ERROR: last.get(ERROR),
             **{key: last[key] for key in (LOSS, VIOLATION) if key in last},
             "test_rel_l2": measures.error("test") if "test" in learner.known else None,
-            "constraint_max": last["violation"],
+            "constraint_max": violation,
             "parameters": measures.scalars(),
             "best": self.journal.best,
         }

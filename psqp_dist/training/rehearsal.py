@@ -15,9 +15,12 @@ from psqp_dist.runtime.deployment import deployed
 from psqp_dist.training.config.loading import defaults, flattened
 from psqp_dist.training.config.schema import Config, RunConfig
 from psqp_dist.training.learning.building import Weights
+from psqp_dist.training.learning.known import MOST_ROWS, Known, KnownItems
 from psqp_dist.training.learning.learner import Learner
 from psqp_dist.training.learning.measures import Measures
 from psqp_dist.training.learning.optimizers import ignored_keys
+
+_PLOTTED_ITEMS = 16  # of a data set, on which a problem's own plot is tried
 
 
 def rehearsed(
@@ -28,10 +31,9 @@ def rehearsed(
         learner = Learner(config, device, first)
         measures = Measures(learner)
         numbers = _try_terms(learner)
-        learner.known = {split: known.limited_to(numbers) for split, known in learner.known.items()}
         with checking("constraints"):
-            measures.violation()
-        _try_held_out(learner)
+            measures.violations()
+        _try_held_out(learner, numbers)
         with checking("constraints"):
             measures.redraw_constraints()
     learner.remarks += _ignored(learner, read)
@@ -72,8 +74,12 @@ def _ignored(learner: Learner, read: set[str]) -> list[str]:
         keys["fsdp.shards"] = f"engine is {config.engine}"
     if not config.continuation.key:
         keys["continuation.steps"] = "there is no continuation.key"
-    if all(source.fixed for source in learner.objective.sources):
+    sources = learner.objective.sources
+    if not any(source.draws for source in sources):
         keys["keep_points"] = "no term draws its points"
+    has_read_split = any(isinstance(known, KnownItems) for known in learner.known.values())
+    if not (has_read_split or any(source.items for source in sources)):
+        keys |= dict.fromkeys(["loader.workers", "validation.items"], "there is no Dataset")
     if not learner.unseen:
         keys |= dict.fromkeys(["validation.share", "validation.tolerance"], "there is held_out")
     values = flattened(config.model_dump())
@@ -102,21 +108,41 @@ def _try_terms(learner: Learner) -> int:
     return numbers
 
 
-def _try_held_out(learner: Learner) -> None:
-    problem = learner.problem
-    predicted = {}
+def _try_held_out(learner: Learner, numbers: int) -> None:
+    """Also give each split chunks whose inputs hold at most so many numbers, or else one row."""
+    most_rows = min(learner.config.micro_batch or MOST_ROWS, MOST_ROWS)
     with learner.whole_weights(), learner.ranks.together():
         for split, known in learner.known.items():
             with checking(f"the model's call on the inputs of held_out({split!r})"):
-                predicted[split] = known.predicted(learner.model)
-        has_own_plot = not type(problem).plot.__module__.startswith("psqp_dist.")
-        if has_own_plot and split_name(learner.config.problem.name):
-            if "test" not in predicted:
-                learner.remarks.append("plot is not called, since there is no held_out('test')")
-            elif learner.ranks.rank == 0:
-                from psqp_dist.training.records import plots
+                tried = _tried_part(learner, known)
+                rows = min(tried.rows_within(numbers), most_rows)
+                tried._replace(chunk_rows=rows).predicted(learner.model)
+            learner.known[split] = known._replace(chunk_rows=rows)
+        _try_plot(learner)
 
-                figure = plots.new_figure()
-                plots.draw_prediction(figure, problem, learner.known["test"], predicted["test"])
-                with checking("plot"):
-                    figure.savefig(io.BytesIO(), format="raw")
+
+def _tried_part(learner: Learner, known: Known | KnownItems) -> Known:
+    """All that is in memory, or the first item of this rank's share."""
+    if isinstance(known, Known):
+        return known
+    first = min(learner.ranks.share(known.size).start, known.size - 1)
+    return known.at(range(first, first + 1), learner.model)
+
+
+def _try_plot(learner: Learner) -> None:
+    problem, model = learner.problem, learner.model
+    has_own_plot = not type(problem).plot.__module__.startswith("psqp_dist.")
+    if not (has_own_plot and split_name(learner.config.problem.name)):
+        return
+    if "test" not in learner.known:
+        learner.remarks.append("plot is not called, since there is no held_out('test')")
+    elif learner.ranks.rank == 0:
+        from psqp_dist.training.records import plots
+
+        known = learner.known["test"]
+        if isinstance(known, KnownItems):
+            known = known.shown(model, _PLOTTED_ITEMS)
+        figure = plots.new_figure()
+        plots.draw_prediction(figure, problem, known, known.predicted(model))
+        with checking("plot"):
+            figure.savefig(io.BytesIO(), format="raw")

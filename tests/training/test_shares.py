@@ -14,6 +14,7 @@ from psqp_dist.problems import burgers
 from psqp_dist.training.config.loading import load_config
 from psqp_dist.training.learning import terms
 from psqp_dist.training.learning.building import build
+from psqp_dist.training.learning.known import relative_error
 from psqp_dist.training.learning.objective import Objective
 from psqp_dist.training.rehearsal import rehearsed
 from tests.support import mlp
@@ -95,5 +96,5 @@ def test_the_ranks_parts_of_the_error_add_up(measured):
     learner, measures = measured
     known = learner.known["test"]
     parts = [slice(0, 0), *(share(known.inputs.count, rank, 3) for rank in range(3))]
-    total = sum(float(known.squared_error(learner.model, rows)) for rows in parts)
-    assert total == pytest.approx(measures.error("test") ** 2, rel=1e-12)
+    total = sum(known.error_sums(learner.model, rows) for rows in parts)
+    assert relative_error(total) == pytest.approx(measures.error("test"), rel=1e-12)

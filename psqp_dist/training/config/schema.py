@@ -31,6 +31,12 @@ Method = Literal[
     "projected-adamw",
     "projected-rmsprop",
 ]
+# Why a method takes no decoupled weight decay.
+_WITHOUT_DECAY = {
+    "sqp-gauss-newton": "it minimizes its terms alone; add one for the weights",
+    "projected-sgd": "torch's SGD would add it to the gradient; use sqp-heavy-ball",
+    "projected-rmsprop": "torch's RMSprop would add it to the gradient; use projected-adamw",
+}
 Options = TypeVar("Options", bound=Problem.Options)
 
 
@@ -47,6 +53,9 @@ class OptimizerConfig(Section):
     beta: float = Field(0.9, ge=0, lt=1, description="Momentum of heavy-ball and SGD.")
     betas: list[float] | None = Field(None, description="Of Adam and SOAP; null for their own.")
     eps: float | None = Field(None, gt=0, description="Of Adam and SOAP; null for their own.")
+    weight_decay: float | None = Field(
+        None, ge=0, description="Decoupled, as in AdamW; null for the method's own."
+    )
     renew_every: int = Field(10, ge=1, description="Steps between renewals of SOAP's basis.")
     capturable: bool | None = Field(
         None, description="Record the step once, and replay it; null where that changes nothing."
@@ -62,6 +71,15 @@ class OptimizerConfig(Section):
         if info.data.get("name") == "sqp-adam" and betas[0] >= betas[1]:
             raise ValueError("must have beta1 < beta2 for sqp-adam")
         return betas
+
+    @field_validator("weight_decay")
+    @classmethod
+    def _can_decay(cls, decay: float | None, info: ValidationInfo) -> float | None:
+        name = info.data.get("name")
+        if decay and name in _WITHOUT_DECAY:
+            reason = _WITHOUT_DECAY[name]
+            raise ValueError(f"{name} has no decoupled decay ({reason}), so it must be 0")
+        return decay
 
 
 class ScheduleConfig(Section):
@@ -89,6 +107,15 @@ class ValidationConfig(Section):
     tolerance: float = Field(
         1e-2, ge=0, description="Without held_out: weights with a larger violation rank by that."
     )
+    items: int | None = Field(
+        20_000, ge=1, description="The most of a Dataset that one figure reads; null for all."
+    )
+
+
+class LoaderConfig(Section):
+    """The keys under `loader:`."""
+
+    workers: int = Field(2, ge=0, le=256, description="Processes that read a Dataset for a rank.")
 
 
 class ContinuationConfig(Section):
@@ -123,10 +150,15 @@ class Config(Section, Generic[Options]):
     windows: int = Field(1, ge=1, le=1000, description="Spans of time, each with its own network.")
     continuation: ContinuationConfig = ContinuationConfig()
     keep_points: bool = Field(False, description="Keep a term's drawn points while that pays.")
+    micro_batch: int | None = Field(
+        None, ge=1, description="The most points in one pass on a rank; null for the device's."
+    )
+    loader: LoaderConfig = LoaderConfig()
     seed: int = Field(0, ge=0, lt=2**32, description="Fixes the data, the weights and the batches.")
     dtype: Annotated[Literal["float32", "float64"], Name] = Field(
         "float32", description="Of the weights and data."
     )
+    autocast: bool = Field(False, description="Run the steps' loss under bfloat16 autocast.")
     device: Annotated[str, Name] = Field(
         "auto", pattern=r"^[a-z]+(:\d+)?$", description="auto, cpu, cuda, cuda:N, xpu and so on."
     )
@@ -146,6 +178,15 @@ class Config(Section, Generic[Options]):
     tensorboard: bool = Field(False, description="Also write the metrics for TensorBoard.")
     init: str | None = Field(None, min_length=1, description="A run to take first weights from.")
     restore: float | None = Field(None, ge=0, description="The final weights' greatest violation.")
+
+    @field_validator("autocast")
+    @classmethod
+    def _can_autocast(cls, autocast: bool, info: ValidationInfo) -> bool:
+        if autocast and info.data.get("optimizer", OptimizerConfig()).name == "sqp-gauss-newton":
+            raise ValueError("sqp-gauss-newton needs full precision, so it must be false")
+        if autocast and info.data.get("dtype") == "float64":
+            raise ValueError("torch leaves float64 as it is, so use dtype=float32 or make it false")
+        return autocast
 
     @property
     def patience(self) -> timedelta | None:

@@ -12,9 +12,11 @@ from psqp_dist.errors import UserError
 from psqp_dist.optimizers.first_order import FirstOrderOptimizer
 from psqp_dist.optimizers.gauss_newton import SQPGaussNewton
 from psqp_dist.parallel.ranks import Ranks
+from psqp_dist.runtime import sizes
 from psqp_dist.runtime.internals import set_group_timeout
 from psqp_dist.training.config.schema import RunConfig
-from psqp_dist.training.learning.objective import Batch, Loss, Objective, TermChunk, added
+from psqp_dist.training.learning.batches import StepBatch
+from psqp_dist.training.learning.objective import Loss, Objective, TermChunk, added
 from psqp_dist.training.learning.optimizers import shardable
 
 if TYPE_CHECKING:
@@ -39,7 +41,7 @@ class TorchEngine:
         self._model, self._optimizer, self._objective = model, optimizer, objective
         self._params = list(model.parameters())
 
-    def backward(self, batches: Sequence[Batch]) -> Shares:
+    def backward(self, batches: Sequence[StepBatch]) -> Shares:
         """Compute this rank's gradient and return its loss. An error leaves no rank waiting."""
         for param in self._params:
             param.grad = None
@@ -97,7 +99,7 @@ def _mesh(config: RunConfig, device: torch.device) -> "DeviceMesh":
 class FSDPEngine(TorchEngine):
     """The loss too gathers weights on use: it may call autograd.grad, or be idle on a rank."""
 
-    def backward(self, batches: Sequence[Batch]) -> Shares:
+    def backward(self, batches: Sequence[StepBatch]) -> Shares:
         """Compute this rank's shard of the gradient, and return its loss."""
         with self._optimizer._engine.whole_weights():
             return super().backward(batches)
@@ -111,14 +113,15 @@ class GaussNewtonEngine:
         for source in objective.sources:
             source.require_squared()
 
-    def backward(self, batches: Sequence[Batch]) -> Shares:
+    def backward(self, batches: Sequence[StepBatch]) -> Shares:
         """Note the batch for the step."""
         self.residuals = self._objective.residuals(batches, self._model)
         return self
 
     def step(self) -> None:
         """Take the step that `backward` has prepared."""
-        self.optimizer.step(self.residuals)
+        with sizes.chunks_of_at_most(self._objective.chunk_rows):
+            self.optimizer.step(self.residuals)
 
     def by_term(self) -> dict[str, float]:
         """After the step: each term's part of the loss where it began."""
@@ -138,12 +141,34 @@ class _ModelWithLoss(nn.Module):
         # Every parameter needs a gradient on every rank, even on one with no rows, or an error.
         zero = torch.stack([param.flatten()[:0].sum() for param in self.parameters()]).sum()
         try:
-            parts = [chunk.loss(self.model) for chunks in passes for chunk in chunks]
-            loss.add(parts)
-            return zero + added(parts) if parts else zero
+            return zero + self._total(passes, loss)
         except Exception as error:
             self.error = error
             return zero
+
+    def _total(self, passes: Passes, loss: Loss) -> Tensor | float:
+        """A number with the gradient of all the passes, and the graph of the last alone.
+
+        DeepSpeed's backward pass is collective, and the ranks may have different numbers of passes.
+        So the earlier ones are differentiated here, where its hooks see nothing.
+        """
+        params = [param for param in self.parameters() if param.requires_grad]
+        earlier: dict[Tensor, Tensor] = {}  # their gradient, by parameter
+        total: Tensor | float = 0.0
+        for chunks in passes:
+            if isinstance(total, Tensor) and total.requires_grad:
+                _add_gradient(earlier, total, params)
+            parts = [chunk.loss(self.model) for chunk in chunks]
+            loss.add(parts)
+            total = added(parts)
+        return sum(((param * grad).sum() for param, grad in earlier.items()), total)
+
+
+def _add_gradient(sums: dict[Tensor, Tensor], value: Tensor, params: Sequence[Tensor]) -> None:
+    grads = torch.autograd.grad(value, params, allow_unused=True)
+    for param, grad in zip(params, grads, strict=True):
+        if grad is not None:
+            sums[param] = sums[param] + grad if param in sums else grad
 
 
 class DeepSpeedEngine:
@@ -177,7 +202,7 @@ class DeepSpeedEngine:
         if timeout:  # DeepSpeed sends through a group of its own
             set_group_timeout(self._engine.data_parallel_group, timeout)
 
-    def backward(self, batches: Sequence[Batch]) -> Shares:
+    def backward(self, batches: Sequence[StepBatch]) -> Shares:
         """Compute this rank's part of the gradient, and return its loss."""
         self._ranks.meet()
         loss = Loss()

@@ -14,7 +14,9 @@ from psqp_dist.collocation.sampled import (
     SampledConstraints,
 )
 from psqp_dist.constraints.conditions import Constraints, blaming, parts_of
-from psqp_dist.training.learning.objective import Batch, Objective
+from psqp_dist.training.learning.batches import AnyBatch, Batch, StepBatch
+from psqp_dist.training.learning.objective import Objective
+from psqp_dist.training.learning.stages import Stage
 from psqp_dist.training.learning.terms import Source
 
 
@@ -43,13 +45,20 @@ class KeptPoints:
         """Whether `for_step` may run the network."""
         return self._objective.adapts or self._keeps_batches or bool(self._sampled)
 
-    def for_step(self, step: int, steps: int) -> list[Batch]:
-        """Collective. The batches of that step out of so many. The constraints' points may move."""
-        if step % CONDITIONS_EVERY == 0 and step < SETTLING * steps:
+    def for_step(self, step: int, stage: Stage) -> list[StepBatch]:
+        """Collective. The batches of that step of the run. The constraints' points may move."""
+        own_step = step - stage.before
+        if own_step % CONDITIONS_EVERY == 0 and own_step < SETTLING * stage.steps:
             for name, constraints in self._sampled:
                 with blaming(name):
                     constraints.refine()
-        return [self._batch(source, step) for source in self._objective.sources]
+        batches: list[StepBatch] = []
+        for source in self._objective.sources:
+            if source.items:
+                batches.append(self._objective.read(source, step, stage.last))
+            else:
+                batches.append(self._batch(source, own_step))
+        return batches
 
     def _batch(self, source: Source, step: int) -> Batch:
         kept = self.batches.get(source.name)
@@ -58,11 +67,11 @@ class KeptPoints:
         fresh = self._objective.draw_from(source, self._net)
         if kept and self.excess(fresh, kept) <= KEPT_EXCESS:
             return kept
-        if self._keeps_batches and not source.fixed:
+        if self._keeps_batches and source.draws:
             self.batches[source.name] = fresh
         return fresh
 
-    def excess(self, fresh: Batch, trained: Batch) -> float:
+    def excess(self, fresh: AnyBatch, trained: AnyBatch) -> float:
         """Collective. The root of the loss at some points over that at those of the training."""
         above, below = (self._objective.loss_of(batch, self._net) for batch in (fresh, trained))
         return (above / max(below, 1e-300)) ** 0.5 if above > 0 and below >= 0 else 0.0

@@ -5,7 +5,7 @@ from collections import Counter
 from contextlib import AbstractContextManager, nullcontext
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from psqp_dist.constraints.conditions import parts_of
 from psqp_dist.errors import UserError
@@ -16,15 +16,22 @@ from psqp_dist.problems.mistakes import checking
 from psqp_dist.runtime.randomness import Randomness
 from psqp_dist.runtime.settings import full_precision
 from psqp_dist.training.config.schema import RunConfig
+from psqp_dist.training.datasets.loader import Loader
 from psqp_dist.training.learning import engines
+from psqp_dist.training.learning.batches import StepBatch
 from psqp_dist.training.learning.building import Weights, build, parameter_groups, scalar_names
-from psqp_dist.training.learning.held_out import Known, known_values, split_for_validation
+from psqp_dist.training.learning.following import Followers
+from psqp_dist.training.learning.held_out import known_splits, sample_remark, split_for_validation
 from psqp_dist.training.learning.keeping import KeptPoints
+from psqp_dist.training.learning.known import Known, KnownItems
 from psqp_dist.training.learning.objective import Objective
 from psqp_dist.training.learning.optimizers import UNCONSTRAINED, make_optimizer
 from psqp_dist.training.learning.recording import RecordingEngine, may_record
 from psqp_dist.training.learning.stages import Stage, hand_on, net_of, problem_of, stages_of
-from psqp_dist.training.learning.terms import sources_of
+from psqp_dist.training.learning.terms import Source, sources_of
+
+# In training, a point's output from these depends on the other points of its pass, or its place.
+_PASS_LAYERS = re.compile("BatchNorm|Dropout")
 
 
 class Learner:
@@ -37,6 +44,7 @@ class Learner:
         known: The true values of each split that has some.
         unseen: The terms at points that no step takes, if there are no true values to validate by.
         drawn: What `constraints` took from `problem.rng`; None for torch's own generator.
+        followers: The constraints whose points are those of a term's batch.
         remarks: What the user should know before the first step.
     """
 
@@ -45,6 +53,8 @@ class Learner:
     ) -> None:
         self.config, self.device, self.ranks = config, device, Ranks(device)
         self.remarks: list[str] = []
+        self.loader = Loader(config.loader.workers)
+        self._batches: list[StepBatch] | None = None  # of the next step
         with self.ranks.together():
             self._stages = stages_of(config)
             self.problem, self.model = build(config, device)
@@ -53,6 +63,8 @@ class Learner:
             if config.engine == "fsdp":
                 engines.shard(self.model, config, device)
         self._enter(self._stages[0], self.remarks)
+        if config.micro_batch and not isinstance(self.optimizer, SQPGaussNewton):
+            self.remarks += _pass_remarks(self.model)
         self.scalars = scalar_names(self.model)
         self.step = 0  # those taken so far
         self.seconds = self.step_ms = 0.0
@@ -65,6 +77,12 @@ class Learner:
             self.stage_problem = problem_of(stage, self.problem, self.model, config.windows)
             self._make_constraints()
             self._make_objective(remarks)
+            self.followers = Followers(self.constraints, self.objective)
+            if self.followers.names and config.restore is not None:
+                raise UserError(
+                    "restore would meet BatchConstraints on the last batch alone, which says "
+                    "nothing of the others. Leave restore out."
+                )
             groups = parameter_groups(self.stage_problem, self.net, remarks)
         self.kept = KeptPoints(self.net, self.objective, self.constraints, config.keep_points)
         with checking("the optimizer for this model"):
@@ -107,15 +125,34 @@ class Learner:
     def _make_objective(self, remarks: list[str]) -> None:
         config, self.unseen = self.config, None
         with checking("terms"):
-            sources = sources_of(self.stage_problem.terms(), self.net, config.compile)
+            terms = self.stage_problem.terms()
+            sources = sources_of(terms, self.net, config.compile, config.seed)
+        most_items = config.validation.items
         if not self.stage.before:
-            self.known: dict[str, Known] = known_values(self.problem, self.model)
+            self.known: dict[str, Known | KnownItems] = known_splits(
+                self.problem, self.model, self.loader, most_items, remarks
+            )
         if "validation" not in self.known:
             sources, unseen = split_for_validation(
                 sources, config.validation.share, config.seed, remarks
             )
-            self.unseen = Objective(unseen, config.seed, self.ranks, self.device)
-        self.objective = Objective(sources, config.seed, self.ranks, self.device)
+            self.unseen = self._objective_of(unseen)
+        self.objective = self._objective_of(sources)
+        for source in sources:
+            if source.items:
+                remarks += sample_remark("the final loss", source.items, most_items)
+
+    def _objective_of(self, sources: list[Source]) -> Objective:
+        config = self.config
+        return Objective(
+            sources,
+            config.seed,
+            self.ranks,
+            self.device,
+            micro_batch=config.micro_batch,
+            autocasts=config.autocast,
+            loader=self.loader,
+        )
 
     def _engine(
         self, remarks: list[str]
@@ -160,19 +197,27 @@ class Learner:
         """A context in which every rank can read and write all the weights."""
         return self.optimizer._engine.whole_weights()
 
+    def draw(self) -> list[StepBatch]:
+        """Collective. The next step's batches, which the constraints that follow one then have."""
+        if self._batches is None:
+            step = self.step + 1
+            self._seed(step)
+            with self.whole_weights() if self.kept.reads_weights else nullcontext():
+                self._batches = self.kept.for_step(step, self.stage)
+            self.followers.follow(self._batches)
+        return self._batches
+
     def backward(self) -> engines.Shares:
         """Prepare the next step: its rates, its batch and this rank's gradient."""
-        config, step = self.config, self.step + 1
-        own_step = step - self.stage.before
-        factor = config.schedule.factor(own_step, self.stage.steps)
+        config = self.config
+        factor = config.schedule.factor(self.step + 1 - self.stage.before, self.stage.steps)
         for group, peak in zip(self.optimizer.param_groups, self._peaks, strict=True):
             group["lr"] = peak * factor
         self.rate = self.optimizer.defaults["lr"] * factor
-        self._seed(step)
         try:
             with full_precision(self.device):  # TF32 would be the floor of the error
-                with self.whole_weights() if self.kept.reads_weights else nullcontext():
-                    batches = self.kept.for_step(own_step, self.stage.steps)
+                batches = self.draw()
+                self._batches = None
                 return self.engine.backward(batches)
         except RuntimeError as error:
             if config.compile and re.search("double backward|donated buffers", str(error)):
@@ -202,3 +247,19 @@ class Learner:
         """Collective. The mean over the ranks, on the host."""
         own = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().clone()
         return self.ranks.sum(own) / self.ranks.size
+
+
+def _pass_remarks(model: nn.Module) -> list[str]:
+    """In words, if the size of a pass changes the result after all."""
+    kinds = {type(module).__name__ for module in model.modules() if _is_active(module)}
+    found = sorted(filter(_PASS_LAYERS.search, kinds))
+    if not found:
+        return []
+    return [
+        f"micro_batch changes the result through {', '.join(found)}, which sees each pass apart"
+    ]
+
+
+def _is_active(module: nn.Module) -> bool:
+    chance = getattr(module, "p", None)
+    return module.training and not (isinstance(chance, int | float) and chance == 0)

@@ -7,10 +7,12 @@ from contextlib import contextmanager
 from typing import TypeGuard
 
 import numpy as np
+import torch
 
-from psqp_dist.constraints.conditions import Constraints, parts_of, violations_of
+from psqp_dist.constraints.conditions import Constraints, Part, parts_of, violations_of
 from psqp_dist.problems.base import Split
-from psqp_dist.training.learning.held_out import redrawn
+from psqp_dist.training.learning.held_out import VALIDATED_POINTS, redrawn
+from psqp_dist.training.learning.known import relative_error
 from psqp_dist.training.learning.learner import Learner
 from psqp_dist.training.learning.objective import Objective
 
@@ -81,24 +83,42 @@ class Measures:
         names = (part.name for part in parts_of(self._learner.constraints))
         return [name for name in names if not re.fullmatch(r"(constraints(\[\d+\])+)?", name)]
 
-    def violations(self, constraints: Constraints | None = None) -> dict[str, float]:
-        """The largest violation of each condition."""
+    def violations(self) -> dict[str, float]:
+        """The largest violation of each condition, at its present points."""
+        return self._violations(parts_of(self._learner.constraints))
+
+    def _violations(self, parts: list[Part]) -> dict[str, float]:
         learner = self._learner
-        constraints = learner.constraints if constraints is None else constraints
+        conditions = {part.name: part.bounded or part.function for part in parts}
         with self._measuring():
-            found = violations_of(constraints, learner.device, learner.mean)
+            found = violations_of(conditions, learner.device, learner.mean)
         return {name: float(np.abs(c).max(initial=0.0)) for name, c in found.items()}
 
-    def violation(self, constraints: Constraints | None = None) -> float:
-        """The largest violation of all, of these constraints or else of the learner's."""
-        return float(np.max([0.0, *self.violations(constraints).values()]))
+    def violation(self, most_items: int | None = VALIDATED_POINTS) -> float:
+        """The largest of all. Constraints that follow a batch are taken over their whole term."""
+        learner = self._learner
+        return self._violation(learner.constraints, learner.objective, most_items)
+
+    def _violation(
+        self, constraints: Constraints, objective: Objective, most_items: int | None
+    ) -> float:
+        learner = self._learner
+        followers = learner.followers
+        fixed = [part for part in parts_of(constraints) if part.name not in followers.names]
+        found = [0.0, *self._violations(fixed).values()]
+        if followers.names:
+            with self._measuring():
+                own = followers.violation_over(objective, most_items)
+            found += learner.ranks.compare(torch.tensor([own], dtype=torch.float64))[:, 0].tolist()
+        return float(np.max(found))
 
     def loss(self, objective: Objective | None = None) -> float:
         """The objective over all its points, leaving the batches to come as they were."""
         learner = self._learner
         objective = objective or learner.objective
+        batches = objective.everything(learner.config.validation.items)
         with self._measuring():
-            return sum(objective.loss_of(batch, learner.net) for batch in objective.everything())
+            return sum(objective.loss_of(batch, learner.net) for batch in batches)
 
     def error(self, split: Split) -> float:
         """The relative L2 error on a split; NaN if it has no true values."""
@@ -107,8 +127,8 @@ class Measures:
             return math.nan
         known = learner.known[split]
         with self._measuring():
-            own = known.squared_error(learner.model, learner.ranks.share(known.inputs.count))
-        return math.sqrt(float(learner.mean(own)) * learner.ranks.size)
+            own = known.error_sums(learner.model, learner.ranks.share(known.size))
+        return relative_error(learner.ranks.sum(own))
 
     def scalars(self) -> dict[str, float]:
         """The values of the model's scalar parameters."""
@@ -121,9 +141,13 @@ class Measures:
 
     def validate(self) -> Figures:
         """The violation, and the figures by which weights are judged."""
+        learner = self._learner
         violation = self.violation()
-        unseen = self._learner.unseen
+        unseen = learner.unseen
         if unseen is None:
             return {"violation": violation, ERROR: self.error("validation")}
-        elsewhere = violation if self._elsewhere is None else self.violation(self._elsewhere)
+        elsewhere = violation
+        if self._elsewhere is not None or learner.followers.names:
+            constraints = self._elsewhere or learner.constraints
+            elsewhere = self._violation(constraints, unseen, VALIDATED_POINTS)
         return {"violation": violation, LOSS: self.loss(unseen), VIOLATION: elsewhere}

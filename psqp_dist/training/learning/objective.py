@@ -3,21 +3,32 @@
 import copy
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from psqp_dist.constraints.points import Residuals
+from psqp_dist.constraints.samples import UserPoints
 from psqp_dist.errors import UserError
 from psqp_dist.parallel.ranks import Ranks, share
 from psqp_dist.runtime import sizes
 from psqp_dist.runtime.constants import filled
 from psqp_dist.runtime.deployment import deployed
 from psqp_dist.runtime.settings import values_only
+from psqp_dist.training.datasets.feed import Feed
+from psqp_dist.training.datasets.loader import Loader
+from psqp_dist.training.learning.batches import (
+    AnyBatch,
+    Batch,
+    ReadBatch,
+    StepBatch,
+    UnreadBatch,
+    parts_within,
+)
 from psqp_dist.training.learning.terms import Points, Source
 
 # Rows differentiated at once. More take fewer calls, and more memory.
@@ -60,27 +71,6 @@ class Loss:
         return shares
 
 
-class Batch(NamedTuple):
-    """Some points of one term: those at `chosen`, or all. `points` are not yet fitted."""
-
-    source: Source
-    points: Points
-    chosen: NDArray[np.intp] | None = None
-
-    @property
-    def size(self) -> int:
-        """The number of its points."""
-        return len(self.points.tensors[0] if self.chosen is None else self.chosen)
-
-    def rows(self, span: slice) -> Points:
-        """Some consecutive points of the batch, as its loss takes them."""
-        if self.chosen is not None:
-            return self.source.fitted(self.points.at(self.chosen[span]))
-        whole = span.stop - span.start == self.size
-        tensors = [(t if whole else t[span]).detach() for t in self.points.tensors]
-        return self.source.fitted(Points(tensors, self.points.packed))
-
-
 class TermChunk(NamedTuple):
     """As many of a batch's points as one pass takes."""
 
@@ -88,10 +78,13 @@ class TermChunk(NamedTuple):
     points: Points
     size: int
     weight: float  # of this chunk's mean, so that the ranks' mean is the objective
+    autocasts: bool = False
 
     def loss(self, net: nn.Module) -> WeightedLoss:
         """The term's loss at these points."""
-        values = self.source.values(net, self.points)
+        device = self.points.tensors[0].device
+        with torch.autocast(device.type, torch.bfloat16) if self.autocasts else nullcontext():
+            values = self.source.values(net, self.points)
         rows, name = self.size, self.source.name
         if not isinstance(values, Tensor) or (values.shape[:1] != (rows,) and rows > 1):
             got = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values)
@@ -100,11 +93,17 @@ class TermChunk(NamedTuple):
             )
         if values.is_complex():
             raise UserError(f"{name}: a Term's loss must be real; take its .abs() or its .real")
+        if self.autocasts:
+            values = values.float()  # or the weight and the sum would be rounded too
         return WeightedLoss(values, self.weight / values.numel(), name)
 
 
 class Objective:
     """The weighted terms of a problem, and the generator of their batches.
+
+    Args:
+        autocasts: The passes of a step run under bfloat16 autocast.
+        loader: Reads the data sets; by default in this process.
 
     Attributes:
         chunk_rows: The most points in one backward pass.
@@ -112,17 +111,33 @@ class Objective:
     """
 
     def __init__(
-        self, sources: Sequence[Source], seed: int, ranks: Ranks, device: torch.device
+        self,
+        sources: Sequence[Source],
+        seed: int,
+        ranks: Ranks,
+        device: torch.device,
+        *,
+        micro_batch: int | None = None,
+        autocasts: bool = False,
+        loader: Loader | None = None,
     ) -> None:
         self.sources = sources
         self._ranks = ranks
         self._device = device
-        self.chunk_rows = _CPU_CHUNK_ROWS if device.type == "cpu" else _GPU_CHUNK_ROWS
+        self._autocasts = autocasts
+        self._loader = loader or Loader()
+        self._feeds = {
+            source.name: Feed(source.items, source.term.batch or 0, ranks, self._loader)
+            for source in sources
+            if source.items
+        }
+        usual = _CPU_CHUNK_ROWS if device.type == "cpu" else _GPU_CHUNK_ROWS
+        self.chunk_rows = micro_batch or usual
         self.rng = np.random.default_rng([seed, *b"batches"])
         self.adapts = any(source.candidates for source in self.sources)
 
     def draw(self, net: nn.Module) -> list[Batch]:
-        """The next batch of each term. All ranks make the same draws."""
+        """The next batch of each term, if none has a data set. All ranks make the same draws."""
         return [self.draw_from(source, net) for source in self.sources]
 
     def draw_from(self, source: Source, net: nn.Module) -> Batch:
@@ -132,21 +147,35 @@ class Objective:
         adapts = source.candidates and size < batch.size
         return self._focused(batch, size, net) if adapts else batch
 
-    def loss_of(self, batch: Batch, net: nn.Module) -> float:
+    def read(self, source: Source, step: int, last: int) -> ReadBatch:
+        """That step's batch of a term with a data set. The next, up to `last`, are read ahead."""
+        feed = self._feeds[source.name]
+        return ReadBatch(source, feed.size, feed.own.start, feed.share(step, last))
+
+    def loss_of(self, batch: AnyBatch, net: nn.Module) -> float:
         """Collective. The batch's part of the objective."""
         total = torch.zeros((), dtype=torch.float64, device=self._device)
         # Autograd stays on, for a term's own derivatives. No graph outlives its chunk.
         with deployed([net], self._device), values_only():
-            for chunk in self._measured_chunks(batch):
+            for chunk in self.measured_chunks(batch):
                 total += total_loss(net, [chunk]).detach()
         return float(self._ranks.sum(total)) / self._ranks.size
 
-    def everything(self) -> list[Batch]:
-        """All of each fixed set, and an even draw from the others that leaves `rng` as it is."""
-        rng = copy.deepcopy(self.rng)
-        return [Batch(s, s.drawn(rng, s.term.batch or 0)) for s in self.sources]
+    def everything(self, most_items: int | None = None) -> list[AnyBatch]:
+        """All of each fixed set, so many items of each data set, and an even draw from the others.
 
-    def _measured_chunks(self, batch: Batch) -> Iterator[TermChunk]:
+        It leaves `rng` as it is.
+        """
+        rng = copy.deepcopy(self.rng)
+        batches: list[AnyBatch] = []
+        for source in self.sources:
+            if source.items:
+                batches.append(UnreadBatch(source, source.items.at_most(most_items), self._loader))
+            else:
+                batches.append(Batch(source, source.drawn(rng, source.term.batch or 0)))
+        return batches
+
+    def measured_chunks(self, batch: AnyBatch) -> Iterator[TermChunk]:
         """This rank's rows, in chunks that are no larger than a step's."""
         in_a_step = min(batch.source.term.batch or batch.size, batch.size)
         own = math.ceil(in_a_step / self._ranks.size)
@@ -159,8 +188,19 @@ class Objective:
 
     def sample(self, source: Source) -> TermChunk | None:
         """This rank's first rows of a batch, if it has any. It leaves `rng` as it is."""
-        batch = _drawn(source, source.term.batch or 0, copy.deepcopy(self.rng))
-        return next(self._chunks(batch, self._least_chunk_rows), None)
+        return next(self._chunks(self.sample_batch(source), self._least_chunk_rows), None)
+
+    def sample_batch(self, source: Source) -> StepBatch:
+        """A batch such as a step takes. It leaves `rng` as it is."""
+        if source.items:
+            feed = self._feeds[source.name]
+            return ReadBatch(source, feed.size, feed.own.start, feed.sample)
+        return _drawn(source, source.term.batch or 0, copy.deepcopy(self.rng))
+
+    def own_points(self, batch: StepBatch) -> UserPoints:
+        """All of this rank's share, in the user's form."""
+        tensors, packed = batch.rows(self._ranks.share(batch.size))
+        return packed(tensors)
 
     def try_on(self, net: nn.Module) -> None:
         """Evaluate each term's `sample`, for whatever hooks the network has."""
@@ -185,18 +225,17 @@ class Objective:
         taken = np.sort(arrivals.argpartition(size)[:size])
         return batch._replace(chosen=taken if batch.chosen is None else batch.chosen[taken])
 
-    def _chunks(self, batch: Batch, rows: int) -> Iterator[TermChunk]:
-        own = self._ranks.share(batch.size)
+    def _chunks(self, batch: AnyBatch, rows: int, autocasts: bool = False) -> Iterator[TermChunk]:
         weight = batch.source.weight * self._ranks.size
-        for start in range(own.start, own.stop, rows):
-            size = min(rows, own.stop - start)
-            points = batch.rows(slice(start, start + size))
-            yield TermChunk(batch.source, points, size, weight * size / batch.size)
+        for points in parts_within(batch, self._ranks.share(batch.size), rows):
+            size = len(points.tensors[0])
+            yield TermChunk(batch.source, points, size, weight * size / batch.size, autocasts)
 
-    def passes(self, batches: Sequence[Batch]) -> Iterator[list[TermChunk]]:
+    def passes(self, batches: Sequence[StepBatch]) -> Iterator[list[TermChunk]]:
         """This rank's rows in groups, each small enough for one backward pass."""
         group: list[TermChunk] = []
-        for chunk in chain.from_iterable(self._chunks(b, self.chunk_rows) for b in batches):
+        chunks = (self._chunks(batch, self.chunk_rows, self._autocasts) for batch in batches)
+        for chunk in chain.from_iterable(chunks):
             if group and sum(other.size for other in group) + chunk.size > self.chunk_rows:
                 yield group
                 group = []
@@ -204,15 +243,14 @@ class Objective:
         if group:
             yield group
 
-    def residuals(self, batches: Sequence[Batch], net: nn.Module) -> dict[str, Residuals]:
+    def residuals(self, batches: Sequence[StepBatch], net: nn.Module) -> dict[str, Residuals]:
         """This rank's rows, for a Gauss–Newton step."""
         found = {}
         for batch in batches:
             source = batch.source
-            tensors, packed = batch.rows(self._ranks.share(batch.size))
             residual = source.require_squared().residual
             found[source.name] = Residuals(
-                net, residual, packed(tensors), source.term.weight, noise=source.noise
+                net, residual, self.own_points(batch), source.term.weight, noise=source.noise
             )
         return found
 

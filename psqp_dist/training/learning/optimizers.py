@@ -18,19 +18,20 @@ from psqp_dist.training.config.schema import OptimizerConfig
 UNCONSTRAINED = ("adam", "soap")
 
 # Each method's class, and its arguments by config key.
-_CAPTURABLE = {"capturable": "capturable"}
+_DECAY = {"weight_decay": "weight_decay"}
+_ELEMENTWISE = _DECAY | {"capturable": "capturable"}
 _MOMENTS = {"betas": "betas", "eps": "eps"}
-_SOAP = _MOMENTS | {"renew_every": "renew_every"}
+_SOAP = _MOMENTS | _DECAY | {"renew_every": "renew_every"}
 _METHODS: dict[str, tuple[Any, dict[str, str]]] = {
-    "sqp": (SQP, _CAPTURABLE),
-    "sqp-heavy-ball": (SQPHeavyBall, {"beta": "beta"} | _CAPTURABLE),
-    "sqp-adam": (SQPAdam, _MOMENTS | _CAPTURABLE),
+    "sqp": (SQP, _ELEMENTWISE),
+    "sqp-heavy-ball": (SQPHeavyBall, {"beta": "beta"} | _ELEMENTWISE),
+    "sqp-adam": (SQPAdam, _MOMENTS | _ELEMENTWISE),
     "sqp-soap": (SQPSoap, _SOAP),
-    "adam-con": (AdamCon, _MOMENTS | _CAPTURABLE),
-    "adam": (Adam, _MOMENTS | _CAPTURABLE),
+    "adam-con": (AdamCon, _MOMENTS | _ELEMENTWISE),
+    "adam": (Adam, _MOMENTS | _ELEMENTWISE),
     "soap": (SQPSoap, _SOAP),
     "projected-sgd": (torch.optim.SGD, {"beta": "momentum"}),
-    "projected-adamw": (torch.optim.AdamW, _MOMENTS),
+    "projected-adamw": (torch.optim.AdamW, _MOMENTS | _DECAY),
     "projected-rmsprop": (torch.optim.RMSprop, {"eps": "eps"}),
 }
 

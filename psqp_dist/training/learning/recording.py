@@ -11,8 +11,9 @@ from psqp_dist.problems.lookup import BUNDLED
 from psqp_dist.runtime import internals, sizes
 from psqp_dist.runtime.tracing import Graph
 from psqp_dist.training.config.schema import RunConfig
+from psqp_dist.training.learning.batches import StepBatch
 from psqp_dist.training.learning.engines import Shares, TorchEngine
-from psqp_dist.training.learning.objective import Batch, Loss, Objective, TermChunk, WeightedLoss
+from psqp_dist.training.learning.objective import Loss, Objective, TermChunk, WeightedLoss
 
 _LEAST_STEPS = 200  # of a run. A recording takes seconds
 _FIRST_CHECK = 10
@@ -29,6 +30,7 @@ def may_record(config: RunConfig, optimizer: object) -> bool:
         and config.engine == "torch"
         and optimizer._layout.ranks.size == 1
         and not config.compile
+        and not config.autocast
     )
 
 
@@ -75,9 +77,10 @@ class RecordingEngine(TorchEngine):
             and "vmap" not in info.route
         )
 
-    def backward(self, batches: Sequence[Batch]) -> Shares:
+    def backward(self, batches: Sequence[StepBatch]) -> Shares:
         """Compute the gradient, by a recording too if its Python would take most of the time."""
         most = sizes.RECORDED_POINTS.on(self._params[0].device)
+        most = min(most, self._objective.chunk_rows)  # a recording is one pass
         if not self.is_recorded or sum(batch.size for batch in batches) > most:
             return super().backward(batches)
         chunks = [chunk for group in self._objective.passes(batches) for chunk in group]

@@ -19,6 +19,8 @@ from psqp_dist.problems.base import Squared, Term
 from psqp_dist.problems.drawing import StagedDraw
 from psqp_dist.runtime.higher_order import FusedDropoutError, FusedRecurrenceError, HigherOrderMode
 from psqp_dist.runtime.settings import without_cudnn
+from psqp_dist.training.datasets.collation import Collated
+from psqp_dist.training.datasets.items import items_of
 
 _NO_MODEL = nn.Module()  # for which points keep their dtype and their device
 
@@ -42,9 +44,17 @@ class Points(NamedTuple):
 
 
 class Source:
-    """A term, and what has been learned about it. `fixed` is None if it draws its points."""
+    """A term, and what has been learned about it.
 
-    def __init__(self, term: Term, name: str, model: nn.Module, compiles: bool = False) -> None:
+    Attributes:
+        fixed: Its points, if they are in memory.
+        items: Those of its data set, if it has one.
+        draws: It has neither, but a function that makes new points.
+    """
+
+    def __init__(
+        self, term: Term, name: str, model: nn.Module, compiles: bool = False, seed: int = 0
+    ) -> None:
         self.term = _compiled(term) if compiles else term
         self.name = name
         self._model = model
@@ -55,10 +65,12 @@ class Source:
         self.candidates = (term.loss.candidates if isinstance(term.loss, Squared) else 0) or 0
         self._differentiates = False  # by its points, which is dearer for those that do not
         self.noise = term.loss.noise if isinstance(term.loss, Squared) else None
+        self.items = items_of(term.points, name, seed)
+        self.draws = callable(term.points) and not self.items
         self._check()
         # In a loss that is measured, and not stepped on, a weight of "auto" counts as 1.
         self.weight = 1.0 if isinstance(term.weight, str) else term.weight
-        self.fixed = None if callable(term.points) else self._checked(term.points, model)
+        self.fixed = None if self.draws or self.items else self._checked(term.points, model)
 
     def _check(self) -> None:
         term = self.term
@@ -71,9 +83,13 @@ class Source:
             fault = f"a Term's weight must be a number or 'auto', not {term.weight!r}"
         elif not (isinstance(term.weight, str) or math.isfinite(term.weight)):
             fault = f"a Term's weight must be finite, not {term.weight}"
+        elif self.items and term.batch is None:
+            fault = "a Term with a Dataset needs a batch size, such as batch=32"
+        elif self.items and self.candidates:
+            fault = "candidates needs points that every rank has. With a Dataset, leave it out"
         elif self.candidates and not (term.batch and term.batch <= self.candidates):
             fault = f"{self.candidates} candidates needs a batch no larger, not {term.batch}"
-        elif callable(term.points) and term.batch is None:
+        elif self.draws and term.batch is None:
             fault = "a Term that draws its points needs a batch size"
         if fault:
             raise UserError(f"{self.name}: {fault}")
@@ -111,6 +127,10 @@ class Source:
             return drawn
         sample = Sample(drawn.packed(drawn.tensors), self._model)
         return Points(sample.tensors, sample.packed)
+
+    def of_items(self, batch: Collated) -> Points:
+        """The same for some of its data set's items."""
+        return self._checked(batch, self._model)
 
     def values(self, net: nn.Module, points: Points) -> Tensor:
         """The term's loss at these points. Any call may take derivatives, so each is watched."""
@@ -150,7 +170,9 @@ class Source:
         return self.term.loss
 
 
-def sources_of(terms: object, model: nn.Module, compiles: bool = False) -> list[Source]:
+def sources_of(
+    terms: object, model: nn.Module, compiles: bool = False, seed: int = 0
+) -> list[Source]:
     """A source for each of the terms that a problem has returned."""
     sources: list[Source] = []
     if isinstance(terms, Term | dict) or not isinstance(terms, Iterable):
@@ -161,7 +183,7 @@ def sources_of(terms: object, model: nn.Module, compiles: bool = False) -> list[
         name = str(term.name or f"terms[{position}]")
         if any(name == source.name for source in sources):
             raise UserError(f"two terms are named {name!r}")
-        sources.append(Source(term, name, model, compiles))
+        sources.append(Source(term, name, model, compiles, seed))
     return sources
 
 

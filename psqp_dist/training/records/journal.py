@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+from psqp_dist.runtime.randomness import Randomness
 from psqp_dist.training.learning.building import weights_of
 from psqp_dist.training.learning.engines import Shares
 from psqp_dist.training.learning.learner import Learner
@@ -34,7 +35,7 @@ class Journal:
         """Note the weights as they are. Call the result after the step, to log it."""
         learner, columns, measures = self._learner, self.columns, self._measures
         unconstrained = learner.config.optimizer.name in UNCONSTRAINED
-        measured = measures.violations() if unconstrained else None
+        measured = self._violations_at_the_next_batch() if unconstrained else None
         scalars = measures.scalars()
 
         def log(loss: Shares) -> Figures:
@@ -52,6 +53,14 @@ class Journal:
             return row
 
         return log
+
+    def _violations_at_the_next_batch(self) -> dict[str, float]:
+        """What a constrained step would report of itself."""
+        learner = self._learner
+        if learner.followers.names:
+            learner.draw()
+        with Randomness(learner.device).replayed():  # the draw has seeded the step
+            return self._measures.violations()
 
     def validate(self, logged: bool = True) -> Figures:
         """Validate the present weights, and keep them if they are the best so far."""

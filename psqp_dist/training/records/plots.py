@@ -14,7 +14,7 @@ from psqp_dist.problems.base import Problem
 from psqp_dist.problems.mistakes import checking
 from psqp_dist.runtime import internals
 from psqp_dist.training.disk.atomic import write_atomically
-from psqp_dist.training.learning.held_out import Known
+from psqp_dist.training.learning.known import Known
 from psqp_dist.training.learning.measures import ERROR, LOSS, VIOLATION
 from psqp_dist.training.records.names import CURVES, METRICS, VALIDATION
 from psqp_dist.training.records.tables import Columns, read_table

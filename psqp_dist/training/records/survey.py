@@ -34,7 +34,7 @@ from psqp_dist.training.records.weights import read_figures, read_header
 # These say where and for how long a run goes on, and what it records. A resume may change them.
 _FREE_KEYS = (
     *("steps", "device", "threads", "engine", "deepspeed.stage", "compile", "restore"),
-    *("fsdp.shards", "timeout", "optimizer.capturable"),
+    *("fsdp.shards", "timeout", "optimizer.capturable", "micro_batch", "loader.workers"),
     *("checkpoint_every", "log_every", "validation.every", "validation.tolerance", "tensorboard"),
 )
 

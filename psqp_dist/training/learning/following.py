@@ -1,0 +1,93 @@
+"""Gives each `BatchConstraints` the points of its term."""
+
+import copy
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from psqp_dist.constraints.bounds import Bounded, limits_of, outside
+from psqp_dist.constraints.conditions import Constraints, blaming, parts_of
+from psqp_dist.constraints.points import shaped_values
+from psqp_dist.errors import UserError, suggestion
+from psqp_dist.problems.base import BatchConstraints
+from psqp_dist.problems.mistakes import checking
+from psqp_dist.runtime.settings import values_only
+from psqp_dist.training.learning.batches import StepBatch
+from psqp_dist.training.learning.objective import Objective, TermChunk
+
+
+class _Follower(NamedTuple):
+    name: str
+    constraints: BatchConstraints
+    bounded: Bounded | None
+    term: int  # its position among the terms
+
+    def violation_at(self, chunk: TermChunk) -> float:
+        """The largest at these points, which do not become its own."""
+        constraints = copy.copy(self.constraints)
+        constraints.points = chunk.points.packed(chunk.points.tensors)
+        with blaming(self.name), torch.no_grad(), values_only():
+            values = shaped_values(constraints)
+            if values.shape[:1] != (chunk.size,) and chunk.size > 1:
+                raise UserError(
+                    f"BatchConstraints must return a row for each of its {chunk.size} points, not "
+                    f"shape {tuple(values.shape)}. The ranks divide a batch, so take no mean of it."
+                )
+            c = values.reshape(-1).cpu().double().numpy()
+            if self.bounded:
+                c = outside(c, *limits_of(self.bounded, values.shape))
+        return float(np.abs(c).max(initial=0.0))
+
+
+class Followers:
+    """Those among some constraints. Until the first step they have a sample of their term.
+
+    Attributes:
+        names: Of their parts.
+    """
+
+    def __init__(self, constraints: Constraints, objective: Objective) -> None:
+        self._objective = objective
+        terms = [source.name for source in objective.sources]
+        self._followers = [
+            _Follower(name, function, bounded, _position(function.term, terms))
+            for name, function, bounded in parts_of(constraints)
+            if isinstance(function, BatchConstraints)
+        ]
+        self.names = {follower.name for follower in self._followers}
+        for follower in self._followers:
+            source = objective.sources[follower.term]
+            with checking(source.name):
+                follower.constraints.points = objective.own_points(objective.sample_batch(source))
+                chunk = objective.sample(source)
+            if chunk:
+                with checking("constraints"):
+                    follower.violation_at(chunk)
+
+    def follow(self, batches: Sequence[StepBatch]) -> None:
+        """Give each this rank's share of its batch, among those of all the terms."""
+        for follower in self._followers:
+            follower.constraints.points = self._objective.own_points(batches[follower.term])
+
+    def violation_over(self, objective: Objective, most_items: int | None) -> float:
+        """The largest, over this rank's share of `everything` of an objective with those terms."""
+        worst = 0.0
+        for term, batch in enumerate(objective.everything(most_items)):
+            followers = [follower for follower in self._followers if follower.term == term]
+            for chunk in objective.measured_chunks(batch) if followers else ():
+                found = [follower.violation_at(chunk) for follower in followers]
+                worst = float(np.max([worst, *found]))  # which keeps a NaN
+        return worst
+
+
+def _position(term: str | None, terms: Sequence[str]) -> int:
+    if term is None and len(terms) == 1:
+        return 0
+    if term in terms:
+        return terms.index(term)
+    fault = "must name its term" if term is None else f"follows {term!r}, which is no term"
+    raise UserError(
+        f"BatchConstraints {fault}.{suggestion(str(term), terms)} Give term= one of {terms}."
+    )
