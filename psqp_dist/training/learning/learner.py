@@ -65,7 +65,6 @@ class Learner:
         self._enter(self._stages[0], self.remarks)
         if config.micro_batch and not isinstance(self.optimizer, SQPGaussNewton):
             self.remarks += _pass_remarks(self.model)
-        self.scalars = scalar_names(self.model)
         self.step = 0  # those taken so far
         self.seconds = self.step_ms = 0.0
 
@@ -84,6 +83,8 @@ class Learner:
                     "nothing of the others. Leave restore out."
                 )
             groups = parameter_groups(self.stage_problem, self.net, remarks)
+        if not stage.before:  # before the engine, as ZeRO's third stage empties the parameters
+            self.scalars: list[str] = scalar_names(self.model)
         self.kept = KeptPoints(self.net, self.objective, self.constraints, config.keep_points)
         with checking("the optimizer for this model"):
             self.optimizer = make_optimizer(config.optimizer, groups, self.constraints)
