@@ -37,6 +37,11 @@ def rehearsed(
         with checking("constraints"):
             measures.redraw_constraints()
     learner.remarks += _ignored(learner, read)
+    for name in learner.objective.unrepeatable():
+        learner.remarks.append(
+            f"an item of {name} changed between two reads, so a resume will not give the same run. "
+            "Take its random numbers from torch.rand, np.random.rand or random, which are seeded"
+        )
     return learner, measures
 
 

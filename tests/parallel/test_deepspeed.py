@@ -19,7 +19,7 @@ from tests.parallel.on_ranks import run_scenarios
 from tests.parallel.test_trainer import copied
 from tests.reference import Reference
 from tests.support import assert_same_weights, mlp, points, tutorial_residual
-from tests.training.own import every_feature
+from tests.training.own import every_feature, on_data_sets
 
 STAGES = range(4)
 PROBLEMS = {"spring": 8, "chemistry": 3, "burgers": 3}  # their steps
@@ -42,6 +42,11 @@ def trainer(name, stage):
 def own_problem(stage):
     words = "engine=deepspeed", f"deepspeed.stage={stage}"
     every_feature(Path(os.environ["RUNS"]), f"zero-{stage}", *words)
+
+
+def uneven_passes(stage):
+    words = "engine=deepspeed", f"deepspeed.stage={stage}", "micro_batch=2"
+    on_data_sets(Path(os.environ["RUNS"]), f"zero-{stage}", *words)
 
 
 def resumes(stage):
@@ -158,7 +163,7 @@ SCENARIOS = {
     **{f"{name}, {s}": partial(trainer, name, s) for name in PROBLEMS for s in STAGES},
     **{
         f"{f.__name__}, {s}": partial(f, s)
-        for f in (resumes, own_script, bounds, local_points, nan_on_one_rank)
+        for f in (resumes, uneven_passes, own_script, bounds, local_points, nan_on_one_rank)
         for s in STAGES
     },
     **{f"{name}, {stage}": partial(method, name, stage) for name, stage in METHODS},
@@ -173,6 +178,7 @@ def launch(tmp_path_factory):
     for name in PROBLEMS:
         run(name, root / name)
     every_feature(root, "torch")
+    on_data_sets(root, "torch")
     return root, run_scenarios(__name__, 2, root)
 
 

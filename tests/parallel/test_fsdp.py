@@ -42,7 +42,7 @@ from tests.support import (
     tutorial_residual,
     value_residual,
 )
-from tests.training.own import every_feature
+from tests.training.own import every_feature, on_data_sets
 
 
 @cache
@@ -362,6 +362,10 @@ def trainer():
     run(copied(root / "plain-part", root / "from-torch"), "fsdp", 6, "--resume")
 
 
+def uneven_passes():
+    on_data_sets(Path(os.environ["RUNS"]), "fsdp", "engine=fsdp", "micro_batch=1")
+
+
 SCENARIOS = {
     **{
         f"{n}, {s}": partial(rule, n, s)
@@ -390,6 +394,7 @@ SCENARIOS = {
             *(ranks_use_other_weights, local_points, trainer),
         )
     },
+    "uneven passes": uneven_passes,
     "an own problem": lambda: every_feature(Path(os.environ["RUNS"]), "fsdp", "engine=fsdp"),
 }
 
@@ -399,6 +404,7 @@ def launch(tmp_path_factory):
     root = tmp_path_factory.mktemp("fsdp")
     run(root / "plain-part", "torch", 3)
     every_feature(root, "torch")
+    on_data_sets(root, "torch")
     return root, run_scenarios(__name__, 3, root)
 
 

@@ -1,5 +1,6 @@
 """`psqp train` on 2 and 3 ranks against one process, with resumes between them."""
 
+import multiprocessing
 import os
 import shutil
 from functools import partial
@@ -9,11 +10,15 @@ from unittest import mock
 import pytest
 import torch.distributed as dist
 
+from psqp_dist.errors import UserError
+from psqp_dist.parallel.ranks import share
 from psqp_dist.training.config.loading import load_config, parse_overrides
 from tests.launching import assert_same_run, summary, train
 from tests.parallel.on_ranks import run_scenarios
+from tests.training import fields
 from tests.training.own import INVERSE, written
 from tests.training.test_checkpoints import WORDS
+from tests.training.test_datasets import indices_of_step
 
 # name: (config and overrides, the steps before and after the resume, the tolerance)
 RUNS = {
@@ -37,6 +42,18 @@ RUNS = {
         1e-7,
     ),
     "own": (["mine.yaml", "restore=1e-12", "validation.every=3"], 4, 7, 1e-8),
+    "data sets": (
+        [
+            "fields",
+            "problem.follows=true",
+            "problem.jitter=0.1",
+            "problem.batch=2",
+            "loader.workers=0",
+        ],
+        2,
+        4,
+        1e-8,
+    ),
     "idle ranks": (
         ["paper/spring", "dtype=float64", "problem.constraints=1", "problem.batch=0.03"],
         2,
@@ -49,6 +66,7 @@ RUNS = {
 def run(name, out, finish=True, *flags):
     (config, *words), part, whole, _ = RUNS[name]
     config = Path(os.environ["RUNS"], "mine.yaml") if name == "own" else config
+    config = fields.configured(os.environ["RUNS"]) if config == "fields" else config
     return train(config, out, *words, f"steps={whole if finish else part}", *flags)
 
 
@@ -76,11 +94,30 @@ def fault_on_the_last_rank(kind, error, message):
         train(load_config("spring", parse_overrides(WORDS)), root / f"{kind}-{size}", "new", False)
 
 
+def unreadable_item():
+    """It is the last rank's, in step 3. Until then each rank's workers read its share alone."""
+    from psqp_dist.training.command import train
+
+    root, rank, size = Path(os.environ["RUNS"]), dist.get_rank(), dist.get_world_size()
+    index, reads = indices_of_step(3)[-1], root / f"reads-{rank}-of-{size}"
+    settings = {"steps": 3, "checkpoint_every": 2, "loader.workers": 1}
+    with (
+        mock.patch.dict(os.environ, FAULT=f"raise {index}", READS=str(reads)),
+        pytest.raises(UserError, match=f"(?s)item {index} of data cannot be read.*step-000000002"),
+    ):
+        train(load_config(fields.configured(root), settings), root / f"torn-{size}", "new", False)
+    own = {i for step in (1, 2, 3) for i in indices_of_step(step)[share(5, rank, size)]}
+    read = {(i, parent) for name, i, _, parent in fields.reads_in(reads) if name == "data"}
+    assert read == {(i, os.getpid()) for i in own - {index}}
+    assert not multiprocessing.active_children()
+
+
 SCENARIOS = {name: partial(on_ranks, name) for name in RUNS} | {
     "nan": partial(
         fault_on_the_last_rank, "nan", ValueError, "step 25: the gradient .*step-000000020"
     ),
     "raise": partial(fault_on_the_last_rank, "raise", KeyError, "(?s)a fault in the loss.*step 25"),
+    "an unreadable item": unreadable_item,
 }
 
 
@@ -108,3 +145,6 @@ def test_ranks_end_at_one_process_s_weights(launches, name):
     assert_same_run(root / "2 to 2", root / "2")
     assert summary(root / "3")["world_size"] == 3
     assert summary(root / "3")["loss"] == pytest.approx(summary(one)["loss"], rel=100 * tolerance)
+    if name == "data sets":
+        for key in ("validation_rel_l2", "test_rel_l2", "constraint_max"):
+            assert summary(root / "3")[key] == pytest.approx(summary(one)[key], rel=tolerance)

@@ -3,6 +3,7 @@
 import pytest
 
 from tests.launching import assert_same_run, metrics, refused, summary, train
+from tests.training import fields
 
 PROBLEM = """
 from pathlib import Path
@@ -100,3 +101,13 @@ def every_feature(root, name, *words):
             assert metrics(run, table)[column] == pytest.approx(values, rel=1e-2, abs=1e-5), column
     assert summary(run)["parameters"] == pytest.approx(summary(plain)["parameters"], rel=1e-4)
     assert summary(run)["constraint_max"] <= 1e-6
+
+
+def on_data_sets(root, name, *words):
+    """Likewise, with constraints that follow the batch."""
+    shared = "dtype=float32", "device=cpu", "steps=3", "problem.follows=true", "loader.workers=0"
+    run = train(fields.configured(root), root / "fields" / name, *shared, *words)
+    plain = root / "fields/torch"
+    assert_same_run(run, plain, 2e-5)
+    for key in ("loss", "test_rel_l2", "constraint_max"):
+        assert summary(run)[key] == pytest.approx(summary(plain)[key], rel=1e-4), key

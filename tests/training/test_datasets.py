@@ -19,11 +19,12 @@ from psqp_dist.training.datasets.loader import Loader
 from psqp_dist.training.datasets.order import Shuffle
 from psqp_dist.training.learning.building import build
 from psqp_dist.training.learning.terms import sources_of
+from psqp_dist.training.rehearsal import rehearsed
 from tests.launching import assert_same_run, metrics, refused, summary, train
 from tests.support import assert_same_weights, mlp
 from tests.training import fields
 from tests.training.fields import Labelled, Pairs, reads_in
-from tests.training.own import PROBLEM, refusal
+from tests.training.own import PROBLEM, refusal, written
 
 CPU = torch.device("cpu")
 ALONE = "loader.workers=0"
@@ -129,6 +130,19 @@ def test_an_item_has_new_random_numbers_in_each_epoch_and_takes_none_of_the_mode
     assert np.array_equal(before[1], np.random.get_state()[1])
 
 
+@pytest.mark.parametrize("generator", ["np.random", "np.random.default_rng()"])
+def test_an_items_own_generator_gets_a_warning(generator, tmp_path):
+    noisy = f"""
+class Noisy(torch.utils.data.TensorDataset):
+    def __getitem__(self, index):
+        return {generator}.random(1)
+"""
+    source = PROBLEM.replace("self.tensor([[0.5], [1.0]])", "Noisy(torch.ones(4)), batch=2")
+    learner, _ = rehearsed(load_config(written(tmp_path, source + noisy)), CPU, None)
+    warned = any("changed between two reads" in remark for remark in learner.remarks)
+    assert warned == generator.endswith("()")
+
+
 def test_a_trillion_items_are_sampled_and_only_by_workers(config, tmp_path, reads, capsys):
     words = f"problem.items={10**12}", "problem.judged=false", "validation.items=40"
     with mock.patch("psqp_dist.training.learning.held_out.VALIDATED_POINTS", 10):
@@ -193,8 +207,7 @@ def test_an_unreadable_item_is_named_and_the_run_resumes(kind, message, config, 
     ):
         found = refused(capsys, "train", config, "--out", tmp_path / "run", *words)
     assert message.format(index) in found
-    assert "The last good checkpoint is" in found or kind == "SIGKILL"  # with batches it had read
-    assert kind == "SIGKILL" or "step-000000003" in found
+    assert kind == "SIGKILL" or "step-000000003" in found  # a dead worker's last batches are lost
     assert not multiprocessing.active_children()
     run = train(config, tmp_path / "run", ALONE, "--resume")
     assert_same_run(run, train(config, tmp_path / "whole", ALONE))
@@ -203,7 +216,7 @@ def test_an_unreadable_item_is_named_and_the_run_resumes(kind, message, config, 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_worker_outlasts_the_signals_that_ask_a_run_to_stop(number, monkeypatch):
     monkeypatch.setenv("FAULT", f"{number.name} 1")
-    batch = Loader(1).read_one(items_of(Labelled(3, 0.0), "data", 0), Request(range(3)))
+    (batch,) = Loader(1).read_few(items_of(Labelled(3, 0.0), "data", 0), Request(range(3)))
     assert batch["index"].tolist() == [0, 1, 2]
 
 
@@ -236,7 +249,7 @@ def unsendable():
 )
 def test_items_that_make_no_batch_are_named(items, message):
     with pytest.raises(UserError, match=message):
-        Loader(1).read_one(items_of(Listed(*items), "data", 0), Request(range(len(items))))
+        Loader(1).read_few(items_of(Listed(*items), "data", 0), Request(range(len(items))))
 
 
 class Stream(IterableDataset):

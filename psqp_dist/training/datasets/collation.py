@@ -44,6 +44,13 @@ def rows_of(batch: Collated, span: slice) -> Collated:
     return _mapped(batch, lambda column: column[span])
 
 
+def tensors_of(batch: Collated) -> list[Tensor]:
+    """Its columns, without those of words."""
+    columns: list[object] = []
+    _mapped(batch, columns.append)
+    return [column for column in columns if isinstance(column, Tensor)]
+
+
 def _mapped(batch: Collated, change: Callable[[Any], object]) -> Collated:
     """With each column changed, which is a tensor or a list of words."""
     if isinstance(batch, Mapping):

@@ -2,8 +2,10 @@
 
 from functools import cached_property
 
+import torch
+
 from psqp_dist.parallel.ranks import Ranks
-from psqp_dist.training.datasets.collation import Collated
+from psqp_dist.training.datasets.collation import Collated, tensors_of
 from psqp_dist.training.datasets.items import Items, Request
 from psqp_dist.training.datasets.loader import Batches, Loader
 
@@ -28,10 +30,30 @@ class Feed:
         return self._items.of_step(step, self.size, self.own)
 
     @cached_property
-    def sample(self) -> Collated | None:
-        """The share of the first step, to try things on."""
+    def _trial(self) -> list[Collated]:
+        """The share of the first step, and its first item once more."""
         request = self._request(1)
-        return self._loader.read_one(self._items, request) if request.positions else None
+        again = request._replace(positions=request.positions[:1])
+        return self._loader.read_few(self._items, request, again) if request.positions else []
+
+    @property
+    def sample(self) -> Collated | None:
+        """A share to try things on."""
+        return self._trial[0] if self._trial else None
+
+    @property
+    def is_repeatable(self) -> bool:
+        """Whether an item was the same both times that it was read with one seed."""
+        if not self._trial:
+            return True
+        share, again = map(tensors_of, self._trial)
+        try:
+            torch.testing.assert_close(
+                [t[:1] for t in share], again, rtol=0, atol=0, equal_nan=True
+            )
+        except AssertionError:
+            return False
+        return True
 
     def share(self, step: int, last: int) -> Collated | None:
         """That of one step. No step after `last` is read ahead."""

@@ -36,10 +36,9 @@ class Loader:
         self._readings.add(reading)
         return reading
 
-    def read_one(self, items: Items, request: Request) -> Collated:
-        """The batch of one request. Even that is left to a worker, with any file that it opens."""
-        (batch,) = _read(items, [request], min(self._workers, 1))
-        return batch
+    def read_few(self, items: Items, *requests: Request) -> list[Collated]:
+        """Their batches at once. Even those are left to a worker, with any file that it opens."""
+        return list(_read(items, requests, min(self._workers, 1)))
 
     def in_chunks(self, items: Items, own: slice, rows: int) -> Iterator[Collated]:
         """The items at some consecutive positions, so many at a time."""

@@ -97,7 +97,7 @@ class KnownItems(NamedTuple):
 
     def at(self, positions: range, model: nn.Module) -> Known:
         """A few of its items, on that model's device and in its dtype."""
-        batch = self.loader.read_one(self.items, Request(positions))
+        (batch,) = self.loader.read_few(self.items, Request(positions))
         return self._checked(batch, positions, model)
 
     def shown(self, model: nn.Module, most: int = _SHOWN_ITEMS) -> Known:

@@ -34,6 +34,7 @@ from psqp_dist.training.learning.terms import Points, Source
 # Rows differentiated at once. More take fewer calls, and more memory.
 _CPU_CHUNK_ROWS = 4096  # whose activations stay in cache
 _GPU_CHUNK_ROWS = 2**18
+_UNSUMMED_VALUES = 4096  # of a chunk. More are summed at once, so as not to outlast their pass
 
 
 class WeightedLoss(NamedTuple):
@@ -52,9 +53,11 @@ class Loss:
 
     def add(self, parts: Sequence[WeightedLoss]) -> None:
         """Add `parts` to the loss, without their graphs."""
-        self._parts += [
-            WeightedLoss(values.detach(), weight, term) for values, weight, term in parts
-        ]
+        for values, weight, term in parts:
+            kept = values.detach()
+            if kept.numel() > _UNSUMMED_VALUES:
+                kept = kept.sum()
+            self._parts.append(WeightedLoss(kept, weight, term))
 
     def backward(self, parts: Sequence[WeightedLoss]) -> None:
         """Add `parts` to the loss, and their gradients to the parameters'."""
@@ -196,6 +199,10 @@ class Objective:
             feed = self._feeds[source.name]
             return ReadBatch(source, feed.size, feed.own.start, feed.sample)
         return _drawn(source, source.term.batch or 0, copy.deepcopy(self.rng))
+
+    def unrepeatable(self) -> list[str]:
+        """The terms of which this rank has seen an item change between two reads."""
+        return [name for name, feed in self._feeds.items() if not feed.is_repeatable]
 
     def own_points(self, batch: StepBatch) -> UserPoints:
         """All of this rank's share, in the user's form."""
