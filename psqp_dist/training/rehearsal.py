@@ -32,6 +32,8 @@ def rehearsed(
         measures = Measures(learner)
         numbers = _try_terms(learner)
         with checking("constraints"):
+            with learner.whole_weights(), learner.ranks.together():
+                learner.followers.try_on_samples()
             measures.violations()
         _try_held_out(learner, numbers)
         with checking("constraints"):

@@ -61,10 +61,13 @@ class Followers:
             source = objective.sources[follower.term]
             with checking(source.name):
                 follower.constraints.points = objective.own_points(objective.sample_batch(source))
-                chunk = objective.sample(source)
+
+    def try_on_samples(self) -> None:
+        """Refuse a residual that has no row for each point."""
+        for follower in self._followers:
+            chunk = self._objective.sample(self._objective.sources[follower.term])
             if chunk:
-                with checking("constraints"):
-                    follower.violation_at(chunk)
+                follower.violation_at(chunk)
 
     def follow(self, batches: Sequence[StepBatch]) -> None:
         """Give each this rank's share of its batch, among those of all the terms."""
