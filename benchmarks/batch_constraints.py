@@ -4,7 +4,7 @@ A U-Net learns Darcy's flow from generated fields. Each prediction is to have it
 Run it as `python -m benchmarks.batch_constraints`.
 """
 
-import statistics
+import argparse
 import tempfile
 from contextlib import closing
 from pathlib import Path
@@ -21,7 +21,6 @@ from psqp_dist.training.config.loading import make_config
 from psqp_dist.training.loop import Run
 
 TRAINED, UNSEEN, BATCH = 1000, 200, 16  # fields
-SEEDS = range(3)
 METHODS = {"adam": "Adam, without constraints", "sqp-adam": "`sqp-adam`, with them"}
 
 
@@ -85,11 +84,11 @@ def figures(method, seed):
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser("python -m benchmarks.batch_constraints", description=__doc__)
+    parser.add_argument("--seed", type=int, default=0)
+    seed = parser.parse_args().seed
     torch.set_num_threads(1)
     sets = "last batch", "training fields", "unseen fields"
     row("method", "test error", *(f"{name}, {size}" for name in sets for size in ("max", "rms")))
     for method, label in METHODS.items():
-        runs = [figures(method, seed) for seed in SEEDS]
-        for seed, found in zip(SEEDS, runs, strict=True):
-            row(f"seed {seed}", *(f"{value:.1e}" for value in found))
-        row(label, *(f"{statistics.median(column):.1e}" for column in zip(*runs, strict=True)))
+        row(label, *(f"{value:.1e}" for value in figures(method, seed)))
