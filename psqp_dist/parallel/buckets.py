@@ -12,6 +12,7 @@ from torch.nn import functional
 
 from psqp_dist.parallel.channel import Message, Purpose
 from psqp_dist.parallel.frames import Kind
+from psqp_dist.parallel.layout import as_real, real_size
 from psqp_dist.parallel.mesh import Mesh
 from psqp_dist.runtime.internals import FsdpRecord
 
@@ -25,12 +26,14 @@ _PART_OF_UNIT = 1 / 16
 
 
 def local_part(tensor: Tensor) -> Tensor:
-    """This rank's shard of a DTensor."""
-    return cast("DTensor", tensor).to_local()
+    """This rank's shard of a DTensor, in real numbers."""
+    return as_real(cast("DTensor", tensor).to_local())
 
 
 class ShardedWeight:
     """A DTensor parameter that is cut along its first axis, and its stand-in.
+
+    All but those two are real, with two entries for a complex number.
 
     Attributes:
         edges: Where each shard begins and ends among its entries.
@@ -45,11 +48,15 @@ class ShardedWeight:
         self.record = record
         self._mesh = mesh
         shards = mesh.shard.size
-        length = -(-len(param) // shards) * param.shape[1:].numel()
-        self.edges = [min(shard * length, param.numel()) for shard in range(shards + 1)]
+        size = real_size(param)
+        length = -(-len(param) // shards) * (size // max(len(param), 1))
+        self.edges = [min(shard * length, size) for shard in range(shards + 1)]
         with torch.inference_mode(False):
-            self.padded = torch.empty(shards, length, dtype=param.dtype, device=param.device)
-            entries = self.padded.data.view(-1)[: param.numel()]  # with its own version
+            dtype = param.dtype.to_real() if param.is_complex() else param.dtype
+            self.padded = torch.empty(shards, length, dtype=dtype, device=param.device)
+            entries = self.padded.data.view(-1)[:size]  # with its own version
+            if param.is_complex():
+                entries = torch.view_as_complex(entries.view(-1, 2))
             self.stand_in = nn.Parameter(entries.view(param.shape))
         self.storage = self.padded.untyped_storage()
         self.storage.resize_(0)

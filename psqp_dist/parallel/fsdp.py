@@ -130,8 +130,6 @@ def _require_plain_shards(param: Any) -> None:
         fault = f"the placement {inner!r} from shard_placement_fn"
     elif param.device.type != param.device_mesh.device_type:
         fault = f"a weight on {param.device}, as under CPUOffloadPolicy or before to_empty(),"
-    elif param.is_complex():
-        fault = "a complex weight"
     else:
         return
     raise TypeError(f"under FSDP2, {fault} is not supported")
@@ -147,7 +145,7 @@ class FSDPLayout(Layout):
         mesh = sharded.mesh
         weights = [sharded.weights.get(id(param)) for param in params]
         for param, weight in zip(params, weights, strict=True):
-            if is_sharded(param) and (weight is None or weight.padded.dtype is not param.dtype):
+            if is_sharded(param) and (weight is None or weight.stand_in.dtype is not param.dtype):
                 raise TypeError(
                     "a DTensor parameter is not from fully_shard, as in tensor parallelism, or was "
                     "added or cast after the optimizer was made"

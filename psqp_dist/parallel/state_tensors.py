@@ -127,11 +127,15 @@ def local_span(tensor: Any) -> Span:
 
 
 def as_shard_of(param: Any, entries: Tensor) -> Tensor:
-    """This rank's `entries` as a DTensor that is cut as `param` is. Nothing is sent or copied."""
-    layout = param.device_mesh, param.placements, param.shape
+    """This rank's `entries` as a DTensor that is cut as `param` is. Nothing is sent or copied.
+
+    That of a complex parameter is real, with a last axis for the two parts.
+    """
+    parts = (2,) if param.is_complex() else ()
+    layout = param.device_mesh, param.placements, torch.Size([*param.shape, *parts])
     # The same memory with no offset in a storage, on which `async_save` fails for a DTensor.
     entries = torch.from_dlpack(entries) if entries.numel() else entries.new_empty(0)
-    tensor: Any = _dtensor(entries.view(param.to_local().shape), *layout)
+    tensor: Any = _dtensor(entries.view(*param.to_local().shape, *parts), *layout)
     with torch.no_grad():
         tensor.__reduce_ex__ = partial(_reduce_shard, tensor.to_local(), *layout)
     return tensor

@@ -29,6 +29,7 @@ class Weights(NamedTuple):
     def put_into(self, model: nn.Module) -> None:
         """Overwrite the model's tensors."""
         others = {k: v for k, v in model.state_dict().items() if not isinstance(v, Tensor)}
+        others.pop("_metadata", None)  # neuraloperator's, which a model around theirs would refuse
         try:
             model.load_state_dict({**others, **self.tensors})
         except RuntimeError as error:

@@ -65,8 +65,6 @@ def shard(model: nn.Module, config: RunConfig, device: torch.device) -> None:
         )
     if config.compile:
         raise UserError("engine=fsdp does not support compile=true")
-    if any(param.is_complex() for param in model.parameters()):
-        raise UserError("FSDP2 cannot train complex weights, such as an FNO's. Use engine=torch.")
     mesh = _mesh(config, device)
     fully_shard(model, mesh=mesh, ignored_params={p for p in model.parameters() if not p.ndim})
 

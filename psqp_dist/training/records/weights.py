@@ -27,13 +27,29 @@ from psqp_dist.training.records.names import (
 )
 from psqp_dist.training.records.stored_config import WRITING_AGAIN, stored_config
 
+# safetensors has no complex128, so that is stored as pairs of reals, with this after its name.
+_PAIRS = ":complex"
+
 
 def write_weights(
     path: Path, tensors: Mapping[str, Tensor], figures: Figures | None = None
 ) -> None:
     """Write a safetensors file, with the `figures` of these weights in its header."""
     about = {"figures": json.dumps(figures)} if figures else None
-    write_atomically(path, safetensors.torch.save(dict(tensors), about))
+    stored = {}
+    for name, tensor in tensors.items():
+        if tensor.dtype is torch.complex128:
+            stored[name + _PAIRS] = torch.view_as_real(tensor)
+        else:
+            stored[name] = tensor
+    write_atomically(path, safetensors.torch.save(stored, about))
+
+
+def _tensors_in(path: Path) -> dict[str, Tensor]:
+    tensors = safetensors.torch.load_file(path)
+    for name in [name for name in tensors if name.endswith(_PAIRS)]:
+        tensors[name.removesuffix(_PAIRS)] = torch.view_as_complex(tensors.pop(name))
+    return tensors
 
 
 def read_header(path: Path, shapes: Shapes | None = None) -> dict[str, str] | None:
@@ -47,6 +63,8 @@ def read_header(path: Path, shapes: Shapes | None = None) -> dict[str, str] | No
             notes = file.metadata() or {}
     except (safetensors.SafetensorError, OSError) as error:
         raise Unreadable(f"{path} is damaged, or is no safetensors file: {error}") from None
+    for name in [name for name in found if name.endswith(_PAIRS)]:
+        found[name.removesuffix(_PAIRS)] = found.pop(name)[:-1]
     if shapes is not None and found != shapes:
         raise Unreadable(f"{path} holds the weights of another model")
     return notes
@@ -70,7 +88,7 @@ def read_weights(path: Path, name: str = WEIGHTS) -> Weights:
     """From a safetensors file, or from the one of that name in a run folder."""
     if path.is_file():
         read_header(path)
-        return Weights(safetensors.torch.load_file(path), path)
+        return Weights(_tensors_in(path), path)
     unmarked = marked_kind(path) is None and (path / CONFIG).exists() and (path / name).exists()
     if not (RUN_FOLDER.matches(path) or unmarked):
         raise UserError(f"{path} is not a psqp run folder")
