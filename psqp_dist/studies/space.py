@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
@@ -22,6 +23,9 @@ class SweepConfig(Section):
     base: str = Field(description="The config to vary: a bundled name, or a path from this file.")
     set: Settings = Field({}, description="Keys fixed for all trials.")
     search: Yaml = Field(min_length=1, description="Keys to vary, each with its values.")
+    searcher: Literal["random", "optuna"] = Field(
+        "random", description="With optuna, each trial is chosen from the results so far."
+    )
     samples: int = Field(1, ge=1, description="Random draws for each point of the grid.")
     seed: int = Field(0, ge=0, description="Of the random draws.")
     tolerance: float = Field(
@@ -31,12 +35,32 @@ class SweepConfig(Section):
     resources: Resources = Resources()
 
 
+def trial_count(sweep: SweepConfig) -> int:
+    """`samples` for each point of the grid, whichever searcher chooses them."""
+    lists = [values for values in sweep.search.values() if isinstance(values, list)]
+    return sweep.samples * math.prod(map(len, lists))
+
+
+def choices_of(how: Any) -> list[object]:
+    """The values that a key of `search` may take, or none if it has a range."""
+    return how if isinstance(how, list) else how.get("choice", [])
+
+
+def extremes(sweep: SweepConfig) -> list[Settings]:
+    """Each choice, and each end of a range, as a setting of its key alone."""
+    return [
+        {key: value}
+        for key, how in sweep.search.items()
+        for value in choices_of(how) or map(float, *how.values())
+    ]
+
+
 def expand(sweep: SweepConfig) -> list[Settings]:
     """Each trial's settings. A list is a grid; a mapping is drawn from."""
     for key, values in sweep.search.items():
         _check(key, values)
     grid = {key: values for key, values in sweep.search.items() if isinstance(values, list)}
-    count = sweep.samples * math.prod(map(len, grid.values()))
+    count = trial_count(sweep)
     if count > _MAX_TRIALS:
         raise UserError(f"search: {count:,} trials are over the limit of {_MAX_TRIALS:,}")
     rng = np.random.default_rng(sweep.seed)

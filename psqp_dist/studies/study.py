@@ -1,10 +1,11 @@
 """What a sweep and a comparison share: a folder, a list of trials, and a table."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 from psqp_dist.errors import advising, warn
+from psqp_dist.studies.adaptive import AdaptiveSweep
 from psqp_dist.studies.cluster import ray_cluster
 from psqp_dist.studies.recovery import FREE_KEYS, Recovery
 from psqp_dist.studies.resources import Resources
@@ -33,10 +34,10 @@ def study_folder(
     kind: FolderKind,
     mode: Mode,
     definition: Yaml,
-    trials: Sequence[Trial],
+    planned: Iterable[Trial],
     reads_runs: bool = False,
-) -> Iterator[None]:
-    """Hold the folder, and bring the planned `trials` to where it has them.
+) -> Iterator[list[Trial]]:
+    """Hold the folder, and yield the `planned` trials, brought to where it has them.
 
     Args:
         definition: All that a resume must not change.
@@ -46,6 +47,7 @@ def study_folder(
     try:
         is_same_study = _compare_definition(out / _DEFINITION, definition)
         recovery = Recovery(is_same_study, reads_runs)
+        trials = list(planned)
         for trial in trials:
             recovery.read(trial)
         remarks = recovery.apply() + mark(out, kind) + write_yaml(out / _DEFINITION, definition)
@@ -53,7 +55,7 @@ def study_folder(
             remarks.append(f"{out / _DEFINITION} was missing or empty, and is written again")
         for remark in remarks:
             warn(remark)
-        yield
+        yield trials
     finally:
         lock.release()
 
@@ -77,15 +79,25 @@ def _compare_definition(path: Path, definition: Yaml) -> bool:
 
 
 def complete(
-    trials: Sequence[Trial], resources: Resources, rungs: int, address: str | None
+    trials: list[Trial],
+    resources: Resources,
+    rungs: int,
+    address: str | None,
+    adaptive: AdaptiveSweep | None = None,
 ) -> None:
-    """Run the trials that have not ended. Ray is started only if there are any."""
-    if any(trial.status == "pending" for trial in trials):
+    """Run the trials that have not ended. Ray is started only if there are any.
+
+    Args:
+        adaptive: The trials that it still lacks are chosen, added to the list, and run too.
+    """
+    lacks_trials = adaptive is not None and len(trials) < adaptive.count
+    if lacks_trials or any(trial.status == "pending" for trial in trials):
         with ray_cluster(address):
             # Ray must not load before its cluster is set.
             from psqp_dist.studies.tuning import run_trials
 
-            run_trials(trials, resources, rungs)
+            run_trials(trials, resources, rungs, adaptive)
+    trials.sort(key=lambda trial: trial.number)
 
 
 def write_result(path: Path, text: str | None) -> None:

@@ -1,15 +1,18 @@
 """`psqp sweep`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
 
-from psqp_dist.errors import UserError, warn
+from psqp_dist.errors import UserError, require_extra, warn
 from psqp_dist.studies import sweep_plot
-from psqp_dist.studies.space import SweepConfig, expand
+from psqp_dist.studies.adaptive import AdaptiveSweep
+from psqp_dist.studies.space import SweepConfig, expand, extremes
 from psqp_dist.studies.study import complete, study_folder, study_kind, write_result, write_table
 from psqp_dist.studies.trials import Settings, Trial
 from psqp_dist.training.config.loading import find_config, load_config, overridden, validated
+from psqp_dist.training.config.schema import RunConfig
 from psqp_dist.training.config.yaml_files import dump_yaml, naming_strays, read_yaml
 from psqp_dist.training.disk.claims import Mode
 from psqp_dist.training.learning.measures import ERROR, LOSS, VIOLATION, score_name
@@ -39,11 +42,17 @@ def sweep(name: str, overrides: Settings, out: Path, mode: Mode, address: str | 
     """Run the sweep in the file or of the bundled `name`, and write its results to `out`."""
     path = find_config(name)
     spec = read_sweep(path, overrides)
-    trials = _plan(spec, path, out)
+    drawn = _plan(spec, path, out)
     definition = spec.model_dump(include={"search", "samples", "seed", "rungs"})
-    definition["first"] = trials[0].config.model_dump()
-    with study_folder(out, SWEEP_FOLDER, mode, definition, trials):
-        complete(trials, spec.resources, spec.rungs, address)
+    definition["first"] = drawn[0].config.model_dump()
+    planned: Iterable[Trial] = drawn
+    adaptive = None
+    if spec.searcher == "optuna":
+        adaptive = _adaptive(spec, path, out, drawn[0].settings)
+        definition["searcher"] = spec.searcher  # which a random sweep has never stored
+        planned = adaptive.stored_trials()
+    with study_folder(out, SWEEP_FOLDER, mode, definition, planned) as trials:
+        complete(trials, spec.resources, spec.rungs, address, adaptive)
         eligible = [trial for trial in trials if _eligible(trial, spec.tolerance)]
         best = min(eligible, key=lambda trial: trial.score, default=None)
         write_result(out / BEST_CONFIG, dump_yaml(best.config.model_dump()) if best else None)
@@ -67,16 +76,27 @@ def sweep(name: str, overrides: Settings, out: Path, mode: Mode, address: str | 
 
 
 def _plan(spec: SweepConfig, path: Path, out: Path) -> list[Trial]:
-    base = find_config(spec.base, path.parent)
     both = sorted(spec.set.keys() & spec.search.keys())
     if both:
         raise UserError(f"{', '.join(both)} cannot be both set and searched")
-    searched = expand(spec)
+    return [
+        Trial.planned(out, number, settings, _configured(spec, path, settings))
+        for number, settings in enumerate(expand(spec))
+    ]
+
+
+def _configured(spec: SweepConfig, path: Path, settings: Settings) -> RunConfig:
+    base = find_config(spec.base, path.parent)
     with naming_strays(path):
-        return [
-            Trial.planned(out, number, settings, load_config(base, spec.set | settings))
-            for number, settings in enumerate(searched)
-        ]
+        return load_config(base, spec.set | settings)
+
+
+def _adaptive(spec: SweepConfig, path: Path, out: Path, valid: Settings) -> AdaptiveSweep:
+    """A searcher may go to any end of the space, so those are checked before anything starts."""
+    require_extra("optuna", "searcher=optuna")
+    for extreme in extremes(spec):
+        _configured(spec, path, valid | extreme)
+    return AdaptiveSweep(spec, out, partial(_configured, spec, path))
 
 
 def _eligible(trial: Trial, tolerance: float) -> bool:

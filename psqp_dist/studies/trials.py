@@ -39,6 +39,11 @@ def final_validation(summary: Summary) -> Figures:
     return nan_for_null({"violation": summary.constraint_max, **judged})
 
 
+def trial_folder(out: Path, number: int) -> Path:
+    """The run folder of a trial of the study in `out`."""
+    return out.resolve() / TRIALS / f"{number:04d}"
+
+
 class Record(BaseModel):
     """The file trials/NUMBER.json."""
 
@@ -85,7 +90,7 @@ class Trial:
     @classmethod
     def planned(cls, out: Path, number: int, settings: Settings, config: RunConfig) -> "Trial":
         """A trial of the study in `out`, before its record is read."""
-        return cls(number, settings, config, out.resolve() / TRIALS / f"{number:04d}")
+        return cls(number, settings, config, trial_folder(out, number))
 
     @property
     def score(self) -> float:

@@ -14,8 +14,10 @@ from typing import Any, NamedTuple
 import ray
 from ray import tune
 from ray.tune.schedulers import ASHAScheduler
+from ray.tune.search import Searcher
 
 from psqp_dist.errors import UserError, warn
+from psqp_dist.studies.adaptive import AdaptiveSweep
 from psqp_dist.studies.resources import Resources
 from psqp_dist.studies.trials import Status, Trial
 from psqp_dist.studies.workers import started
@@ -43,8 +45,8 @@ class _Job(NamedTuple):
         return cls(trial.config.model_dump(), trial.folder, stops, trial.reports, is_pending)
 
 
-def _trainable(choice: dict[str, int], jobs: list[_Job], resources: Resources) -> None:
-    job = jobs[choice["trial"]]
+def _trainable(choice: dict[str, Any], jobs: list[_Job], resources: Resources) -> None:
+    job = choice.get("new") or jobs[choice["trial"]]
 
     def report(figures: Figures, remarks: Sequence[str] = ()) -> None:
         rung = 2 ** sum(1 for stop in job.stops if stop < figures["steps"])
@@ -72,8 +74,9 @@ def _trainable(choice: dict[str, int], jobs: list[_Job], resources: Resources) -
 class _Recorder(tune.Callback):  # type: ignore[misc]
     """Writes each trial's record as Tune hears of it, and prints how it ended."""
 
-    def __init__(self, trials: Sequence[Trial]) -> None:
+    def __init__(self, trials: Sequence[Trial], count: int) -> None:
         self._trials = trials
+        self._count = count
         self._said: set[str] = set()
 
     def on_trial_result(
@@ -111,45 +114,91 @@ class _Recorder(tune.Callback):  # type: ignore[misc]
         )
         outcome = message or f"{score_name(trial.reports[-1])} {trial.score:.2e}"
         print(
-            f"[{ended}/{len(self._trials)}] trial {trial.number} {status}: {settings}: {outcome}",
+            f"[{ended}/{self._count}] trial {trial.number} {status}: {settings}: {outcome}",
             flush=True,
         )
 
 
-def run_trials(trials: Sequence[Trial], resources: Resources, rungs: int) -> None:
+class _Adaptive(Searcher):  # type: ignore[misc]
+    """Gives Tune the trials that are in the list, and then new ones, which it adds to it.
+
+    Attributes:
+        refusal: Of the first settings that made no valid config. No trial is added after it.
+    """
+
+    def __init__(self, sweep: AdaptiveSweep, trials: list[Trial], rungs: int) -> None:
+        from psqp_dist.studies.proposals import Proposals  # which needs an extra
+
+        super().__init__()
+        self._proposals = Proposals(sweep, trials)
+        self._trials = trials
+        self._rungs = rungs
+        self._given = 0
+        self.refusal: UserError | None = None
+
+    def suggest(self, trial_id: str) -> object:
+        choice: dict[str, object] = {"trial": self._given}
+        if self._given == len(self._trials):
+            try:
+                choice["new"] = _Job.of(self._proposals.add_trial(), self._rungs)
+            except UserError as error:
+                self.refusal = error
+                return Searcher.FINISHED
+        self._given += 1
+        return choice
+
+    def on_trial_complete(self, trial_id: str, result: object = None, error: bool = False) -> None:
+        """The proposals learn from the records."""
+
+    def save_to_dir(self, checkpoint_dir: str, session_str: str = "default") -> None:
+        """Nothing, as Tune's own checkpoints are never read."""
+
+
+def run_trials(
+    trials: list[Trial], resources: Resources, rungs: int, adaptive: AdaptiveSweep | None = None
+) -> None:
     """Bring every trial to an end, on the Ray cluster that is up.
 
     Args:
         rungs: ASHA stops the worse half of the trials at 1/2, 1/4, … of their steps, this often.
+        adaptive: The trials that it lacks are added to the list, each when there is room for it.
     """
     if resources.gpus_per_worker is None:
         wanted = any(trial.config.device != "cpu" for trial in trials)
         gpus = 1.0 if wanted and ray.cluster_resources().get("GPU", 0) > 0 else 0.0
         resources = resources.model_copy(update={"gpus_per_worker": gpus})
-    _require_room(resources)
+    room = _require_room(resources)
     jobs = [_Job.of(trial, rungs) for trial in trials]
     trainable = tune.with_parameters(_trainable, jobs=jobs, resources=resources)
     placed = tune.with_resources(trainable, tune.PlacementGroupFactory(resources.bundles()))
     asha = None
     if rungs:
         asha = ASHAScheduler("rung", _METRIC, "min", max_t=2**rungs, reduction_factor=2)
+    count = adaptive.count if adaptive else len(trials)
+    searcher = _Adaptive(adaptive, trials, rungs) if adaptive else None
+    space = {} if searcher else {"trial": tune.grid_search(list(range(count)))}
+    search = {"search_alg": searcher, "num_samples": count, "max_concurrent_trials": room}
     os.environ.update(TUNE_DISABLE_AUTO_CALLBACK_LOGGERS="1", TUNE_DISABLE_SIGINT_HANDLER="1")
     os.environ["RAY_AIR_NEW_OUTPUT"] = "0"  # the new reporter ignores verbose=0
     with tempfile.TemporaryDirectory(prefix="psqp-tune-", ignore_cleanup_errors=True) as scratch:
         tune.Tuner(
             placed,
-            param_space={"trial": tune.grid_search(list(range(len(trials))))},
-            tune_config=tune.TuneConfig(scheduler=asha, reuse_actors=True),
+            param_space=space,
+            tune_config=tune.TuneConfig(
+                scheduler=asha, reuse_actors=True, **(search if searcher else {})
+            ),
             run_config=tune.RunConfig(
-                storage_path=scratch, verbose=0, callbacks=[_Recorder(trials)]
+                storage_path=scratch, verbose=0, callbacks=[_Recorder(trials, count)]
             ),
         ).fit()
-    if any(trial.status == "pending" for trial in trials):
+    if searcher and searcher.refusal:
+        raise searcher.refusal
+    if len(trials) < count or any(trial.status == "pending" for trial in trials):
         raise KeyboardInterrupt
 
 
-def _require_room(resources: Resources) -> None:
-    """Tune would wait for ever for a trial that cannot be placed."""
+def _require_room(resources: Resources) -> int:
+    """The trials that can run at once. Tune would wait for ever for one that cannot be placed."""
     if resources.workers > 1 and 0 < (resources.gpus_per_worker or 0) < 1:
         raise UserError(
             "gpus_per_worker must be 0 or 1 with several workers: NCCL cannot share a GPU"
@@ -163,3 +212,4 @@ def _require_room(resources: Resources) -> None:
             f"a trial needs {resources.workers} worker(s) with {needs} each, but the cluster has "
             f"room for {int(room)}.{hint}"
         )
+    return int(room) // resources.workers

@@ -3,14 +3,19 @@
 import csv
 import json
 import os
+import re
 import secrets
 import signal
 import subprocess
+from unittest import mock
 
 import pytest
 
+from psqp_dist.cli import main
+from psqp_dist.studies import study
 from psqp_dist.training.config.loading import load_config
 from tests.launching import (
+    ROOT,
     assert_same_run,
     command,
     finish,
@@ -209,7 +214,37 @@ def test_compare(cluster, tmp_path):
         assert (tmp_path / "out" / picture).read_bytes().startswith(b"\x89PNG")
 
 
-def test_a_trial_without_a_gpu_sees_none(cluster, tmp_path):
-    search = "rungs: 0\nsearch: {optimizer.rho: [1]}\nresources: {gpus_per_worker: 0}"
-    python(*sweep_words(tmp_path, search, "--address", cluster[0]), env=cluster[2])
+def test_an_optuna_sweep_resumes_and_its_trials_without_a_gpu_see_none(cluster, tmp_path):
+    search = "searcher: optuna\nsamples: 4\nsearch: {problem.target: {uniform: [1, 2]}}\n"
+    search += "rungs: 1\nset: {steps: 20}\nresources: {gpus_per_worker: 0}"
+    words = sweep_words(tmp_path, search, "tolerance=1", "--address", cluster[0])
+    out = tmp_path / "out"
+    with mock.patch.object(study, "ray_cluster", side_effect=KeyboardInterrupt):
+        assert main(list(map(str, words[2:]))) == 130
+    # As an interruption leaves them: one has ended, one was only chosen, and one was removed.
+    report = {"steps": 20, "validation_rel_l2": 1e-9, "violation": 0.0, "seconds": 1.0}
+    (out / "trials").mkdir()
+    for number, status, reports in [(0, "finished", [report]), (2, "pending", [])]:
+        record = {"settings": {"problem.target": 1.25 + number / 4}, "message": ""}
+        record |= {"status": status, "reports": reports}
+        (out / f"trials/000{number}.json").write_text(json.dumps(record))
+
+    assert "[4/4]" in python(*words, "--resume", env=cluster[2])
+    rows = table(out / "trials.csv")
+    targets = [float(row["problem.target"]) for row in rows]
+    assert (targets[0], targets[2], len(set(targets))) == (1.25, 1.75, 4)
+    assert not (out / "trials/0000").exists()
+    for number in (1, 2, 3):
+        assert rows[number]["status"] in ("finished", "stopped")
+        assert (
+            load_config(out / f"trials/000{number}/config.yaml").problem.target == targets[number]
+        )
+    assert load_config(out / "best.yaml").problem.target == 1.25
     assert gpus_seen(tmp_path) == {""}
+
+
+def test_the_manuals_tuner_and_torch_trainer(cluster, tmp_path):
+    page = (ROOT / "docs/sweeps.md").read_text()
+    snippets = re.findall(r"(?ms)^```python\n(.*?)^```", page)
+    assert len(snippets) == 2
+    python("-c", "\n".join(snippets), env=cluster[2] | {"RAY_ADDRESS": cluster[0]}, cwd=tmp_path)
