@@ -17,13 +17,13 @@ from neuralop import H1Loss, LpLoss, Trainer
 from neuralop.data.datasets import DarcyDataset
 from neuralop.models import FNO, TFNO
 from torch.distributed.fsdp import fully_shard
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Subset
 
 import psqp_dist as psqp
 
 BATCH = 16  # of all the ranks together
 
-parser = argparse.ArgumentParser()
+parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("folder")
 parser.add_argument("--epochs", type=int, default=10)
 parser.add_argument("--fields", type=int, default=1000, help="to train on")
@@ -38,13 +38,11 @@ if torch.cuda.is_available():
     torch.cuda.set_device(device)
 rank = int(os.environ.get("RANK", 0))
 ranks = int(os.environ.get("WORLD_SIZE", 1))
-if ranks > 1 and not dist.is_initialized():
+if ranks > 1:
     dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
 
 data = DarcyDataset(args.folder, args.fields, [50], BATCH, [BATCH], 16, [32], download=False)
-own = torch.utils.data.Subset(
-    data.train_db, range(rank, len(data.train_db) // ranks * ranks, ranks)
-)
+own = Subset(data.train_db, range(rank, len(data.train_db) // ranks * ranks, ranks))
 train_loader = DataLoader(own, BATCH // ranks)
 test_loaders = {32: DataLoader(data.test_dbs[32], BATCH)}
 

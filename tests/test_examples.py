@@ -11,6 +11,7 @@ import torch
 
 from tests.jacobian.test_layers import tiny_gpt
 from tests.launching import ROOT, python, reference_data
+from tests.training.darcy_files import write_darcy_files
 
 
 def output(path, *words):
@@ -76,6 +77,15 @@ def test_fairness_bands():
     assert [abs(found[f"gap{group}"]) for group in (0, 1)] == pytest.approx([0.05] * 2, abs=0.01)
     assert max(abs(found[f"gap{group}"]) for group in range(5)) < 0.065
     assert found["accuracy"] > 0.82
+
+
+def darcy_results(folder, *words):
+    return results("darcy_fno.py", folder, "--epochs=1", "--fields=20", "--width=3", *words)
+
+
+def test_a_tfno_in_neuraloperators_trainer(tmp_path):
+    found = darcy_results(write_darcy_files(tmp_path), "--factorized")
+    assert found["violation"] <= 1e-5 < found["arriving"]
 
 
 def test_fine_tuning_a_tiny_language_model(tmp_path):

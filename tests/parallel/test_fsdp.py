@@ -10,6 +10,7 @@ from unittest import mock
 import pytest
 import torch
 import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
 from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import (
@@ -125,6 +126,38 @@ def local_points():
     models, *others = local.pair("sqp-adam", kinds, partial(sharded, inner=False), **local.FULL)
     local.follows_one_process(models, *others, local.first_order_step)
     torch.testing.assert_close(*map(weights, models), rtol=0, atol=1e-7)
+
+
+class Rotation(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.z = nn.Parameter(torch.randn(2, 12, dtype=torch.complex128))  # one shard is empty
+
+    def forward(self, h):
+        return (h * self.z[0] * self.z[1].conj()).imag
+
+
+def complex_weights():
+    def make():
+        return mlp().insert(2, Rotation())
+
+    def shard(model):
+        fully_shard(model[2], mesh=mesh())
+        return sharded(model, inner=False)
+
+    constraints = lambda net: psqp.PointConstraints(net, value_residual, points(4))
+    loss = lambda net, x: fit_loss(net, x) + constraints(net)().square().sum()  # by both ways
+    model, optimizer = like_unsharded(make, constraints, loss=loss, shard=shard)
+    folder = Path(os.environ["RUNS"], "complex")
+    dcp.save({"optimizer": optimizer}, checkpoint_id=folder)
+    twin = make()
+    twin.load_state_dict({key: t.full_tensor() for key, t in model.state_dict().items()})
+    plain = psqp.SQPAdam(twin.parameters(), constraints(twin))
+    dcp.load({"optimizer": plain}, checkpoint_id=folder)
+    for each in (optimizer, plain):
+        each.zero_grad()
+        each.step()
+    torch.testing.assert_close(weights(model), weights(twin), rtol=0, atol=1e-10)
 
 
 def weights_without_factors():
@@ -387,7 +420,7 @@ SCENARIOS = {
             *(state_moves_to_a_plain_model, fault_on_one_rank, what_would_go_wrong_is_refused),
             *(weights_without_factors, a_divisor_is_heeded, a_reduction_hook_is_heeded),
             *(custom_kernels_see_their_weights, twelve_blocks_take_few_messages),
-            *(ranks_use_other_weights, local_points, trainer),
+            *(ranks_use_other_weights, local_points, complex_weights, trainer),
         )
     },
     "an own problem": lambda: every_feature(Path(os.environ["RUNS"]), "fsdp", "engine=fsdp"),

@@ -1,5 +1,6 @@
 """`psqp train` on 2 and 3 ranks against one process, with resumes between them."""
 
+import json
 import os
 import shutil
 from functools import partial
@@ -12,6 +13,8 @@ import torch.distributed as dist
 from psqp_dist.training.config.loading import load_config, parse_overrides
 from tests.launching import assert_same_run, summary, train
 from tests.parallel.on_ranks import run_scenarios
+from tests.test_examples import darcy_results
+from tests.training.darcy_files import write_darcy_files
 from tests.training.own import INVERSE, written
 from tests.training.test_checkpoints import WORDS
 
@@ -76,7 +79,20 @@ def fault_on_the_last_rank(kind, error, message):
         train(load_config("spring", parse_overrides(WORDS)), root / f"{kind}-{size}", "new", False)
 
 
+def fno_example():
+    """Under FSDP2, in the launch of two ranks."""
+    root = Path(os.environ["RUNS"])
+    if dist.get_world_size() == 2:
+        with mock.patch.multiple(
+            dist, init_process_group=mock.DEFAULT, destroy_process_group=mock.DEFAULT
+        ):
+            found = darcy_results(root, "--fsdp")
+        if dist.get_rank() == 0:
+            (root / "fno.json").write_text(json.dumps(found))
+
+
 SCENARIOS = {name: partial(on_ranks, name) for name in RUNS} | {
+    "the FNO example": fno_example,
     "nan": partial(
         fault_on_the_last_rank, "nan", ValueError, "step 25: the gradient .*step-000000020"
     ),
@@ -89,6 +105,7 @@ def launches(tmp_path_factory):
     root = tmp_path_factory.mktemp("runs")
     with mock.patch.dict(os.environ, RUNS=str(root)):
         written(root, INVERSE)
+        write_darcy_files(root)
         yield root, [run_scenarios(__name__, ranks, root) for ranks in (2, 3)]
 
 
@@ -108,3 +125,9 @@ def test_ranks_end_at_one_process_s_weights(launches, name):
     assert_same_run(root / "2 to 2", root / "2")
     assert summary(root / "3")["world_size"] == 3
     assert summary(root / "3")["loss"] == pytest.approx(summary(one)["loss"], rel=100 * tolerance)
+
+
+def test_the_fno_example_under_fsdp_matches_one_process(launches):
+    root = launches[0]
+    found = json.loads((root / "fno.json").read_text())
+    assert found == pytest.approx(darcy_results(root), rel=1e-3, abs=1e-5)

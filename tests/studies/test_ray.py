@@ -20,6 +20,7 @@ from tests.launching import (
     command,
     finish,
     python,
+    refused,
     start,
     train,
     wait_for,
@@ -90,7 +91,7 @@ def gpus_seen(folder):
     return {path.read_text() for path in folder.glob("gpu-*")}
 
 
-def test_a_local_sweep_ranks_on_validation_within_the_tolerance(tmp_path):
+def test_a_local_sweep_ranks_on_validation_within_the_tolerance(tmp_path, capsys):
     search = "rungs: 0\nsearch: {problem.target: [1.1, 3, 1e200, 7], optimizer.rho: [1, 0.25]}"
     python(*sweep_words(tmp_path, search))
     rows, best = table(tmp_path / "out/trials.csv"), load_config(tmp_path / "out/best.yaml")
@@ -106,9 +107,8 @@ def test_a_local_sweep_ranks_on_validation_within_the_tolerance(tmp_path):
     )
 
     # The finished trials are ranked again, and now none is good enough.
-    assert "no best.yaml" in python(
-        *sweep_words(tmp_path, search, "--resume", "tolerance=1e-30"), status=1
-    )
+    words = sweep_words(tmp_path, search, "--resume", "tolerance=1e-30")
+    assert "no best.yaml" in refused(capsys, *words[2:])
 
 
 NODES = """

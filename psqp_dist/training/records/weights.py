@@ -48,7 +48,8 @@ def write_weights(
 def _tensors_in(path: Path) -> dict[str, Tensor]:
     tensors = safetensors.torch.load_file(path)
     for name in [name for name in tensors if name.endswith(_PAIRS)]:
-        tensors[name.removesuffix(_PAIRS)] = torch.view_as_complex(tensors.pop(name))
+        pairs = tensors.pop(name).clone()  # the file aligns only single reals, which would crash
+        tensors[name.removesuffix(_PAIRS)] = torch.view_as_complex(pairs)
     return tensors
 
 
