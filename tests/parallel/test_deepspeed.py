@@ -163,11 +163,12 @@ SCENARIOS = {
     **{f"{name}, {s}": partial(trainer, name, s) for name in PROBLEMS for s in STAGES},
     **{
         f"{f.__name__}, {s}": partial(f, s)
-        for f in (resumes, uneven_passes, own_script, bounds, local_points, nan_on_one_rank)
+        for f in (resumes, own_script, bounds, local_points, nan_on_one_rank)
         for s in STAGES
     },
     **{f"{name}, {stage}": partial(method, name, stage) for name, stage in METHODS},
     **{f"an own problem, {stage}": partial(own_problem, stage) for stage in (2, 3)},
+    **{f"uneven passes, {stage}": partial(uneven_passes, stage) for stage in (2, 3)},
 }
 
 

@@ -1,5 +1,6 @@
 """`psqp train` on 2 and 3 ranks against one process, with resumes between them."""
 
+import json
 import multiprocessing
 import os
 import shutil
@@ -15,7 +16,9 @@ from psqp_dist.parallel.ranks import share
 from psqp_dist.training.config.loading import load_config, parse_overrides
 from tests.launching import assert_same_run, summary, train
 from tests.parallel.on_ranks import run_scenarios
+from tests.test_examples import darcy_results
 from tests.training import fields
+from tests.training.darcy_files import write_darcy_files
 from tests.training.own import INVERSE, written
 from tests.training.test_checkpoints import WORDS
 from tests.training.test_datasets import indices_of_step
@@ -112,7 +115,20 @@ def unreadable_item():
     assert not multiprocessing.active_children()
 
 
+def fno_example():
+    """Under FSDP2, in the launch of two ranks."""
+    root = Path(os.environ["RUNS"])
+    if dist.get_world_size() == 2:
+        with mock.patch.multiple(
+            dist, init_process_group=mock.DEFAULT, destroy_process_group=mock.DEFAULT
+        ):
+            found = darcy_results(root, "--fsdp")
+        if dist.get_rank() == 0:
+            (root / "fno.json").write_text(json.dumps(found))
+
+
 SCENARIOS = {name: partial(on_ranks, name) for name in RUNS} | {
+    "the FNO example": fno_example,
     "nan": partial(
         fault_on_the_last_rank, "nan", ValueError, "step 25: the gradient .*step-000000020"
     ),
@@ -126,6 +142,7 @@ def launches(tmp_path_factory):
     root = tmp_path_factory.mktemp("runs")
     with mock.patch.dict(os.environ, RUNS=str(root)):
         written(root, INVERSE)
+        write_darcy_files(root)
         yield root, [run_scenarios(__name__, ranks, root) for ranks in (2, 3)]
 
 
@@ -148,3 +165,9 @@ def test_ranks_end_at_one_process_s_weights(launches, name):
     if name == "data sets":
         for key in ("validation_rel_l2", "test_rel_l2", "constraint_max"):
             assert summary(root / "3")[key] == pytest.approx(summary(one)[key], rel=tolerance)
+
+
+def test_the_fno_example_under_fsdp_matches_one_process(launches):
+    root = launches[0]
+    found = json.loads((root / "fno.json").read_text())
+    assert found == pytest.approx(darcy_results(root), rel=1e-3, abs=1e-5)
