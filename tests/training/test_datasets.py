@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import time
 from collections import Counter
 from unittest import mock
 
@@ -13,7 +14,9 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
 
 import psqp_dist as psqp
 from psqp_dist.errors import UserError
+from psqp_dist.parallel.ranks import Ranks
 from psqp_dist.training.config.loading import load_config
+from psqp_dist.training.datasets.feed import Feed
 from psqp_dist.training.datasets.items import Request, items_of
 from psqp_dist.training.datasets.loader import Loader
 from psqp_dist.training.datasets.order import Shuffle
@@ -152,6 +155,18 @@ def test_a_trillion_items_are_sampled_and_only_by_workers(config, tmp_path, read
     assert len(set(indices)) == 6 * 5 + 40 + 10
     assert max(indices) > 10**11
     assert os.getpid() not in readers
+    assert not multiprocessing.active_children()
+
+
+def test_the_next_steps_are_read_ahead_and_none_after_the_last(reads):
+    loader = Loader(1)
+    feed = Feed(items_of(Pairs("data", 23), "data", 0), 5, Ranks(CPU), loader)
+    feed.share(2, 3)
+    deadline = time.monotonic() + 60
+    while len(reads()) < 10 and time.monotonic() < deadline:
+        time.sleep(0.01)
+    loader.close()
+    assert [read[1] for read in reads()] == indices_of_step(2) + indices_of_step(3)
     assert not multiprocessing.active_children()
 
 
