@@ -16,6 +16,7 @@ PARTS = (
     "gauss_newton",
     "bounds",
     "large",
+    "operators",
 )
 
 if __name__ == "__main__":

@@ -3,8 +3,8 @@
 Every tensor of a block has a row for each row of J, and the block is linear in the first.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -13,7 +13,6 @@ from torch.nn import functional
 from psqp_dist.linalg import blas, grams
 from psqp_dist.linalg.operator import Metric
 from psqp_dist.runtime import sizes
-from psqp_dist.runtime.tracing import is_tracing
 
 _LEAST_COLUMNS = 256  # that are made dense at a time
 _LEAST_ROWS = 32
@@ -94,10 +93,9 @@ class Factored(NamedTuple):
     def add_gram(self, gram: Tensor, metric: Metric | None = None) -> None:
         """Add J·Jᵀ, or J·D·Jᵀ, to the lower triangle of the float64 `gram`."""
         left, right = self
-        _, k, outputs = left.shape
-        if k == 0:
+        if left.shape[1] == 0:
             return
-        if not _suits_factors(self, k * k * (outputs + right.shape[2]), metric):
+        if not _suits_factors(self, _gram_cost(self), metric):
             _add_gram_densely(self, gram, metric)
         elif metric:
             down, across = _sides(self, metric)
@@ -185,14 +183,90 @@ class Embedded(NamedTuple):
                 gram[:, band] += cross.T
 
 
-Block = Dense | Factored | Embedded
+class Modewise(NamedTuple):
+    """A spectral convolution's rows: as `Factored`, with a matrix of its own for each mode.
+
+    The last axis holds a real number, or a complex one's two parts. So any complex matrix is such a
+    block, with one mode.
+    """
+
+    left: Tensor  # (m, k, the weight's rows, modes, parts)
+    right: Tensor  # (m, k, the weight's columns, modes, parts)
+
+    @property
+    def columns(self) -> int:
+        """How many there are."""
+        return self.left.shape[2] * width_of(self)
+
+    def numbers(self) -> tuple[Tensor, Tensor]:
+        """The two factors without their last axis, as real or complex tensors."""
+        return _from_parts(self.left), _from_parts(self.right)
+
+    def dense(self) -> Tensor:
+        """The block as a matrix."""
+        return in_parts(torch.einsum("mkaz,mkbz->mabz", *self.numbers())).flatten(1)
+
+    def times(self, q: Tensor) -> Tensor:
+        """J·q."""
+        left, right = self.numbers()
+        matrices = _from_parts(q.view(left.shape[2], *self.right.shape[2:]))
+        products = torch.einsum("mkaz,abz->mkbz", left, matrices.conj())
+        return (products * right).sum((1, 2, 3)).real
+
+    def add_transposed_times(self, out: Tensor, y: Tensor) -> None:
+        """Add Jᵀ·y to `out`."""
+        left, right = self.numbers()
+        matrices = in_parts(torch.einsum("mkaz,mkbz->abz", left * y.view(-1, 1, 1, 1), right))
+        out.view(matrices.shape).add_(matrices)
+
+    def squared_row_norms(self) -> Tensor:
+        """The diagonal of J·Jᵀ."""
+        lefts, rights = (torch.einsum("mkaz,mlaz->mklz", t, t.conj()) for t in self.numbers())
+        return (lefts * rights).sum((1, 2, 3)).real
+
+    def within(self, rows: slice, columns: slice) -> "Modewise | Dense":
+        """The columns of J that belong to a rectangle of the weight. Part of a row is dense."""
+        block = Modewise(self.left[:, :, rows], self.right)
+        width = width_of(self)
+        if len(range(width)[columns]) == width:
+            return block
+        return Dense(block.dense().unflatten(1, (-1, width))[:, :, columns].flatten(1))
+
+    def add_gram(self, gram: Tensor, metric: Metric | None = None) -> None:
+        """Add J·Jᵀ, or J·D·Jᵀ, to the lower triangle of the float64 `gram`."""
+        if metric is None and _suits_factors(self, _gram_cost(self), None):
+            grams.add_modewise(gram, *in_dtype(self, torch.float64).numbers())
+        else:
+            _add_gram_densely(self, gram, metric)
 
 
-def in_dtype(block: Block, dtype: torch.dtype) -> Block:
+InFactors = Factored | Embedded | Modewise
+Block = Dense | InFactors
+AnyBlock = TypeVar("AnyBlock", bound=Block)
+
+
+def in_parts(numbers: Tensor) -> Tensor:
+    """With a last axis that holds a real number, or a complex one's two parts."""
+    if numbers.is_complex():
+        return torch.view_as_real(numbers.resolve_conj())
+    return numbers[..., None]
+
+
+def _from_parts(parts: Tensor) -> Tensor:
+    """A copy if it is complex, since a view needs an even offset."""
+    return torch.complex(*parts.unbind(-1)) if parts.shape[-1] == 2 else parts[..., 0]
+
+
+def width_of(block: InFactors) -> int:
+    """The columns of J that belong to one row of the weight."""
+    return block.right.shape[2:].numel()
+
+
+def in_dtype(block: AnyBlock, dtype: torch.dtype) -> AnyBlock:
     """The block with all its tensors in one dtype."""
     if all(tensor.dtype is dtype for tensor in block):
         return block
-    return type(block)(*(tensor.to(dtype) for tensor in block))
+    return cast(AnyBlock, type(block)(*(tensor.to(dtype) for tensor in block)))
 
 
 def scaled(block: Block, factor: Tensor | float) -> Block:
@@ -203,10 +277,10 @@ def scaled(block: Block, factor: Tensor | float) -> Block:
     return type(block)(first * factor, *others)
 
 
-def _dense_parts(block: Factored | Embedded) -> Iterator[tuple[slice, Tensor]]:
+def _dense_parts(block: InFactors) -> Iterator[tuple[slice, Tensor]]:
     """The dense matrix, a few columns at a time."""
-    m, _, outputs = block.left.shape
-    inputs = block.right.shape[2]
+    m, _, outputs = block.left.shape[:3]
+    inputs = width_of(block)
     columns = max(sizes.TEMPORARY.on(block.left.device) // max(m, 1), _LEAST_COLUMNS)
     height = max(columns // max(inputs, 1), 1)
     for top in range(0, outputs, height):
@@ -214,12 +288,18 @@ def _dense_parts(block: Factored | Embedded) -> Iterator[tuple[slice, Tensor]]:
         yield slice(top * inputs, (top + height) * inputs), part
 
 
-def _suits_factors(block: Factored | Embedded, cost: int, metric: Metric | None) -> bool:
+def _gram_cost(block: Factored | Modewise) -> int:
+    """The multiplications for one entry of the Gram matrix. A complex one counts as four."""
+    parts = block.left.shape[-1] if isinstance(block, Modewise) else 1
+    return block.left.shape[1] * parts * sum(factor.shape[1:].numel() for factor in block)
+
+
+def _suits_factors(block: InFactors, cost: int, metric: Metric | None) -> bool:
     """Whether an entry of the Gram matrix can be had from the factors, and is cheaper so."""
     return cost < 2 * block.columns and (metric is None or metric.separable)
 
 
-def _add_gram_densely(block: Factored | Embedded, gram: Tensor, metric: Metric | None) -> None:
+def _add_gram_densely(block: InFactors, gram: Tensor, metric: Metric | None) -> None:
     for span, part in _dense_parts(block):
         grams.add_rows(gram, part, metric.diagonal[span] if metric else None)
 
@@ -253,89 +333,19 @@ def add_gram_panel(panel: Tensor, block: Block) -> None:
     """Add the first columns of J·Jᵀ to the float64 `panel`."""
     block = in_dtype(block, torch.float64)
     if isinstance(block, Factored):
-        _, k, outputs = block.left.shape
-        if k == 0:
+        if block.left.shape[1] == 0:
             return
-        if _suits_factors(block, k * k * (outputs + block.right.shape[2]), None):
+        if _suits_factors(block, _gram_cost(block), None):
             grams.add_factors_panel(panel, *block)
             return
+    if isinstance(block, Modewise) and _suits_factors(block, _gram_cost(block), None):
+        grams.add_modewise(panel, *block.numbers())
+        return
     parts = [block.matrix] if isinstance(block, Dense) else (p for _, p in _dense_parts(block))
     for part in parts:
         blas.add_product(panel, part, part[: panel.shape[1]].T)
 
 
-def smaller(block: Factored | Embedded) -> Block:
-    """The block in whichever form takes less memory."""
-    size = block.left.shape[1:].numel() + block.right.shape[1:].numel()
-    return block if size < block.columns else Dense(block.dense())
-
-
-def pruned(block: Block) -> Block:
-    """A large block without its zero terms, such as a language model's for all but one token."""
-    if isinstance(block, Dense) or is_tracing():
-        return block
-    m, k, _ = block.left.shape
-    if k < sizes.PRUNED_TERMS or m * k * block.columns < sizes.PRUNED_OPERATIONS:
-        return block
-    used = torch.linalg.vector_norm(block.left, torch.inf, 2) != 0
-    most = max(int(used.sum(1).max()), 1)
-    if most == k:
-        return block
-    order = used.byte().argsort(dim=1, descending=True)[:, :most]
-    points = torch.arange(m, device=order.device)[:, None]
-    right = torch.cat([block.right[points, order], block.right[:, k:]], 1)
-    return block._replace(left=block.left[points, order], right=right)
-
-
-def rectangles(start: int, stop: int, width: int) -> Iterator[tuple[slice, slice]]:
-    """The entries `start:stop` of a flattened matrix, as at most three (rows, columns)."""
-    while start < stop:
-        row, column = divmod(start, width)
-        rows = max((stop - start) // width, 1) if column == 0 else 1
-        columns = min(width - column, stop - start)
-        yield slice(row, row + rows), slice(column, column + columns)
-        start += rows * columns
-
-
-def columns_of(block: Block, start: int, stop: int) -> list[Block]:
-    """Some consecutive columns of a block, as blocks side by side."""
-    if stop - start == block.columns:
-        return [block]
-    if isinstance(block, Dense):
-        return [Dense(block.matrix[:, start:stop])]
-    if not block.right.shape[1]:
-        return [zero(block.right, len(block.right), stop - start)]
-    return [
-        smaller(block.within(*sides)) for sides in rectangles(start, stop, block.right.shape[2])
-    ]
-
-
 def zero(like: Tensor, m: int, columns: int) -> Block:
     """A block of zeros. As an empty sum of products it takes no memory."""
     return Factored(like.new_zeros(m, 0, 1), like.new_zeros(m, 0, columns))
-
-
-def one_below_another(blocks: Sequence[Block]) -> Block:
-    """The rows of blocks that have the same columns. Shorter sums of products get zeros."""
-    factored = [block for block in blocks if not isinstance(block, Dense)]
-    if len(factored) < len(blocks):
-        return Dense(torch.cat([block.dense() for block in blocks]))
-    longest = max(factored, key=lambda block: block.right.shape[1])
-
-    def joined(tensors: Sequence[Tensor], width: int) -> Tensor:
-        terms = max(tensor.shape[1] for tensor in tensors)
-        out = tensors[0].new_zeros(sum(map(len, tensors)), terms, width)
-        for part, tensor in zip(out.split([len(t) for t in tensors]), tensors, strict=True):
-            if tensor.shape[1]:
-                part[:, : tensor.shape[1]] = tensor
-        return out
-
-    left = joined([block.left for block in factored], longest.left.shape[2])
-    right = joined([b.right[:, : b.left.shape[1]] for b in factored], longest.right.shape[2])
-    if all(isinstance(block, Factored) for block in factored):
-        return Factored(left, right)
-    rows = joined([b.right[:, b.left.shape[1] :] for b in factored], right.shape[2])
-    indices = [
-        b.indices[..., None] if isinstance(b, Embedded) else b.right[:, :0] for b in factored
-    ]
-    return Embedded(torch.cat([right, rows], 1), left, joined(indices, 1)[..., 0])

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar, cast
 import torch
 from torch import Tensor
 
-from psqp_dist.jacobian.blocks import Block, Dense, Embedded, Factored, scaled
+from psqp_dist.jacobian.blocks import Block, Dense, Embedded, Factored, Modewise, scaled
 from psqp_dist.jacobian.operators import Jacobian
 from psqp_dist.parallel.layout import Layout
 
@@ -139,8 +139,11 @@ def transposed(matrix: Tensor | None) -> Tensor | None:
 
 def _rotated(block: Block, basis: Eigenbasis) -> Block:
     _, shape, left, right = basis
-    if isinstance(block, Dense):
-        rows = block.matrix.unflatten(1, shape)
+    if isinstance(block, Modewise) and right is None:
+        rows = sandwich(transposed(left), block.left.flatten(3), None)
+        return block._replace(left=rows.view(block.left.shape))
+    if isinstance(block, Dense | Modewise):
+        rows = block.dense().unflatten(1, shape)
         return Dense(sandwich(transposed(left), rows, right).flatten(1))
     if isinstance(block, Embedded):
         if left is None:

@@ -4,6 +4,7 @@ A row travels packed: the entries of its blocks' tensors, end to end. The operat
 launches for that do not grow with the number of ranks.
 """
 
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -14,8 +15,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
-from psqp_dist.jacobian.blocks import Block, Dense, Embedded, columns_of
+from psqp_dist.jacobian.blocks import Block, Dense, Embedded
 from psqp_dist.jacobian.operators import BlockOperator
+from psqp_dist.jacobian.regrouping import columns_of
 from psqp_dist.parallel.layout import Piece
 from psqp_dist.parallel.mesh import Cargo, Mesh
 from psqp_dist.runtime.memory import require_memory
@@ -37,8 +39,11 @@ def widths_of(form: Form) -> tuple[int, list[int]]:
     """The entries of a packed row, and the columns of each block."""
     columns = []
     for kind, shapes in form:
-        last = {name: shape[-1] for name, shape in zip(kind._fields, shapes, strict=True)}
-        columns.append(last["matrix"] if kind is Dense else last["left"] * last["right"])
+        named = dict(zip(kind._fields, shapes, strict=True))
+        if kind is Dense:
+            columns.append(named["matrix"].numel())
+        else:
+            columns.append(named["left"][1] * named["right"][1:].numel())
     return sum(map(_width, form)), columns
 
 
@@ -175,7 +180,7 @@ def _cut(form: BlockForm, piece: Piece) -> tuple[_Cut, NDArray[np.int_]]:
         name: np.arange(end - shape.numel(), end).reshape(shape)
         for name, shape, end in zip(kind._fields, shapes, ends, strict=True)
     }
-    inputs = tensors["right"].shape[1]
+    inputs = math.prod(tensors["right"].shape[1:])
     top = piece.start // inputs
     tensors["left"] = tensors["left"][:, top : -(-piece.stop // inputs)]
     own_form = kind, tuple(torch.Size(entries.shape) for entries in tensors.values())

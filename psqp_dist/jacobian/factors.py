@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
-from psqp_dist.jacobian.blocks import Block, Dense, Embedded, Factored, smaller
-from psqp_dist.jacobian.capture.collector import Collector, Site
+from psqp_dist.jacobian.blocks import Block
 from psqp_dist.jacobian.capture.mode import Capture
+from psqp_dist.jacobian.capture.views import Site
 from psqp_dist.jacobian.pointwise import PowersOfTwo, scaling_noise, signals_leak, signals_mix
 from psqp_dist.jacobian.route import AUDIT_EVERY, Route
-from psqp_dist.parallel.layout import as_real
+from psqp_dist.jacobian.sites import blocks_of, by_owner, interleaved
 from psqp_dist.runtime.constants import filled
-from psqp_dist.runtime.memory import require_memory
+from psqp_dist.runtime.randomness import scrambled
 from psqp_dist.runtime.tracing import is_tracing
 
 Signals = list[list[Tensor]]  # for each operation, the gradients that arrive at it
@@ -43,22 +43,50 @@ def read_factors(
     by_column: list[dict[int, Block]] = []
     uncaptured: set[int] = set()
     doubts: list[Tensor] = []
-    for column in [values] if values.shape[1] == 1 else values.split(1, 1):
-        try:
+    points, count = values.shape
+    # Two passes test a mixture of the columns, where each column would take one of its own.
+    is_tested_once = count > 2 and points > 1 and not (collector.by_row or eps or is_tracing())
+    magnitudes = []
+    try:
+        for column in [values] if count == 1 else values.split(1, 1):
             collector.start("record")
             grads = _backward(capture, column, params, filled(1.0, column))
-            check = _traced if collector.by_row else _in_order
-            sites = check(_Passes(capture, column, params), route, eps, doubts)
-        finally:
+            uncaptured.update(number for number, grad in enumerate(grads) if grad is not None)
+            sites = [site for site, _ in collector.sites]
+            if is_tested_once:
+                magnitudes.append(_magnitude(collector.signals, values))
+            elif collector.by_row:
+                sites = _traced(_Passes(capture, column, params), route, eps, doubts)
+            else:
+                doubts += _out_of_order(_Passes(capture, column, params), route, eps)
             collector.mode = None
-        uncaptured.update(number for number, grad in enumerate(grads) if grad is not None)
-        by_column.append(_blocks(sites, collector, params))
+            by_column.append(blocks_of(sites, collector, params))
+        if is_tested_once:
+            passes = _Passes(capture, _mixture(values, torch.stack(magnitudes)), params)
+            passes.signals(filled(1.0, passes.values))
+            doubts += _out_of_order(passes, route, eps)
+    finally:
+        collector.mode = None
     blocks = {
-        number: _interleaved([found[number] for found in by_column])
+        number: interleaved([found[number] for found in by_column])
         for number in by_column[0]
         if number not in uncaptured
     }
     return Factors(blocks, sorted(uncaptured), doubts)
+
+
+def _magnitude(signals: Signals, like: Tensor) -> Tensor:
+    """The largest entry of any."""
+    entries = torch.cat([like.new_zeros(len(like), 1), *chain(*signals)], 1)
+    return entries.abs_().amax()
+
+
+def _mixture(values: Tensor, magnitudes: Tensor) -> Tensor:
+    """A sum of the columns in which all their signals have one size, and none cancels another."""
+    magnitudes = magnitudes.where(magnitudes > 0, torch.inf)
+    weights = (magnitudes.min() / magnitudes).nan_to_num(0.0)
+    weights = weights * (1.5 + scrambled(len(weights), weights.device) / 2)
+    return (values * weights.to(values)).sum(1, keepdim=True)
 
 
 def _backward(
@@ -95,15 +123,14 @@ class _Scaled(NamedTuple):
     weights: Tensor
 
 
-def _in_order(passes: _Passes, route: Route, eps: float, doubts: list[Tensor]) -> list[Site]:
-    """The recorded sites, whose rows ran point by point unless what it adds to `doubts` is true."""
+def _out_of_order(passes: _Passes, route: Route, eps: float) -> list[Tensor]:
+    """Doubts, of which one is true unless the last pass's rows ran point by point."""
     values = passes.values
     points = len(values)
     powers = PowersOfTwo.suiting(eps)
-    sites = [site for site, _ in passes.capture.collector.sites]
     plain = list(chain(*passes.capture.collector.signals))
     if not plain or points == 1 or is_tracing():  # what is traced has been tested before
-        return sites
+        return []
 
     def signals(weights: Tensor) -> list[Tensor]:
         return list(chain(*passes.signals(weights)))
@@ -115,14 +142,16 @@ def _in_order(passes: _Passes, route: Route, eps: float, doubts: list[Tensor]) -
     weights = powers.shuffled(points, route.turn, values.dtype).to(values, non_blocking=True)
     scaled = _Scaled(plain, signals(weights), weights)
     if eps:
-        doubts += _settled([scaled], leaks, route, powers.slack)
-    else:  # noise is rare in full precision, so spare the wait and leave it to `_traced`
-        doubts.append(signals_mix(*scaled, powers.slack))
-    return sites
+        return _settled([scaled], leaks, route, powers.slack)
+    # Noise is rare in full precision, so spare the wait and leave it to `_traced`.
+    return [signals_mix(*scaled, powers.slack)]
 
 
 def _traced(passes: _Passes, route: Route, eps: float, doubts: list[Tensor]) -> list[Site]:
-    """The same for rows in any order, as when copies of the points are joined end to end."""
+    """The recorded sites for rows in any order, as when copies of the points are joined end to end.
+
+    They are right unless what it adds to `doubts` is true.
+    """
     values = passes.values
     points = len(values)
     powers = PowersOfTwo.suiting(eps)
@@ -152,7 +181,7 @@ def _traced(passes: _Passes, route: Route, eps: float, doubts: list[Tensor]) -> 
             scaled.append(_Scaled([signal], [found], weights[known]))
     doubts += _settled(scaled, leaks, route, powers.slack)
     by_position = dict(zip(positions, owners, strict=True))
-    return [_by_owner(site, by_position[position], points) for site, position in sites]
+    return [by_owner(site, by_position[position], points) for site, position in sites]
 
 
 def _settled(
@@ -175,75 +204,3 @@ def _settled(
         return [torch.ones_like(is_suspect)]
     route.noise = max(route.noise, noise)
     return []
-
-
-def _by_owner(site: Site, owners: Tensor, points: int) -> Site:
-    """From a site with an entry for each row, one with an entry for each point."""
-    weight, left, right = site
-    if right is None:
-        sums = left.new_zeros(points + 1, left.shape[1]).index_add_(0, owners, left)
-        return Site(weight, sums[:points], None)
-    counts = torch.bincount(owners, minlength=points + 1)[:points, None]
-    places = torch.arange(max(int(counts.max()), len(owners) // points), device=owners.device)
-    firsts = counts.cumsum(0) - counts
-    rows = owners.argsort(stable=True)[(firsts + places).clamp(max=len(owners) - 1)]
-    is_own = (places < counts)[..., None, None]
-    return Site(weight, left[rows].flatten(1, 2), right[rows].where(is_own, 0.0).flatten(1, 2))
-
-
-def _blocks(sites: list[Site], collector: Collector, params: Sequence[Tensor]) -> dict[int, Block]:
-    uses: dict[int, list[Site]] = {}
-    for site in sites:
-        uses.setdefault(id(site.weight), []).append(site)
-    computed = [own for key, own in uses.items() if key not in collector.numbers]
-    for site in _behind_computed(computed, params, collector.points) if computed else ():
-        uses.setdefault(id(site.weight), []).append(site)
-    numbers = collector.numbers
-    return {numbers[key]: _block(own) for key, own in uses.items() if key in numbers}
-
-
-def _behind_computed(uses: list[list[Site]], params: Sequence[Tensor], points: int) -> list[Site]:
-    """From the uses of weights that are computed, as normalized ones are, to their parameters'."""
-    weights = [sites[0].weight for sites in uses]
-    shape = points, sum(weight.numel() for weight in weights)
-    advice = "Weights that are computed from others have no factors. Use fewer points."
-    require_memory("a constraint Jacobian", shape, weights[0], advice, 3)
-    rows = [_block(sites).dense().view(-1, *sites[0].weight.shape) for sites in uses]
-    grads = torch.autograd.grad(
-        weights, params, rows, retain_graph=True, allow_unused=True, is_grads_batched=True
-    )
-    return [
-        Site(param, as_real(grad).reshape(points, -1), None)
-        for param, grad in zip(params, grads, strict=True)
-        if grad is not None
-    ]
-
-
-def _block(sites: list[Site]) -> Block:
-    """The sum of one weight's uses."""
-    rows = [site.left for site in sites if site.right is None]
-    pairs = [(site.left, site.right) for site in sites if site.right is not None]
-    if pairs:
-        products = [pair for pair in pairs if pair[0].ndim == 3]
-        lookups = [pair for pair in pairs if pair[0].ndim == 2]
-        right = _joined([right for _, right in products + lookups])
-        lefts = [left for left, _ in products]
-        left = _joined(lefts or [right.new_zeros(len(right), 0, len(sites[0].weight))])
-        factored: Factored | Embedded = Factored(left, right)
-        if lookups:
-            factored = Embedded(right, left, _joined([i for i, _ in lookups]).to(right.dtype))
-        if not rows:
-            return smaller(factored)
-        rows.append(factored.dense())
-    return Dense(sum(rows[1:], rows[0]))
-
-
-def _joined(factors: list[Tensor]) -> Tensor:
-    return factors[0].detach() if len(factors) == 1 else torch.cat(factors, 1).detach()
-
-
-def _interleaved(blocks: list[Block]) -> Block:
-    """From a block for each of a point's values, one whose rows run point by point."""
-    if len(blocks) == 1:
-        return blocks[0]
-    return type(blocks[0])(*(torch.stack(t, 1).flatten(0, 1) for t in zip(*blocks, strict=True)))

@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from psqp_dist.constraints.samples import Sample
-from psqp_dist.jacobian.blocks import Block, Dense, pruned, zero
+from psqp_dist.jacobian.blocks import Block, Dense, zero
 from psqp_dist.jacobian.exchange import Dealer, Form, form_of, packed
 from psqp_dist.jacobian.operators import BlockOperator
+from psqp_dist.jacobian.regrouping import pruned
 from psqp_dist.parallel.channel import Message
 from psqp_dist.parallel.frames import Kind
 from psqp_dist.parallel.layout import Layout

@@ -13,12 +13,11 @@ from psqp_dist.jacobian.blocks import (
     Factored,
     add_gram_panel,
     add_products,
-    columns_of,
     in_dtype,
-    one_below_another,
     scaled,
     zero,
 )
+from psqp_dist.jacobian.regrouping import columns_of, one_below_another
 from psqp_dist.linalg import blas
 from psqp_dist.linalg.operator import Metric, Operator
 from psqp_dist.runtime import sizes

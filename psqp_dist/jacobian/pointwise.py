@@ -267,6 +267,8 @@ def gradient_differs(
     """
     z = torch.randn(plain.shape, generator=torch.Generator().manual_seed(seed), device="cpu")
     z = z.to(plain, non_blocking=True)
+    # Rows that are alike may cancel in Jᵀ·z, though their rounding errors do not.
+    uncancelled = z.abs().reshape(-1).to(layout.dtype) / math.sqrt(max(z.numel(), 1))
     errors: dict[int, Tensor] = {}
     norms = [layout.zeros(1)[0].double()]
 
@@ -276,6 +278,9 @@ def gradient_differs(
         if number in blocks:
             blocks[number].add_transposed_times(left, -z.reshape(-1).to(left.dtype))
         errors[number] = _norm(left)
+        if number in blocks:
+            blocks[number].add_transposed_times(left.zero_(), uncancelled)
+            norms.append(_norm(left))
 
     if plain.requires_grad:
         each_gradient(plain, layout.params, z, compare)

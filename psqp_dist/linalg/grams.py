@@ -68,3 +68,24 @@ def _products(left: Tensor, right: Tensor, k: int, rows: slice, width: int) -> T
     if k > 1:  # a product sums a short last axis faster than sum does
         products = products.view(-1, k, width * k).sum(1).view(-1, k) @ products.new_ones(k)
     return products.view(-1, width)
+
+
+def add_modewise(panel: Tensor, left: Tensor, right: Tensor) -> None:
+    """As `add_factors_panel`, for factors (m, k, size, modes) with an outer product for each mode.
+
+    They may be complex, and ⟨a, b⟩ is then the real part of aᴴ·b.
+    """
+    m, k, _, modes = left.shape
+    width = panel.shape[1]
+    left, right = (side.flatten(0, 1).permute(2, 0, 1).contiguous() for side in (left, right))
+    numbers = sizes.TEMPORARY.on(panel.device)
+    height = min(max(numbers // max(width * k * k, 1), _LEAST_ROWS), max(m, 1))
+    depth = max(numbers // max(height * width * k * k, 1), 1)
+    for top in range(0, m, height):
+        band = slice(top * k, (top + height) * k)
+        rows = panel[top : top + height]
+        for first in range(0, modes, depth):
+            some = slice(first, first + depth)
+            products = left[some, band] @ left[some, : width * k].mH
+            products.mul_(right[some, band] @ right[some, : width * k].mH)
+            rows += products.sum(0).real.view(len(rows), k, width, k).sum((1, 3))

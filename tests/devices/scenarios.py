@@ -84,6 +84,21 @@ def route(case, small):
     assert case.fast in (None, not info.route.startswith("a backward pass for each row, because"))
 
 
+def solve_is_like_the_cpus():
+    from psqp_dist.deepxde import solve
+    from tests.deepxde import problems
+
+    found = []
+    for device in ("cpu", GPU):
+        model = problems.model_of(problems.heat())
+        model.net.to(device)
+        with warnings.catch_warnings(action="ignore"):  # that two steps leave it far from solved
+            solve(model, steps=2)
+        found.append(problems.weights(model))
+    assert found[1].device.type == GPU.type
+    torch.testing.assert_close(found[1].cpu(), found[0], rtol=0, atol=1e-7)
+
+
 def layer(name):
     with test_layers.as_if_large():
         constraints = partial(psqp.PointConstraints, residual=value_residual, points=points(6))
@@ -286,7 +301,8 @@ def doctor():
 
 ON_THE_CPU = ("custom function", "filled in place", "targets held outside")  # by their own code
 ON_RANKS = ("tutorial", "two values a point", "one point", "complex", "mean over the points")
-LAYERS = ("conv2d, few places", "transposed", "layer norm", "cross-attention", "tied embedding")
+LAYERS = ("conv2d, few places", "transposed", "pointwise", "spectral, a box", "layer norm")
+LAYERS += ("cross-attention", "tied embedding")
 SCENARIOS = {
     **{f"layer, {name}": partial(layer, name) for name in LAYERS[0 if ALONE else -1 :]},
     **{
@@ -339,6 +355,7 @@ if ALONE:
             every_rule_of_derivatives,
             kernels_and_waits,
             inputs_reach_a_sharded_models_device,
+            solve_is_like_the_cpus,
         )
     }
     SCENARIOS["capturable"] = a_capturable_step_never_waits

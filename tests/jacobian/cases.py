@@ -128,7 +128,9 @@ CASES = {
         lambda: Net(lambda net, h: net.inner(h) * net.scale, scale=scale), jet_residual
     ),
     "filled in place": Case(lambda: Net(filled_in_place, scale=scale)),
-    "complex": Case(lambda: Net(lambda net, h: (h * net.z * net.z).imag, z=complex_weights)),
+    "complex": Case(
+        lambda: Net(lambda net, h: torch.addcmul(h + 0j, h * net.z, net.z).imag, z=complex_weights)
+    ),
     "recurrent": Case(
         lambda: Net(
             lambda net, h: net.rnn(h.view(-1, 3, 4))[0][:, -1],

@@ -104,7 +104,58 @@ def normed_convolution():
     return nn.utils.parametrizations.weight_norm(nn.Conv1d(6, 9, 3))
 
 
+def spectral(function, shape=(8, 6), **sizes):
+    """`function` takes and returns complex tensors, and has complex weights."""
+
+    def middle(net, h):
+        return torch.view_as_real(function(net, torch.fft.rfft(h)).resolve_conj())
+
+    def make():
+        weights = {name: torch.randn(size, dtype=torch.cdouble) / 9 for name, size in sizes.items()}
+        return Around(shape, middle, **{name: nn.Parameter(w) for name, w in weights.items()})
+
+    return make
+
+
+def modes(h, weight):
+    return torch.einsum("bi...,io...->bo...", h, weight)
+
+
+def in_real_pairs(net, h):
+    return modes(torch.fft.rfft(h), torch.view_as_complex(net.w)[:, 1:]).imag
+
+
+SPECTRAL = {
+    "spectral": spectral(lambda n, h: modes(h, n.w), w=(8, 7, 4)),
+    "spectral, a box": spectral(
+        lambda n, h: modes(h[..., :2], n.w[1:, :, 1:4, 1:]), (8, 3, 4), w=(9, 7, 4, 3)
+    ),
+    "spectral, twice": spectral(
+        lambda n, h: torch.einsum("iox,box->xbi", [n.w, modes(h, n.w).sin()]).transpose(0, 1),
+        w=(8, 12, 4),
+    ),
+    "spectral, modes first": spectral(
+        lambda n, h: torch.einsum("bix,xio->box", h, n.w), w=(4, 8, 7)
+    ),
+    "spectral, conjugate": spectral(lambda n, h: modes(h, n.w.conj()), w=(8, 7, 4)),
+    "spectral, every other mode": spectral(lambda n, h: modes(h, n.w[..., ::2]), w=(8, 7, 8)),
+    "spectral, real pairs": using((8, 6), in_real_pairs, w=(8, 8, 4, 2)),
+    "spectral, real": using(
+        (2, 9, 3), lambda n, h: torch.einsum("btix,oix->btox", h, n.w), w=(12, 9, 3)
+    ),
+    "complex linear": spectral(lambda n, h: functional.linear(h, n.w, n.b), (16,), w=(7, 9), b=7),
+    "complex scale": spectral(lambda n, h: h * n.w + n.b, w=(8, 4), b=(8, 1)),
+    "complex convolutions": spectral(
+        lambda n, h: functional.conv_transpose1d(functional.conv1d(h, n.w, n.b).sin(), n.w),
+        w=(5, 8, 2),
+        b=5,
+    ),
+    "complex, as matrix and by modes": spectral(
+        lambda n, h: modes(h, n.w).sum(2) * (h.flatten(1) @ n.w.flatten(1).T), w=(8, 8, 4)
+    ),
+}
 PRODUCTS = {
+    **SPECTRAL,
     "keywords": using(
         (12,), lambda n, h: functional.linear(h, weight=n.w, bias=n.b), w=(9, 12), b=9
     ),
@@ -123,6 +174,8 @@ PRODUCTS = {
     "conv1d": layer((6, 4), nn.Conv1d, 6, 9, 3),
     "conv2d": layer((2, 6, 5), nn.Conv2d, 2, 3, (3, 2), (2, 1), (1, 2), (1, 2)),
     "conv2d, few places": layer((8, 3, 2), nn.Conv2d, 8, 16, 3, 2, 1),
+    "pointwise": layer((4, 3, 2), nn.Conv2d, 4, 5, 1),
+    "pointwise, transposed": layer((4, 3), nn.ConvTranspose1d, 4, 5, 1),
     "conv3d": layer((2, 3, 4, 3), nn.Conv3d, 2, 3, 2),
     "groups": layer((4, 4, 4), nn.Conv2d, 4, 6, 3, 2, 1, groups=2),
     "same": layer((2, 4, 5), nn.Conv2d, 2, 3, (2, 3), padding="same"),
@@ -205,7 +258,7 @@ def test_with_second_derivatives_in_the_residual(name):
     torch.testing.assert_close((found.tally.c, found.jacobian.dense()), expected)
 
 
-@pytest.mark.parametrize("name", ["embedding", "tied embedding", "conv2d, few places"])
+@pytest.mark.parametrize("name", ["embedding", "tied embedding", "conv2d, few places", "spectral"])
 @pytest.mark.parametrize("kind", [psqp.SQPAdam, psqp.SQPSoap, psqp.SQPGaussNewton])
 def test_parts_groups_and_other_optimizers_see_the_same_rows(name, kind):
     models, x = [built(name), built(name)], points(7)
@@ -240,6 +293,52 @@ def test_a_mean_over_the_points_inside_a_large_layer_is_caught():
     ):
         constraints = lambda net: psqp.PointConstraints(net, value_residual, points(6))
         assert "not pointwise" in assert_follows_reference(make(), constraints).info.route
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1, 1e30])
+def test_a_mean_in_one_of_many_columns_is_caught_in_any_units(unit):
+    def residual(net, x):
+        u = net(x)
+        return torch.cat([u, 0 * u, -u, unit * (u.sin() + 1e-6 * u.mean()), u.cos()], 1)
+
+    model = built("keywords")
+    with mock.patch.object(pointwise, "gradient_differs", return_value=torch.tensor(False)):
+        found = linearized(psqp.PointConstraints(model, residual, points(6)), model.parameters())
+    assert found.tally.doubts.any()
+
+
+@pytest.mark.parametrize(
+    "name", ["spectral", "spectral, a box", "spectral, real pairs", "complex linear"]
+)
+def test_complex_weights_keep_their_factors(name):
+    model = built(name)
+    model.first.requires_grad_(False)
+    constraints = psqp.PointConstraints(model, value_residual, points(6))
+    with as_if_large():
+        jacobian = linearized(constraints, model.parameters()).jacobian
+    assert jacobian.nbytes < jacobian.dense().nbytes / 2
+
+
+def test_neuraloperators_fno_has_factors_though_its_rows_are_alike():
+    models = pytest.importorskip("neuralop.models")
+    torch.manual_seed(0)
+    model = models.FNO((12, 12), 1, 1, hidden_channels=12, n_layers=2)
+    fields = torch.rand(32, 1, 16, 10)  # which leaves out the last mode
+    means = lambda net, x: net(x).mean((1, 2, 3))
+    _, expected = linearize(lambda: means(model, fields[:3]), list(model.parameters()))
+    found = linearized(psqp.PointConstraints(model, means, fields), model.parameters())
+    assert (found.route(), found.tally.doubts.any()) == ("layer factors", False)
+    rows = found.jacobian.dense()
+    assert (rows[:3] - expected).norm() < 1e-5 * expected.norm()
+    assert found.jacobian.nbytes < rows.nbytes / 4
+
+
+def test_rows_that_cancel_in_the_audit_raise_no_doubt():
+    model = built("keywords").float()
+    z = torch.randn(2, 1, generator=torch.Generator().manual_seed(0))  # the first audit's
+    x = points(1).float().repeat(2, 1), torch.stack([z[1], -z[0]])
+    constraints = psqp.PointConstraints(model, lambda net, p: net(p[0]) * p[1], x)
+    assert not linearized(constraints, model.parameters()).tally.doubts.any()
 
 
 def test_relative_positions_are_not_taken_for_points():

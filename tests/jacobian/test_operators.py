@@ -3,9 +3,10 @@
 import pytest
 import torch
 
-from psqp_dist.jacobian.blocks import Dense, Embedded, Factored, zero
+from psqp_dist.jacobian.blocks import Dense, Embedded, Factored, Modewise, zero
 from psqp_dist.jacobian.operators import BlockOperator, stacked
 from psqp_dist.linalg.operator import MatrixOperator, Metric
+from psqp_dist.parallel.layout import as_real
 from tests.support import with_sizes
 
 
@@ -21,7 +22,14 @@ def blocks(m, k):
     parts = [Factored(left, right), Dense(dense), Embedded(rows, tied, indices.double())]
     outer = lambda a, b: torch.einsum("mki,mkj->mij", a, b).flatten(1)
     matrix = torch.cat([outer(left, right), dense, outer(units, rows), 0 * dense], 1)
-    return BlockOperator([*parts, zero(dense, m, 5)]), matrix
+    parts.append(zero(dense, m, 5))
+    for count in (2, 1):  # complex and real
+        sides = normal(m, k, 14, 3, count), normal(m, k, 11, 3, count)
+        a, b = (torch.view_as_complex(side) if count == 2 else side[..., 0] for side in sides)
+        rows = (a[:, :, :, None] * b[:, :, None]).sum(1)
+        parts.append(Modewise(*sides))
+        matrix = torch.cat([matrix, as_real(rows).flatten(1)], 1)
+    return BlockOperator(parts), matrix
 
 
 def operator(kind):

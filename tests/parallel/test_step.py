@@ -323,6 +323,10 @@ SCENARIOS = {
         f"layer, {name}": sharded(partial(test_layers.follows_reference, name))
         for name in (*test_layers.OTHERS, "conv2d, few places", "groups", "cross-attention")
     },
+    **{
+        f"layer, {name}": sharded(partial(test_layers.follows_reference, name))
+        for name in ("spectral, a box", "spectral, real", "complex linear")
+    },
     "a replicated embedding": partial(test_layers.follows_reference, "tied embedding"),
     **by_optimizer(["sqp-adam", "sqp-soap", "projected-adamw"]),
     **{f"{name}, sharded": sharded(own) for name, own in by_optimizer(OPTIMIZERS).items()},

@@ -2,27 +2,16 @@
 
 from collections.abc import Sequence
 from contextvars import ContextVar
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction
 from torch.autograd.graph import Node, get_gradient_edge
-from torch.nn import functional
 
+from psqp_dist.jacobian.capture.views import Site, seen_from
+from psqp_dist.parallel.layout import as_real
 from psqp_dist.runtime import internals, sizes
-from psqp_dist.runtime.autograd_graph import nodes_behind, reaches
+from psqp_dist.runtime.autograd_graph import reaches
 from psqp_dist.runtime.randomness import scrambled
-
-
-class Site(NamedTuple):
-    """One use of a weight. Point i adds Σₖ left[i, k] ⊗ right[i, k] to its gradient.
-
-    Without `right`, it adds row i of `left`. An integer `left` holds the numbers of unit vectors.
-    """
-
-    weight: Tensor  # a parameter, or a tensor computed from parameters alone
-    left: Tensor  # (points, k, the weight's rows), (points, the weight's size) or (points, k)
-    right: Tensor | None  # (points, k, the size of a row of the weight)
 
 
 class Collector:
@@ -114,40 +103,20 @@ class Collector:
         if self.mode == "record":
             site = Site(weight, left, right)
             source = internals.base(weight)
-            site = _seen_from(source, site) if id(source) in self.numbers else site
+            site = seen_from(source, site) if id(source) in self.numbers else site
             self.sites.append((site, len(self.signals) - 1))
 
 
 def _condensed(rows: Tensor) -> Tensor:
     """Of a large gradient, a mixture of the entries along its last axis."""
+    if rows.is_complex():
+        rows = as_real(rows).flatten(-2)
     if rows.numel() <= sizes.WHOLE_SIGNAL.on(rows.device):
         return rows
-    return rows @ scrambled(rows.shape[-1], rows.device).to(rows.dtype)
+    weights = scrambled(rows.shape[-1], rows.device).to(rows.dtype)
+    if rows.mT.is_contiguous():  # as a convolution's are, which the other order takes slowly
+        return (weights.expand(*rows.shape[:-2], 1, -1) @ rows.mT)[..., 0, :]
+    return rows @ weights
 
 
 active_collector: ContextVar[Collector | None] = ContextVar("active_collector", default=None)
-
-
-def _seen_from(source: Tensor, site: Site) -> Site:
-    """The site of a view, as one of its parameter if it shows whole rows of that, or their .T."""
-    view, left, right = site
-    custom = any(isinstance(node, BackwardCFunction) for node in nodes_behind([view]))
-    if custom or not source.is_contiguous() or source.is_complex():
-        return site
-    if right is None:
-        whole = view.is_contiguous() and view.numel() == source.numel()
-        return site._replace(weight=source) if whole else site
-    if source.ndim < 2 or not left.is_floating_point():
-        return site
-    width = source.shape[1:].numel()
-    top, rest = divmod(int(view.storage_offset() - source.storage_offset()), width)
-    if view.ndim == 2 and view.stride() == (1, width) and left.shape[2] == width:
-        left, right = right, left
-    elif not view.is_contiguous():
-        return site
-    if rest or right.shape[2] != width:
-        return site
-    missing = len(source) - left.shape[2]
-    if missing:
-        left = functional.pad(left, (top, missing - top))
-    return Site(source, left, right)

@@ -7,110 +7,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from psqp_dist.jacobian.capture.collector import Collector
-from psqp_dist.runtime import internals, sizes
-
-
-class Linear(NamedTuple):
-    """x·Wᵀ + b, or x·W + b if `transposed`."""
-
-    transposed: bool
-    batch: int  # as in `Collector.by_point`
-
-    def __call__(self, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-        return functional.linear(x, weight.T if self.transposed else weight, bias)
-
-    def adjoint(self, x: Tensor, grad: Tensor, weight: Tensor) -> "Linear":
-        """The layer that takes `grad` to the gradient by x."""
-        return Linear(not self.transposed, self.batch)
-
-    def by_point(self, collector: Collector, tensor: Tensor) -> Tensor:
-        """As (points, k, channels)."""
-        return collector.by_point(tensor, self.batch)
-
-    def report(self, collector: Collector, weight: Tensor, output: Tensor, source: Tensor) -> None:
-        """Note this use of the weight. `output` goes with its rows, `source` with its columns."""
-        collector.add(weight, self.by_point(collector, output), self.by_point(collector, source))
-
-    def weight_gradient(self, weight: Tensor, output: Tensor, source: Tensor) -> Tensor:
-        """The gradient of all the points together."""
-        return output.reshape(-1, weight.shape[0]).T @ source.reshape(-1, weight.shape[1])
-
-    def rows(self, x: Tensor) -> int:
-        """How many the layer takes from x."""
-        return x.shape[:-1].numel()
-
-
-class Convolution(NamedTuple):
-    """The last arguments of `torch.convolution`, with the members of `Linear`."""
-
-    stride: tuple[int, ...]
-    padding: tuple[int, ...]
-    dilation: tuple[int, ...]
-    transposed: bool
-    output_padding: tuple[int, ...]
-    groups: int
-
-    def __call__(self, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-        return torch.convolution(x, weight, bias, *self)
-
-    def adjoint(self, x: Tensor, grad: Tensor, weight: Tensor) -> "Convolution":
-        """The layer that takes `grad` to the gradient by x."""
-        axes = zip(x.shape[2:], grad.shape[2:], weight.shape[2:], *self[:3], strict=True)
-        rest = tuple(
-            0 if self.transposed else size - (out - 1) * stride + 2 * pad - gap * (kernel - 1) - 1
-            for size, out, kernel, stride, pad, gap in axes
-        )
-        return self._replace(transposed=not self.transposed, output_padding=rest)
-
-    def by_point(self, collector: Collector, tensor: Tensor) -> Tensor:
-        """As (points, k, channels)."""
-        return tensor.flatten(2).mT.reshape(collector.groups(len(tensor)), -1, tensor.shape[1])
-
-    def _patches(self, weight: Tensor, source: Tensor) -> Tensor:
-        """As (batch, channels · kernel, positions)."""
-        source = functional.pad(source, [pad for pad in self.padding[::-1] for _ in range(2)])
-        for axis, (kernel, stride, gap) in enumerate(
-            zip(weight.shape[2:], self.stride, self.dilation, strict=True), 2
-        ):
-            source = source.unfold(axis, gap * (kernel - 1) + 1, stride)[..., ::gap]
-        first = weight.ndim  # of the kernel's axes
-        order = 0, 1, *range(first, source.ndim), *range(2, first)
-        return source.permute(order).reshape(len(source), -1, source.shape[2:first].numel())
-
-    def _gradients(self, weight: Tensor, output: Tensor, source: Tensor) -> Tensor:
-        """The weight's gradient for each member of the batch."""
-        sides = output.flatten(2), self._patches(weight, source)
-        left, right = (side.unflatten(1, (self.groups, -1)) for side in sides)
-        return (left @ right.mT).flatten(1)
-
-    def report(self, collector: Collector, weight: Tensor, output: Tensor, source: Tensor) -> None:
-        """Note this use of the weight, as factors or densely, whichever is cheaper."""
-        groups = collector.groups(len(output))
-        terms = output.numel() // output.shape[1] // groups
-        size = terms * (len(weight) + weight.shape[1:].numel())
-        if self.groups == 1 and 2 * size < weight.numel():  # their products cost more than dense
-            patches = self.by_point(collector, self._patches(weight, source))
-            return collector.add(weight, self.by_point(collector, output), patches)
-        patch = source[0].numel() * weight.shape[2:].numel()
-        height = max(sizes.PATCHES.on(source.device) // patch, 1)
-        pairs = zip(output.split(height), source.split(height), strict=True)
-        rows = torch.cat([self._gradients(weight, *pair) for pair in pairs])
-        return collector.add(weight, _summed(rows.view(groups, -1, weight.numel())))
-
-    def weight_gradient(self, weight: Tensor, output: Tensor, source: Tensor) -> Tensor:
-        """The gradient of all the points together."""
-        return self._gradients(weight, output, source).sum(0).view(weight.shape)
-
-    def rows(self, x: Tensor) -> int:
-        """How many the layer takes from x."""
-        return len(x)
-
-
-Layer = Linear | Convolution
-
-
-def _summed(terms: Tensor) -> Tensor:
-    return terms[:, 0] if terms.shape[1] == 1 else terms.sum(1)
+from psqp_dist.jacobian.capture.layers import Convolution, Layer, Linear, summed
+from psqp_dist.runtime import internals
 
 
 def product(
@@ -142,7 +40,8 @@ def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     collector, layer, weight, bias = ctx.about
     x, _ = ctx.saved_tensors
     _, _, x_needs, weight_needs, bias_needs = ctx.needs_input_grad
-    sides = (x, grad) if layer.transposed else (grad, x)
+    source = _conjugate(x)
+    sides = (source, grad) if layer.transposed else (grad, source)
     x_grad = weight_grad = bias_grad = None
     with internals.unwatched():
         collects = collector.mode is not None and collector.divides(layer.rows(x))
@@ -151,7 +50,8 @@ def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
             rows = layer.by_point(collector, grad)
             collector.signal(rows)
         if x_needs and (not collector.mode or collector.needs(x)):
-            x_grad = product(collector, layer.adjoint(x, grad, weight), grad, weight, None)
+            adjoint = layer.adjoint(x, grad, weight)
+            x_grad = _conjugate(product(collector, adjoint, _conjugate(grad), weight, None))
         if not (collects and collector.is_weight(weight)):
             weight_grad = layer.weight_gradient(weight, *sides) if weight_needs else None
         elif records:
@@ -159,8 +59,12 @@ def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         if not (collects and collector.is_weight(bias)):
             bias_grad = _bias_gradient(layer, grad) if bias_needs else None
         elif records:
-            collector.add(bias, _summed(rows))
+            collector.add(bias, summed(rows))
     return None, None, x_grad, weight_grad, bias_grad
+
+
+def _conjugate(tensor: Tensor) -> Tensor:
+    return tensor.conj_physical() if tensor.is_complex() else tensor
 
 
 def _bias_gradient(layer: Layer, grad: Tensor) -> Tensor:
@@ -287,7 +191,7 @@ class CapturedBroadcast(torch.autograd.Function):
         collector.signal(rows)
         if lookup:
             indices = lookup.indices.reshape(1, -1).expand(groups, -1)
-            lookup.report(collector, indices, _summed(rows).view(*indices.shape, -1))
+            lookup.report(collector, indices, summed(rows).view(*indices.shape, -1))
         else:
-            collector.add(weight, _summed(rows))
+            collector.add(weight, summed(rows))
         return (None,) * 6

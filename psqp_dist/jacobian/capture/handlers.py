@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,15 +10,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from psqp_dist.jacobian.capture.collector import Collector
-from psqp_dist.jacobian.capture.functions import (
-    CapturedBroadcast,
-    CapturedLookup,
-    Convolution,
-    Layer,
-    Linear,
-    Lookup,
-    product,
-)
+from psqp_dist.jacobian.capture.einsum import Contraction, contraction
+from psqp_dist.jacobian.capture.functions import CapturedBroadcast, CapturedLookup, Lookup, product
+from psqp_dist.jacobian.capture.layers import Convolution, Layer, Linear, Spectral
 from psqp_dist.runtime import internals
 from psqp_dist.runtime.modes import TorchFunction
 
@@ -127,24 +120,32 @@ class Handlers:
         return self._linear(input, other, None, True)
 
     def einsum(self, func: TorchFunction, equation: object, *operands: Any) -> Tensor | None:
-        """A product of a matrix and a tensor that share one letter."""
-        parts = isinstance(equation, str) and re.split(",|->", equation.replace(" ", ""))
-        if not parts or len(parts) != 3 or len(operands) != 2:
+        """A product with a matrix, or with one for each mode, as in a spectral convolution."""
+        if not isinstance(equation, str) or not all(isinstance(own, Tensor) for own in operands):
             return None
         for place in (1, 0):
-            own, weight = parts[place], operands[place]
-            rest, x = parts[1 - place], operands[1 - place]
-            shared = [letter for letter in own if letter in rest]
-            if len(own) != 2 or len(shared) != 1 or shared[0] in parts[2] or own[0] == own[1]:
+            letters = contraction(equation, operands, place)
+            if letters is None:
                 continue
-            kept = rest.replace(shared[0], "")
-            new = own.replace(shared[0], "")
+            weight, x = operands[place], operands[1 - place]
             if self.collector.is_weight(weight) and not self.collector.is_weight(x):
-                x = func(f"{rest}->{kept}{shared[0]}", x)
-                if x.shape[-1] == weight.shape[own.index(shared[0])]:
-                    found = self._linear(x, weight, None, own[0] == shared[0])
-                    return None if found is None else func(f"{kept}{new}->{parts[2]}", found)
+                found = self._contracted(letters, x, weight)
+                ordered = letters.batch + letters.new + letters.modes
+                return None if found is None else func(f"{ordered}->{letters.result}", found)
         return None
+
+    def _contracted(self, letters: Contraction, x: Tensor, weight: Tensor) -> Tensor | None:
+        """The product, with its axes in the order of the batch, the new letter and the modes."""
+        _, own, _, batch, shared, new, modes = letters
+        x = torch.einsum(f"{letters.x}->{batch}{shared}{modes}", x)
+        transposed = own.index(shared) < own.index(new)
+        if not modes:
+            return self._linear(x, weight, None, transposed)
+        if not own.endswith(modes):
+            matrix = shared + new if transposed else new + shared
+            weight = torch.einsum(f"{own}->{matrix}{modes}", weight)
+        found = self._product(Spectral(transposed), x.flatten(0, len(batch) - 1), weight, None)
+        return None if found is None else found.unflatten(0, x.shape[: len(batch)])
 
     def convolution(
         self,
@@ -193,6 +194,8 @@ class Handlers:
         if options.get("max_norm") is not None or options.get("scale_grad_by_freq"):
             return None
         if weight.ndim != 2 or len(weight) > _MOST_ROWS or not collector.is_weight(weight):
+            return None
+        if weight.is_complex():
             return None
         lookup = Lookup(weight, input, padding and padding % len(weight))
         shape = input.shape

@@ -41,6 +41,8 @@ class Capture(Watcher):
         kwargs = kwargs or {}
         if func is functional.multi_head_attention_forward:
             return self._attention(*args, **kwargs)
+        if func is torch.einsum and isinstance(args[-1], list | tuple) and isinstance(args[0], str):
+            args = (args[0], *args[-1])  # as opt_einsum calls it
         handler = HANDLERS.get(func)
         if handler and is_transformed():
             handler = TRANSFORMED_HANDLERS.get(func)
@@ -49,8 +51,8 @@ class Capture(Watcher):
                 end_autocast(self._device)
                 self.collector.checkpointed |= internals.saves_by_hooks()
                 tensors = [arg for arg in (*args, *kwargs.values()) if isinstance(arg, Tensor)]
-                real = all(not t.is_complex() and t.layout is torch.strided for t in tensors)
-                result = handler(self._handlers, func, *args, **kwargs) if real else None
+                usual = all(t.layout is torch.strided and t.dtype != torch.chalf for t in tensors)
+                result = handler(self._handlers, func, *args, **kwargs) if usual else None
             if result is not None:
                 plain = all(type(tensor) in PLAIN for tensor in tensors)
                 return result if plain else dressed_as(func(*args, **kwargs), result)
