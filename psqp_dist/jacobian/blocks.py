@@ -4,7 +4,7 @@ Every tensor of a block has a row for each row of J, and the block is linear in 
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -266,7 +266,7 @@ def in_dtype(block: AnyBlock, dtype: torch.dtype) -> AnyBlock:
     """The block with all its tensors in one dtype."""
     if all(tensor.dtype is dtype for tensor in block):
         return block
-    return cast(AnyBlock, type(block)(*(tensor.to(dtype) for tensor in block)))
+    return type(block)(*(tensor.to(dtype) for tensor in block))
 
 
 def scaled(block: Block, factor: Tensor | float) -> Block:

@@ -92,7 +92,8 @@ def solve_is_like_the_cpus():
     for device in ("cpu", GPU):
         model = problems.model_of(problems.heat())
         model.net.to(device)
-        with warnings.catch_warnings(action="ignore"):  # that two steps leave it far from solved
+        # DeepXDE makes a GPU the default device. The warning is that two steps do not solve it.
+        with torch.device(device), warnings.catch_warnings(action="ignore"):
             solve(model, steps=2)
         found.append(problems.weights(model))
     assert found[1].device.type == GPU.type

@@ -323,6 +323,20 @@ def test_a_long_run_of_a_bundled_problem_records_itself_and_takes_the_same_steps
     assert metrics(recorded)["loss"] == pytest.approx(metrics(plain)["loss"], rel=1e-7)
 
 
+def test_the_trainer_records_an_fno_with_its_complex_weights():
+    pytest.importorskip("neuralop")
+    sizes = {"problem.width": 4, "problem.constraints": 2, "problem.batch": 0.02}
+    weights = []
+    for capturable in (True, False):
+        config = load_config("paper/darcy", sizes | {"optimizer.capturable": capturable})
+        learner = Learner(config, torch.device("cpu"))
+        for _ in range(2):
+            learner.backward()
+            learner.update()
+        weights.append(flat(learner.params))
+    assert (weights[0] - weights[1]).norm() < 1e-4 * weights[1].norm()
+
+
 @pytest.mark.parametrize(
     "settings", [{"optimizer.normal_step": "full"}, {"problem.constraints": 40}]
 )

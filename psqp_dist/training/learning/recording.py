@@ -51,6 +51,7 @@ class RecordingEngine(TorchEngine):
         super().__init__(model, optimizer, objective)
         self._config = config
         self._graph: Graph | None = None
+        self._has_one_dtype = len({param.dtype for param in self._params}) == 1
         self.is_recorded = config.optimizer.capturable
 
     def choose(self, is_recorded: bool | None) -> None:
@@ -78,7 +79,8 @@ class RecordingEngine(TorchEngine):
     def backward(self, batches: Sequence[Batch]) -> Shares:
         """Compute the gradient, by a recording too if its Python would take most of the time."""
         most = sizes.RECORDED_POINTS.on(self._params[0].device)
-        if not self.is_recorded or sum(batch.size for batch in batches) > most:
+        is_small = sum(batch.size for batch in batches) <= most
+        if not (self.is_recorded and is_small and self._has_one_dtype):
             return super().backward(batches)
         chunks = [chunk for group in self._objective.passes(batches) for chunk in group]
         points = [tensor for chunk in chunks for tensor in chunk.points.tensors]
