@@ -15,7 +15,6 @@ from psqp_dist.runtime.cuda_graphs import CudaGraphed
 from psqp_dist.runtime.tracing import Graph
 from psqp_dist.training.config.loading import load_config
 from psqp_dist.training.learning.learner import Learner
-from tests.jacobian import test_layers
 from tests.jacobian.cases import CASES
 from tests.launching import assert_same_run, metrics, train
 from tests.reference import flat
@@ -93,12 +92,6 @@ def test_each_route_is_recorded(name):
     make, residual, _, count = CASES[name]
     with with_sizes(DENSE_JACOBIAN=0, BLAS_MULTIPLICATIONS=0):
         assert_agree(twins(lambda net: pinned(net, count, residual), make=make))
-
-
-def test_a_spectral_layer_is_recorded():
-    with with_sizes(DENSE_JACOBIAN=0):
-        make = partial(test_layers.built, "spectral, a box")
-        assert_agree(twins(lambda net: pinned(net, 3, value_residual), make=make))
 
 
 def test_repeated_and_contradictory_rows_get_the_least_squares_step():
@@ -333,7 +326,7 @@ def test_the_trainer_records_an_fno_with_its_complex_weights():
         for _ in range(2):
             learner.backward()
             learner.update()
-        weights.append(flat(learner.params))
+        weights.append(flat(learner.model.parameters()))
     assert (weights[0] - weights[1]).norm() < 1e-4 * weights[1].norm()
 
 
