@@ -1,5 +1,6 @@
 """Darcy flow: from a two-valued coefficient field to the pressure, on a 16 × 16 grid."""
 
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -30,6 +31,10 @@ def _residual_at(net: nn.Module, points: tuple[Tensor, Tensor]) -> Tensor:
     return stencil_residual(inputs[:, 0], net(inputs)[:, 0]).flatten(1).gather(1, nodes)
 
 
+def _energy(net: nn.Module, inputs: Tensor) -> Tensor:
+    return darcy_data.energy_terms(inputs[:, 0], net(inputs)[:, 0])
+
+
 class Darcy(Problem):
     """The paper's problem: from ν to u, with the five-point equation exact at some nodes."""
 
@@ -43,7 +48,10 @@ class Darcy(Problem):
         residual_weight: float = Field(1e-3, ge=0, description="Relative to the labels.")
         boundary_weight: float = Field(1e-3, ge=0, description="Relative to the labels.")
         fresh_fields: int = Field(0, ge=0, le=10**5, description="New unlabelled fields a step.")
-        fresh_weight: float = Field(1.0, ge=0, description="Of their residuals, in the H⁻¹ norm.")
+        fresh_weight: float = Field(1.0, ge=0, description="Relative to the labels.")
+        fresh_loss: Literal["residual", "energy"] = Field(
+            "residual", description="Their residual in the H⁻¹ norm, or their energy."
+        )
         data: str | None = Field(None, description="A neuraloperator `.pt` file to draw from.")
 
     def model(self) -> nn.Module:
@@ -96,7 +104,18 @@ class Darcy(Problem):
         return [*terms, self._unlabelled_term()] if options.fresh_fields else terms
 
     def _unlabelled_term(self) -> Term:
-        """Residuals on new fields. Their plain norm would all but ignore smooth errors."""
+        """A loss on new fields. Their residuals' plain norm would all but ignore smooth errors."""
+        options = self.options
+
+        def fields(modes: Array) -> Tensor:
+            return self._inputs(darcy_data.masks_of(modes))
+
+        loss = _energy if options.fresh_loss == "energy" else self._dual_norm()
+        draw = StagedDraw(darcy_data.draw_modes, fields)
+        return Term(loss, draw, options.fresh_weight, options.fresh_fields)
+
+    def _dual_norm(self) -> Callable[[nn.Module, Tensor], Tensor]:
+        """The loss that is the square of the residual's H⁻¹ norm."""
         k = np.arange(1, SIZE)
         sines = self.tensor(np.sqrt(2 / SIZE) * np.sin(np.pi * np.outer(k, k) / SIZE))
         spectrum = (2 * SIZE * np.sin(np.pi * k / (2 * SIZE))) ** 2  # of the plain Laplacian
@@ -106,11 +125,7 @@ class Darcy(Problem):
             residual = stencil_residual(inputs[:, 0], net(inputs)[:, 0])
             return (sines @ residual @ sines).square() * weights
 
-        def fields(modes: Array) -> Tensor:
-            return self._inputs(darcy_data.masks_of(modes))
-
-        draw = StagedDraw(darcy_data.draw_modes, fields)
-        return Term(loss, draw, self.options.fresh_weight, self.options.fresh_fields)
+        return loss
 
     def constraints(self, model: nn.Module) -> PointConstraints:
         """The five-point residual at m inner nodes of the training fields."""

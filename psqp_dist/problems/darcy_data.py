@@ -62,6 +62,21 @@ def stencil_residual(nu: Tensor, u: Tensor) -> Tensor:
     return -flux_x.diff(dim=-2) - flux_y.diff(dim=-1) - 1
 
 
+def energy_terms(nu: Tensor, u: Tensor) -> Tensor:
+    """Terms whose sum is ½·uᵀAu − Σu and a constant, for the five-point A and the inner nodes' u.
+
+    That energy is least at the solution. Each term is the square of a face's flux less one whose
+    divergence is −1, over its conductance, so none is negative.
+    """
+    n = nu.shape[-1]
+    along_x, along_y = _faces(nu)
+    u = functional.pad(u[..., 1:, 1:], (1, 1, 1, 1))
+    balanced = ((n - 1) / 2 - torch.arange(n, dtype=u.dtype, device=u.device)) / 2
+    in_x = (along_x * u[..., 1:-1].diff(dim=-2) - balanced[:, None]).square() / along_x
+    in_y = (along_y * u[..., 1:-1, :].diff(dim=-1) - balanced).square() / along_y
+    return torch.cat([in_x.flatten(1), in_y.flatten(1)], 1) / 2
+
+
 def solve(nu: Array) -> Array:
     """The five-point solutions, (fields, n, n)."""
     n = nu.shape[-1]

@@ -109,6 +109,14 @@ def test_darcy_solutions_have_no_residual():
     assert residual.abs().max() < 1e-10
 
 
+def test_the_gradient_of_darcys_energy_is_the_residual():
+    nu = torch.tensor(darcy_data.coefficients(darcy_data.draw_masks(np.random.default_rng(0), 2)))
+    u = torch.randn(2, 16, 16, dtype=torch.float64, requires_grad=True)
+    darcy_data.energy_terms(nu, u).sum().backward()
+    on_boundary_zero = torch.nn.functional.pad(u.detach()[:, 1:, 1:], (1, 0, 1, 0))
+    torch.testing.assert_close(u.grad[:, 1:, 1:], darcy_data.stencil_residual(nu, on_boundary_zero))
+
+
 @pytest.mark.parametrize(
     ("file", "limit"), [("darcy_test_32.pt", 0.035), ("darcy_train_16.pt", 0.1)]
 )
