@@ -14,7 +14,7 @@ from psqp_dist.problems.spring import Spring
 
 
 class Faulty(Spring):
-    calls = -1  # the first is the rehearsal's
+    calls = -2  # the rehearsal makes one, and so does the first look at the solution's spread
 
     def terms(self):
         first, second = super().terms()
