@@ -53,6 +53,7 @@ class RecordingEngine(TorchEngine):
         super().__init__(model, optimizer, objective)
         self._config = config
         self._graph: Graph | None = None
+        self._has_one_dtype = len({param.dtype for param in self._params}) == 1
         self.is_recorded = config.optimizer.capturable
 
     def choose(self, is_recorded: bool | None) -> None:
@@ -81,7 +82,8 @@ class RecordingEngine(TorchEngine):
         """Compute the gradient, by a recording too if its Python would take most of the time."""
         most = sizes.RECORDED_POINTS.on(self._params[0].device)
         most = min(most, self._objective.chunk_rows)  # a recording is one pass
-        if not self.is_recorded or sum(batch.size for batch in batches) > most:
+        is_small = sum(batch.size for batch in batches) <= most
+        if not (self.is_recorded and is_small and self._has_one_dtype):
             return super().backward(batches)
         chunks = [chunk for group in self._objective.passes(batches) for chunk in group]
         points = [tensor for chunk in chunks for tensor in chunk.points.tensors]
