@@ -222,7 +222,7 @@ IN_BOTH_LAYOUTS = {
     "local, slow route": partial(like_one_process, "adam-con", ["no row for each point"]),
 }
 SCENARIOS = {
-    "local, Gauss–Newton": partial(like_one_process, "gauss-newton", ["values", "few"]),
+    "local, Gauss–Newton": partial(like_one_process, "gauss-newton", ["shared", "values"]),
     "local, Gauss–Newton with soft rows": partial(like_one_process, "gauss-newton", ["dense"]),
     "local, wide bounds": partial(like_one_process, "sqp", ["wide"], **FULL),
     "local, flat bounds": partial(like_one_process, "sqp", ["flat"], **FULL),

@@ -10,6 +10,7 @@ import json
 import multiprocessing
 import os
 import sys
+import tempfile
 import time
 import traceback
 from pathlib import Path
@@ -43,6 +44,29 @@ def run_scenarios(module, ranks, folder, timeout=600):
         for process in launch.processes:
             process.kill()
     return json.loads((folder / "results.json").read_text())
+
+
+def forked(work, env, timeout=600):
+    """The output of `work()`, in one such process with those variables. It returns the status."""
+    with tempfile.NamedTemporaryFile("r") as log:
+        arguments = work, os.environ | ENVIRONMENT | env, log.name
+        process = multiprocessing.get_context("forkserver").Process(target=_logged, args=arguments)
+        process.start()
+        process.join(timeout)
+        status = process.exitcode
+        process.kill()
+        output = log.read()
+    assert status == 0, output
+    return output
+
+
+def _logged(work, env, log):
+    os.environ.clear()
+    os.environ.update(env)
+    with open(log, "a") as file:
+        for stream in (1, 2):
+            os.dup2(file.fileno(), stream)
+    sys.exit(work())
 
 
 def sharded(scenario):

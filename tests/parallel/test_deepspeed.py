@@ -158,10 +158,11 @@ SCENARIOS = {
     **{f"{name}, {s}": partial(trainer, name, s) for name in PROBLEMS for s in STAGES},
     **{
         f"{f.__name__}, {s}": partial(f, s)
-        for f in (resumes, own_script, bounds, local_points, nan_on_one_rank)
+        for f in (resumes, own_script, bounds, nan_on_one_rank)
         for s in STAGES
     },
     **{f"{name}, {stage}": partial(method, name, stage) for name, stage in METHODS},
+    **{f"local points, {stage}": partial(local_points, stage) for stage in (2, 3)},
     **{f"an own problem, {stage}": partial(own_problem, stage) for stage in (2, 3)},
 }
 

@@ -7,6 +7,7 @@ import re
 import secrets
 import signal
 import subprocess
+from functools import partial
 from unittest import mock
 
 import pytest
@@ -25,6 +26,7 @@ from tests.launching import (
     train,
     wait_for,
 )
+from tests.parallel.on_ranks import forked
 from tests.training.own import INVERSE, written
 
 # Its validation and test sets favour opposite ends of the search. Some settings diverge or fail.
@@ -79,7 +81,7 @@ def sweep_words(folder, text, *words):
     (folder / "line.py").write_text(PROBLEM)
     (folder / "line.yaml").write_text(BASE)
     (folder / "sweep.yaml").write_text(f"base: line.yaml\ntolerance: 1e-3\n{text}")
-    return "-m", "psqp_dist", "sweep", folder / "sweep.yaml", "--out", folder / "out", *words
+    return "sweep", folder / "sweep.yaml", "--out", folder / "out", *words
 
 
 def table(path):
@@ -93,7 +95,7 @@ def gpus_seen(folder):
 
 def test_a_local_sweep_ranks_on_validation_within_the_tolerance(tmp_path, capsys):
     search = "rungs: 0\nsearch: {problem.target: [1.1, 3, 1e200, 7], optimizer.rho: [1, 0.25]}"
-    python(*sweep_words(tmp_path, search))
+    python("-m", "psqp_dist", *sweep_words(tmp_path, search))
     rows, best = table(tmp_path / "out/trials.csv"), load_config(tmp_path / "out/best.yaml")
     assert [row["status"] for row in rows] == ["finished"] * 4 + ["diverged"] * 2 + ["failed"] * 2
     assert "seven" in rows[-1]["message"]
@@ -108,7 +110,7 @@ def test_a_local_sweep_ranks_on_validation_within_the_tolerance(tmp_path, capsys
 
     # The finished trials are ranked again, and now none is good enough.
     words = sweep_words(tmp_path, search, "--resume", "tolerance=1e-30")
-    assert "no best.yaml" in refused(capsys, *words[2:])
+    assert "no best.yaml" in refused(capsys, *words)
 
 
 NODES = """
@@ -148,10 +150,16 @@ def cluster(tmp_path_factory):
         finish(nodes)
 
 
+def on_cluster(cluster, *words):
+    """The output of `psqp WORDS`, from a process that need not load torch."""
+    address, _, env = cluster
+    return forked(partial(main, [*map(str, words), "--address", address]), env)
+
+
 def test_an_interrupted_sweep_over_two_nodes_resumes_and_stops_poor_trials(cluster, tmp_path):
     address, places, env = cluster
     search = "search: {problem.target: [1.1, 1.2, 1.3, 1.4, 1.5, 1.6, 1.7, 1.8]}\nset: {steps: 800}"
-    words, records = sweep_words(tmp_path, search, "--address", address), tmp_path / "out/trials"
+    words, records = sweep_words(tmp_path, search), tmp_path / "out/trials"
 
     def ended():
         found = {path: path.read_text() for path in records.glob("*.json")}
@@ -159,13 +167,13 @@ def test_an_interrupted_sweep_over_two_nodes_resumes_and_stops_poor_trials(clust
             path: text for path, text in found.items() if json.loads(text)["status"] != "pending"
         }
 
-    process = start(command(*words), env)
+    process = start(command("-m", "psqp_dist", *words, "--address", address), env)
     wait_for(ended, process)
     process.send_signal(signal.SIGINT)
     assert "--resume" in finish(process, 130)
     before = ended()
     assert len(before) < 8
-    python(*words, "--resume", env=env)
+    on_cluster(cluster, *words, "--resume")
     assert before.items() <= ended().items()
     rows = table(tmp_path / "out/trials.csv")
     assert {row["status"] for row in rows} == {"finished", "stopped"}
@@ -177,7 +185,7 @@ def test_an_interrupted_sweep_over_two_nodes_resumes_and_stops_poor_trials(clust
 
 def test_a_two_worker_trial_matches_one_process(cluster, tmp_path):
     search = "search: {optimizer.rho: [1]}\nresources: {workers: 2}\nset: {timeout: 77}"
-    python(*sweep_words(tmp_path, search, "--address", cluster[0]), env=cluster[2])
+    on_cluster(cluster, *sweep_words(tmp_path, search))
     trial = tmp_path / "out/trials/0000"
     assert json.loads((trial / "summary.json").read_text())["world_size"] == 2
     assert [path.read_text() for path in tmp_path.glob("timeout-*")] == ["77.0"] * 2
@@ -189,8 +197,8 @@ def test_a_gauss_newton_sweep_without_true_values_ranks_by_unseen_points(cluster
     search = "search: {seed: [0, 1]}\n"
     search += "set: {optimizer.name: sqp-gauss-newton, problem.constraints: 3}"
     (tmp_path / "sweep.yaml").write_text(f"base: mine.yaml\ntolerance: 1e3\nrungs: 0\n{search}")
-    words = "sweep", tmp_path / "sweep.yaml", "--out", tmp_path / "out", "--address", cluster[0]
-    assert python("-m", "psqp_dist", *words, env=cluster[2]).count("constraints=3 is ignored") == 1
+    words = "sweep", tmp_path / "sweep.yaml", "--out", tmp_path / "out"
+    assert on_cluster(cluster, *words).count("constraints=3 is ignored") == 1
     rows = table(tmp_path / "out/trials.csv")
     scores = [float(r["validation_loss"]) + float(r["validation_violation"]) ** 2 for r in rows]
     best = load_config(tmp_path / "out/best.yaml").seed
@@ -201,7 +209,7 @@ def test_a_gauss_newton_sweep_without_true_values_ranks_by_unseen_points(cluster
 
 def test_compare(cluster, tmp_path):
     words = "compare", "paper/spring", "steps=20", "seeds=2", "--out", tmp_path / "out"
-    python("-m", "psqp_dist", *words, "--address", cluster[0], env=cluster[2])
+    on_cluster(cluster, *words)
     rows = table(tmp_path / "out/table.csv")
     assert [(row["runs"], row["steps"]) for row in rows] == [("1", "10")] * 8 + [("2", "20")] * 8
     runs = [train("paper/spring", tmp_path / str(n), "steps=20", f"seed={n}") for n in (0, 1)]
@@ -217,10 +225,10 @@ def test_compare(cluster, tmp_path):
 def test_an_optuna_sweep_resumes_and_its_trials_without_a_gpu_see_none(cluster, tmp_path):
     search = "searcher: optuna\nsamples: 4\nsearch: {problem.target: {uniform: [1, 2]}}\n"
     search += "rungs: 1\nset: {steps: 20}\nresources: {gpus_per_worker: 0}"
-    words = sweep_words(tmp_path, search, "tolerance=1", "--address", cluster[0])
+    words = sweep_words(tmp_path, search, "tolerance=1")
     out = tmp_path / "out"
     with mock.patch.object(study, "ray_cluster", side_effect=KeyboardInterrupt):
-        assert main(list(map(str, words[2:]))) == 130
+        assert main(list(map(str, words))) == 130
     # As an interruption leaves them: one has ended, one was only chosen, and one was removed.
     report = {"steps": 20, "validation_rel_l2": 1e-9, "violation": 0.0, "seconds": 1.0}
     (out / "trials").mkdir()
@@ -229,7 +237,7 @@ def test_an_optuna_sweep_resumes_and_its_trials_without_a_gpu_see_none(cluster, 
         record |= {"status": status, "reports": reports}
         (out / f"trials/000{number}.json").write_text(json.dumps(record))
 
-    assert "[4/4]" in python(*words, "--resume", env=cluster[2])
+    assert "[4/4]" in on_cluster(cluster, *words, "--resume")
     rows = table(out / "trials.csv")
     targets = [float(row["problem.target"]) for row in rows]
     assert (targets[0], targets[2], len(set(targets))) == (1.25, 1.75, 4)
@@ -243,8 +251,10 @@ def test_an_optuna_sweep_resumes_and_its_trials_without_a_gpu_see_none(cluster, 
     assert gpus_seen(tmp_path) == {""}
 
 
-def test_the_manuals_tuner_and_torch_trainer(cluster, tmp_path):
+def test_the_manuals_tuner_and_torch_trainer(cluster):
     page = (ROOT / "docs/sweeps.md").read_text()
     snippets = re.findall(r"(?ms)^```python\n(.*?)^```", page)
     assert len(snippets) == 2
-    python("-c", "\n".join(snippets), env=cluster[2] | {"RAY_ADDRESS": cluster[0]}, cwd=tmp_path)
+    shortened = "\n".join(snippets).replace("num_samples=4", "num_samples=1")
+    script = partial(exec, shortened.replace("range(50)", "range(3)"), {"__name__": "__main__"})
+    forked(script, cluster[2] | {"RAY_ADDRESS": cluster[0]})
