@@ -3,10 +3,11 @@
 import json
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial, reduce
 from operator import getitem
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from psqp_dist.errors import UserError
 from psqp_dist.studies.space import SweepConfig, choices_of, trial_count
@@ -21,7 +22,8 @@ from psqp_dist.training.records.stored_config import stored_content
 _OVER_TOLERANCE = 1e100
 
 
-class AdaptiveSweep(NamedTuple):
+@dataclass(frozen=True)
+class AdaptiveSweep:
     """That in the folder `out`. `configured` gives the config for some settings."""
 
     spec: SweepConfig
