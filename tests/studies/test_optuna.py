@@ -4,13 +4,15 @@ import importlib.util
 import json
 import math
 import shutil
+from dataclasses import replace
 from statistics import median
 from unittest import mock
 
 import pytest
 
 from psqp_dist.cli import main
-from psqp_dist.studies import study, sweep_plot
+from psqp_dist.errors import UserError
+from psqp_dist.studies import study, sweep_plot, tuning
 from psqp_dist.studies.adaptive import AdaptiveSweep
 from psqp_dist.studies.proposals import Proposals
 from psqp_dist.studies.space import SweepConfig
@@ -57,6 +59,14 @@ def test_a_resumed_search_does_not_draw_its_first_points_again(sweep):
     trials = search(sweep, search(sweep, [], 3), 3)
     assert len({trial.settings["optimizer.lr"] for trial in trials}) == 6
     assert [own.settings for own in sweep.stored_trials()] == [own.settings for own in trials]
+
+
+def test_settings_that_make_no_config_end_the_search(sweep):
+    error = UserError("these keys do not go together")
+    trials = search(sweep, [], 1)
+    searcher = tuning._Adaptive(replace(sweep, configured=mock.Mock(side_effect=error)), trials, 0)
+    assert [searcher.suggest(name) for name in "ab"] == [{"trial": 0}, searcher.FINISHED]
+    assert (searcher.refusal, len(trials)) == (error, 1)
 
 
 def test_trials_that_cannot_win_rank_behind_those_that_can(sweep):
