@@ -12,7 +12,8 @@ from psqp_dist.studies import study
 from psqp_dist.studies.space import SweepConfig
 from psqp_dist.training.config.loading import keys_of
 from psqp_dist.training.config.schema import Config
-from tests.launching import ROOT, python
+from tests.forking import forked_python
+from tests.launching import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -30,7 +31,7 @@ def run_command(line, shortened):
     if words[0] == "scripts/test":  # which is running now
         return
     if words[0] == "torchrun":
-        python(*words[3:], ranks=int(words[2]))
+        forked_python(*words[3:], ranks=int(words[2]))
     else:
         assert words[0] in ("psqp", "scripts/psqp")
         with suppress(ReachedRay):
@@ -55,7 +56,7 @@ def test_snippets_run_and_links_lead_somewhere(page, tmp_path, monkeypatch, debu
     if script:
         ranks = 2 if "init_process_group" in script else 1
         (tmp_path / "page.py").write_text(script + "dist.destroy_process_group()\n" * (ranks > 1))
-        python("page.py", ranks=ranks)
+        forked_python("page.py", ranks=ranks)
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists()
 

@@ -9,8 +9,9 @@ from unittest import mock
 import pytest
 import torch
 
+from tests.forking import forked_python
 from tests.jacobian.test_layers import tiny_gpt
-from tests.launching import ROOT, python, reference_data
+from tests.launching import ROOT, reference_data
 from tests.training.darcy_files import write_darcy_files
 
 
@@ -29,7 +30,7 @@ def output(path, *words):
 
 def results(name, *words, ranks=1):
     path = str(ROOT / "examples" / name)
-    text = python(path, *words, ranks=ranks) if ranks > 1 else output(path, *words)
+    text = forked_python(path, *words, ranks=ranks) if ranks > 1 else output(path, *words)
     lines = [line.split() for line in text.splitlines()]
     return {line[0]: float(line[1]) for line in lines if len(line) == 2 and line[1][-1].isdigit()}
 

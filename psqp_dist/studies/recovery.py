@@ -21,7 +21,7 @@ from psqp_dist.training.records.tables import stored_sheet
 from psqp_dist.training.records.weights import read_header
 
 # Of a config, those that a resumed study may change. A trial may have failed by its time-out.
-FREE_KEYS = ("timeout", "optimizer.capturable")
+FREE_KEYS = ("timeout", "optimizer.capturable", "micro_batch", "loader.workers")
 
 
 class Recovery:

@@ -18,8 +18,8 @@ from psqp_dist.parallel.placement import require_supported
 from psqp_dist.parallel.ranks import Ranks
 from psqp_dist.training import processes
 from psqp_dist.training.learning.engines import DeepSpeedEngine
+from tests.forking import forked_python
 from tests.jacobian.cases import CASES
-from tests.launching import python
 from tests.support import mlp, points, value_residual
 
 
@@ -126,7 +126,9 @@ def test_torchs_newer_precision_switches_come_back(request):
 
 
 def test_the_doctor_on_two_ranks(tmp_path):
-    output = python("-m", "psqp_dist", "doctor", "--device", "cpu", "--out", tmp_path, ranks=2)
+    output = forked_python(
+        "-m", "psqp_dist", "doctor", "--device", "cpu", "--out", tmp_path, ranks=2
+    )
     assert all(word in output for word in (torch.__version__, "rank 1", "over gloo", "dense ref"))
     assert (output.count(" ok: "), os.listdir(tmp_path)) == (5, [])
 

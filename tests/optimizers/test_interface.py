@@ -334,11 +334,12 @@ def test_steps_drop_no_references_to_none():
     """Python 3.11 aborts when the last one goes."""
     model, counts = mlp(), []
     optimizer = make("sqp-adam", model)
-    for _ in range(2):
-        take_steps(model, optimizer, 100)
+    for _ in range(3):
+        take_steps(model, optimizer, 60)
         gc.collect()
         counts.append(sys.getrefcount(None))
-    assert counts[1] > counts[0] - 100
+    # A leak drops some in every round. What earlier tests left behind may go in any one.
+    assert max(counts[1] - counts[0], counts[2] - counts[1]) > -60
 
 
 @pytest.mark.parametrize("betas", [(0.95, 0.95), (0.99, 0.9), (0.0, 0.0)])

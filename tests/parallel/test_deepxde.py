@@ -5,7 +5,7 @@ import torch
 
 from psqp_dist.deepxde import solve
 from tests.deepxde.problems import heat, model_of, weights
-from tests.launching import python
+from tests.forking import forked_python
 
 SCRIPT = """
 import os, sys
@@ -27,7 +27,7 @@ torch.save(weights(model), f"{sys.argv[1]}/{rank}.pt")
 @pytest.mark.filterwarnings("ignore:.*far from solved")
 def test_two_ranks_take_the_steps_of_one_process(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
-    output = python(tmp_path / "script.py", tmp_path, ranks=2)
+    output = forked_python(tmp_path / "script.py", tmp_path, ranks=2)
     assert output.count("solve: in float64") == 2
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
     assert torch.equal(first, second)

@@ -15,6 +15,7 @@ import pytest
 from psqp_dist.cli import main
 from psqp_dist.studies import study
 from psqp_dist.training.config.loading import load_config
+from tests.forking import forked
 from tests.launching import (
     ROOT,
     assert_same_run,
@@ -26,7 +27,6 @@ from tests.launching import (
     train,
     wait_for,
 )
-from tests.parallel.on_ranks import forked
 from tests.training.own import INVERSE, written
 
 # Its validation and test sets favour opposite ends of the search. Some settings diverge or fail.
