@@ -28,7 +28,7 @@ from tests.devices import kernels
 from tests.jacobian import test_layers
 from tests.jacobian.cases import CASES
 from tests.launching import RECIPES, assert_same_run, train
-from tests.parallel import test_bounds, test_gauss_newton
+from tests.parallel import local, test_bounds, test_gauss_newton
 from tests.parallel.on_ranks import sharded
 from tests.reference import Reference, flat, gradient
 from tests.support import (
@@ -349,6 +349,8 @@ SCENARIOS = {
         f.__name__: f for f in (parts_with_dense_rows, many_rows_are_factored_on_the_device, doctor)
     },
 }
+if not ALONE:
+    SCENARIOS["local points"] = partial(local.on_a_device, "sqp-adam", ["jets", "many"], GPU)
 if ALONE:
     SCENARIOS |= {
         f.__name__: f

@@ -34,7 +34,7 @@ COUNTS = [(2, 2, 2), (0, 3, 1), (2, 0, 0), (0, 0, 0), (1, 2, 3)]
 
 @cache
 def alone():
-    return dist.new_subgroups(1)[0]
+    return dist.new_subgroups(1, backend="gloo")[0]
 
 
 def own(tensor):
@@ -94,7 +94,10 @@ def follows_one_process(models, optimizers, conditions, step, tolerance=1e-8):
         found, expected = (optimizer.info for optimizer in optimizers)
         assert found.violation == pytest.approx(expected.violation, abs=tolerance)
         torch.testing.assert_close(
-            found.multipliers, expected.multipliers, rtol=1e4 * tolerance, atol=1e3 * tolerance
+            found.multipliers.cpu(),
+            expected.multipliers,
+            rtol=1e4 * tolerance,
+            atol=1e3 * tolerance,
         )
         assert found.route == expected.route
 
@@ -129,6 +132,18 @@ def like_one_process(name, kinds, **options):
     if options == FULL:
         assert max(optimizer.restore(1e-11) for optimizer in optimizers) <= 1e-11
         assert_same_weights(*models, 1e-6)
+
+
+def on_a_device(name, kinds, device, **options):
+    """The ranks are on the device, and the one process is on the CPU."""
+    models, optimizers, conditions = pair(name, kinds, lambda model: model.to(device), **options)
+
+    def step(model, optimizer, x):
+        take = first_order_step if name in OPTIMIZERS else gauss_newton_step
+        take(model, optimizer, x.to(next(model.parameters()).device))
+
+    follows_one_process(models, optimizers, conditions, step)
+    assert_same_weights(models[0].cpu(), models[1], 1e-7)
 
 
 def a_rank_sees_only_its_own_points():
