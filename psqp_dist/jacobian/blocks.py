@@ -198,31 +198,32 @@ class Modewise(NamedTuple):
         """How many there are."""
         return self.left.shape[2] * width_of(self)
 
-    def numbers(self) -> tuple[Tensor, Tensor]:
-        """The two factors without their last axis, as real or complex tensors."""
-        return _from_parts(self.left), _from_parts(self.right)
+    def by_mode(self) -> tuple[Tensor, Tensor]:
+        """The factors as real or complex tensors (modes, m, k, size)."""
+        return _by_mode(self.left), _by_mode(self.right)
 
     def dense(self) -> Tensor:
         """The block as a matrix."""
-        return in_parts(torch.einsum("mkaz,mkbz->mabz", *self.numbers())).flatten(1)
+        left, right = self.by_mode()
+        return _from_modes(left.mT @ right).flatten(1)
 
     def times(self, q: Tensor) -> Tensor:
         """J·q."""
-        left, right = self.numbers()
-        matrices = _from_parts(q.view(left.shape[2], *self.right.shape[2:]))
-        products = torch.einsum("mkaz,abz->mkbz", left, matrices.conj())
-        return (products * right).sum((1, 2, 3)).real
+        left, right = self.by_mode()
+        matrices = _by_mode(q.view(left.shape[3], *self.right.shape[2:]))
+        products = left.flatten(1, 2) @ matrices.conj()
+        return products.view_as(right).mul_(right).sum(0).sum((1, 2)).real
 
     def add_transposed_times(self, out: Tensor, y: Tensor) -> None:
         """Add Jᵀ·y to `out`."""
-        left, right = self.numbers()
-        matrices = in_parts(torch.einsum("mkaz,mkbz->abz", left * y.view(-1, 1, 1, 1), right))
+        left, right = Modewise(self.left * y.view(-1, 1, 1, 1, 1), self.right).by_mode()
+        matrices = _from_modes(left.flatten(1, 2).mT @ right.flatten(1, 2))
         out.view(matrices.shape).add_(matrices)
 
     def squared_row_norms(self) -> Tensor:
         """The diagonal of J·Jᵀ."""
-        lefts, rights = (torch.einsum("mkaz,mlaz->mklz", t, t.conj()) for t in self.numbers())
-        return (lefts * rights).sum((1, 2, 3)).real
+        left, right = self.by_mode()
+        return (left @ left.mH).mul_(right @ right.mH).sum((0, 2, 3)).real
 
     def within(self, rows: slice, columns: slice) -> "Modewise | Dense":
         """The columns of J that belong to a rectangle of the weight. Part of a row is dense."""
@@ -235,7 +236,7 @@ class Modewise(NamedTuple):
     def add_gram(self, gram: Tensor, metric: Metric | None = None) -> None:
         """Add J·Jᵀ, or J·D·Jᵀ, to the lower triangle of the float64 `gram`."""
         if metric is None and _suits_factors(self, _gram_cost(self), None):
-            grams.add_modewise(gram, *in_dtype(self, torch.float64).numbers())
+            grams.add_modewise(gram, *in_dtype(self, torch.float64).by_mode())
         else:
             _add_gram_densely(self, gram, metric)
 
@@ -252,9 +253,16 @@ def in_parts(numbers: Tensor) -> Tensor:
     return numbers[..., None]
 
 
-def _from_parts(parts: Tensor) -> Tensor:
-    """A copy if it is complex, since a view needs an even offset."""
-    return torch.complex(*parts.unbind(-1)) if parts.shape[-1] == 2 else parts[..., 0]
+def _by_mode(parts: Tensor) -> Tensor:
+    """From (…, modes, parts), real or complex numbers (modes, …). Products want them contiguous."""
+    copy = parts.clone(memory_format=torch.contiguous_format)  # a complex view needs an even offset
+    numbers = torch.view_as_complex(copy) if parts.shape[-1] == 2 else copy[..., 0]
+    return numbers.movedim(-1, 0).contiguous()
+
+
+def _from_modes(numbers: Tensor) -> Tensor:
+    """The inverse of `_by_mode`."""
+    return in_parts(numbers.movedim(0, -1).contiguous())
 
 
 def width_of(block: InFactors) -> int:
@@ -339,7 +347,7 @@ def add_gram_panel(panel: Tensor, block: Block) -> None:
             grams.add_factors_panel(panel, *block)
             return
     if isinstance(block, Modewise) and _suits_factors(block, _gram_cost(block), None):
-        grams.add_modewise(panel, *block.numbers())
+        grams.add_modewise(panel, *block.by_mode())
         return
     parts = [block.matrix] if isinstance(block, Dense) else (p for _, p in _dense_parts(block))
     for part in parts:

@@ -71,14 +71,15 @@ def _products(left: Tensor, right: Tensor, k: int, rows: slice, width: int) -> T
 
 
 def add_modewise(panel: Tensor, left: Tensor, right: Tensor) -> None:
-    """As `add_factors_panel`, for factors (m, k, size, modes) with an outer product for each mode.
+    """As `add_factors_panel`, for factors (modes, m, k, size) with an outer product for each mode.
 
     They may be complex, and ⟨a, b⟩ is then the real part of aᴴ·b.
     """
-    m, k, _, modes = left.shape
+    modes, m, k, _ = left.shape
     width = panel.shape[1]
-    left, right = (side.flatten(0, 1).permute(2, 0, 1).contiguous() for side in (left, right))
-    numbers = sizes.TEMPORARY.on(panel.device)
+    left = left.flatten(1, 2)
+    right = right.flatten(1, 2)
+    numbers = sizes.TEMPORARY.on(panel.device) // 4
     height = min(max(numbers // max(width * k * k, 1), _LEAST_ROWS), max(m, 1))
     depth = max(numbers // max(height * width * k * k, 1), 1)
     for top in range(0, m, height):

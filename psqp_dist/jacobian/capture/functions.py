@@ -19,8 +19,11 @@ def product(
     Its derivatives by x are more such products. So a residual that calls `autograd.grad` or
     `torch.func` only adds to them, and every use of the weight is captured.
     """
-    function = _TransformedProduct if is_transformed() else _Product
-    return function.apply(collector, layer, x, weight, bias)
+    if is_transformed():
+        return _TransformedProduct.apply(collector, layer, x, weight, bias)
+    if not torch.is_grad_enabled():  # as in a last backward pass
+        return layer(x, weight, bias)
+    return _Product.apply(collector, layer, x, weight, bias)
 
 
 def is_transformed() -> bool:
