@@ -39,7 +39,7 @@ def transform_race(seed):
     runs = {"constraints": Run(Helmholtz(), seed), "an output transform": Run(Helmholtz(), seed)}
     transformed = runs["an output transform"]
     transformed.net = ZeroOnTheSquare(transformed.net)
-    transformed.optimizer = psqp.SQPGaussNewton(transformed.net.parameters())
+    transformed.optimizer = psqp.SQPGaussNewton(transformed.net.parameters(), None)
     for turn in range(1, SECONDS + 1):
         for run in runs.values():
             run.until(turn)
