@@ -93,10 +93,10 @@ class Run:
         self.config = inputs.config
         self.remarks = inputs.remarks + self.learner.remarks
         try:
-            self._doubts = Doubts(self.learner)
             with self.ranks.together():
+                self._doubts = Doubts(self.learner)
                 self._open(inputs, mode, launchers)
-            self._follow_stage()
+                self._follow_stage()
         except BaseException:
             self.close()
             raise

@@ -17,6 +17,7 @@ from psqp_dist.errors import UserError
 from psqp_dist.parallel.ranks import release_gloo
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_STORES: dict[object, tuple[dist.Store, int, int]] = {}  # by their addresses
 
 
 def accelerator() -> torch.device | None:
@@ -79,8 +80,8 @@ def process_group(
         return
     store, rank, size = dist.HashStore(), 0, 1
     if launched:
-        limit: dict[str, Any] = {"timeout": timeout} if timeout else {}
-        store, rank, size = next(dist.rendezvous("env://", **limit))
+        address = os.environ.get("MASTER_ADDR"), os.environ.get("MASTER_PORT")
+        store, rank, size = _rendezvous(address, timeout)
     join(device, attempt_store(store, rank, size), rank, size, timeout)
     try:
         yield
@@ -91,6 +92,18 @@ def process_group(
         raise
     release_gloo()
     dist.destroy_process_group()
+
+
+def _rendezvous(address: object, timeout: timedelta | None) -> tuple[dist.Store, int, int]:
+    """The launch's store, this rank and the number of ranks.
+
+    It is kept for a later group. Without torchrun rank 0 hosts it, and a rank that came back
+    sooner would find the old one as that closes.
+    """
+    if address not in _STORES:
+        limit: dict[str, Any] = {"timeout": timeout} if timeout else {}
+        _STORES[address] = next(dist.rendezvous("env://", **limit))
+    return _STORES[address]
 
 
 def launcher() -> str:

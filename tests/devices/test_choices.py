@@ -78,6 +78,7 @@ def test_a_model_still_on_the_cpu_sends_from_the_gpu_whatever_the_backends_name(
 
 def test_a_failed_rank_does_not_wait_to_end_the_group(monkeypatch):
     monkeypatch.setenv("WORLD_SIZE", "2")
+    monkeypatch.setattr(processes, "_STORES", {})
     monkeypatch.setattr(dist, "rendezvous", lambda *args, **kwargs: iter([(None, 0, 2)]))
     with (
         mock.patch.multiple(processes, join=mock.DEFAULT, attempt_store=mock.DEFAULT),

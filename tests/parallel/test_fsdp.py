@@ -163,7 +163,7 @@ def complex_weights():
 def weights_without_factors():
     def make():
         torch.manual_seed(0)
-        by_head = lambda net, h: torch.einsum("bhi,hio->bho", h, net.w)
+        by_head = lambda net, h: torch.bmm(h.transpose(0, 1), net.w).transpose(0, 1)
         return test_layers.using((4, 3), by_head, w=(4, 3, 2))().double()
 
     constraints = lambda net: psqp.PointConstraints(net, value_residual, points(5))

@@ -123,8 +123,8 @@ def a_divided_matrix():
     whole = a.T @ a
     assert sum(panel.numel() for panel in gram._panels.values()) < 0.3 * whole.numel()
     torch.testing.assert_close((gram.diagonal(), gram.times(b)), (whole.diagonal(), whole @ b))
-    assert not gram.factor(left, right, -1.0)
-    assert gram.factor(left, right, 2.0)
+    assert gram.factor(left, right, -1.0) != 0  # which says that it has failed
+    assert gram.factor(left, right, 2.0) == 0
     inverse = (whole - left @ right.T - right @ left.T + 2 * torch.eye(70)).inverse()
     torch.testing.assert_close(gram.solve(b[0]), inverse @ b[0])
     torch.testing.assert_close(gram.inverse_gram(b), b.T @ inverse @ b)
@@ -158,7 +158,7 @@ SCENARIOS = {
     **{
         f"fault in call {call}, {count} points": partial(fault_on_one_rank, count, call)
         for count in (9, 120)
-        for call in (None, 1, 4, 5)
+        for call in (None, 1, 5, 6)  # those between are captures, which fall back on a slower route
     },
     **{f"soft rows, {count} points": partial(soft_rows, count) for count in (60, 200)},
     **{f"automatic weights, {count} points": partial(automatic, count) for count in (2, 100)},
@@ -169,7 +169,7 @@ SCENARIOS = {
         for name, scenario in [
             ("KKT", partial(solves_kkt, hard=True, uneven=True)),
             ("KKT with a penalty", partial(solves_kkt, hard=False, uneven=False)),
-            ("a fault", partial(fault_on_one_rank, call=4)),
+            ("a fault", partial(fault_on_one_rank, call=5)),
         ]
         for count in (31, 200)
     },
