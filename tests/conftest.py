@@ -34,9 +34,10 @@ def _own_environment():
 
 SLOW = ("parallel", "loops", "test_ray.py")  # these start several processes
 # A long file that began last would keep one core busy and the others idle.
-LONGEST = ("test_ray.py", "test_gpu.py", "test_docs.py", "test_step.py", "test_trainer.py")
-LONGEST += ("test_failures.py", "test_bounds.py", "test_examples.py", "test_gauss_newton.py")
-LONGEST += ("test_train.py", "test_checkpoints.py", "test_package.py", "test_capturable.py")
+LONGEST = ("test_ray.py", "test_step.py", "test_trainer.py", "test_gpu.py", "test_train.py")
+LONGEST += ("test_bounds.py", "test_capturable.py", "test_fsdp.py", "test_gauss_newton.py")
+LONGEST += ("test_docs.py", "test_failures.py", "test_releases.py", "test_deepspeed.py")
+LONGEST += ("test_examples.py", "test_checkpoints.py", "test_solve.py", "test_package.py")
 
 
 @pytest.hookimpl(tryfirst=True)

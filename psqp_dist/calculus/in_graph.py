@@ -1,17 +1,20 @@
-"""Derivatives that `torch.compile` can trace, by forward-mode transforms.
+"""Derivatives that `torch.compile` can trace, by nested `torch.func.vjp`.
 
 On a few points a pass costs what its Python costs, and the compiler takes that away.
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from psqp_dist.runtime import sizes
+from psqp_dist.runtime import internals, sizes
 
 Function = Callable[[Tensor], tuple[Tensor, ...]]
 Orders = tuple[tuple[int, ...], ...]
+
+_MOST_OUTPUTS = 4  # of a point. The graph of an n-th derivative grows as their n-th power
 
 
 def are_few(points: Tensor) -> bool:
@@ -20,7 +23,7 @@ def are_few(points: Tensor) -> bool:
     return is_plain and 0 < len(points) <= sizes.COMPILED_POINTS.on(points.device)
 
 
-def by_jvp(net: nn.Module, points: Tensor, orders: Orders) -> tuple[Tensor, ...]:
+def by_vjp(net: nn.Module, points: Tensor, orders: Orders) -> tuple[Tensor, ...]:
     """The output and its derivatives. They are autograd's only for some models: see `agrees`."""
     found: dict[tuple[int, ...], Tensor] = {(): net(points)} if not orders else {}
     for order in sorted(orders, key=len, reverse=True):
@@ -37,33 +40,55 @@ def _with_prefixes(net: nn.Module, order: tuple[int, ...]) -> Function:
         return lambda x: (net(x),)
     lower = _with_prefixes(net, order[:-1])
 
+    def last_and_all(x: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+        results = lower(x)
+        return results[-1].reshape(len(x), -1), results
+
     def function(x: Tensor) -> tuple[Tensor, ...]:
-        columns = torch.arange(x.shape[1], device=x.device)
-        direction = (columns == order[-1] % x.shape[1]).to(x.dtype).expand_as(x).contiguous()
-        values, slopes = torch.func.jvp(lower, (x,), (direction,))[:2]
-        return *values, slopes[-1]
+        last, pull_back, *others = torch.func.vjp(last_and_all, x, has_aux=True)
+        results = others[0]
+        units = torch.eye(last.shape[1], dtype=last.dtype, device=last.device)
+        slopes = [pull_back(unit.expand_as(last))[0][:, order[-1]] for unit in units]
+        return *results, torch.stack(slopes, 1).view_as(results[-1])
 
     return function
 
 
 def agrees(net: nn.Module, points: Tensor, orders: Orders, expected: Sequence[object]) -> bool:
-    """Whether `by_jvp` gives those results, and their gradients by the weights.
+    """Whether `by_vjp` gives those results, and their gradients by the weights.
 
-    It does not where points are coupled, through torch's fused normalizations, or with dropout.
+    It does not through torch's fused normalizations, or with dropout. Nor is it tried on many
+    outputs, each of which takes passes of its own.
     """
     params = [param for param in net.parameters() if param.requires_grad]
-    if not params or not all(type(result) is Tensor for result in expected):
+    results = [result for result in expected if type(result) is Tensor]
+    if not params or len(results) < len(expected) or results[0][0].numel() > _MOST_OUTPUTS:
         return False
-    found = by_jvp(net, points, orders)
+    seeds = [torch.linspace(1, 2, own.numel()).to(own).view_as(own) for own in results]
+    with _ZeroTensors() as zero_tensors:
+        pairs = zip(by_vjp(net, points, orders), seeds, strict=True)
+        found = [_with_gradient(result, params, seed) for result, seed in pairs]
     tolerance = torch.finfo(points.dtype).eps ** 0.6
-    for ours, theirs in zip(expected, found, strict=True):
-        assert isinstance(ours, Tensor)
-        seed = torch.linspace(1, 2, ours.numel()).to(ours).view_as(ours)
-        both = [_with_gradient(result, params, seed) for result in (ours, theirs)]
-        for first, second in zip(*both, strict=True):
+    for result, seed, theirs in zip(results, seeds, found, strict=True):
+        for first, second in zip(_with_gradient(result, params, seed), theirs, strict=True):
             if not (first - second).norm() <= tolerance * first.norm():
                 return False
-    return True
+    return not zero_tensors.are_made
+
+
+class _ZeroTensors(internals.DispatchMode):
+    """Notes tensors of zeros that have no memory, as from the second derivative of abs.
+
+    Inductor would write to them. Forward mode makes them for every weight, and so cannot serve.
+    """
+
+    are_made = False
+
+    def __torch_dispatch__(
+        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        self.are_made |= "efficientzerotensor" in str(func)
+        return func(*args, **(kwargs or {}))
 
 
 def _with_gradient(result: Tensor, params: Sequence[Tensor], seed: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from psqp_dist.calculus.coupling import warn_if_coupled
-from psqp_dist.calculus.in_graph import Orders, agrees, are_few, by_jvp
+from psqp_dist.calculus.in_graph import Orders, agrees, are_few, by_vjp
 from psqp_dist.calculus.jets import by_rules
 from psqp_dist.calculus.nested import by_autograd, by_transforms
 from psqp_dist.calculus.passes import Order
@@ -65,7 +65,7 @@ def derivatives(
     if isinstance(net, nn.Module) and isinstance(points, Tensor) and are_few(points):
         tuples = tuple([tuple(own) if isinstance(own, (tuple, list)) else (own,) for own in orders])
         if _suits_graph(net, points, tuples):
-            return by_jvp(net, points, tuples)
+            return by_vjp(net, points, tuples)
     # Between two graphs, as a compiled one has no second derivatives.
     return torch.compiler.disable(_derivatives)(net, points, orders)
 

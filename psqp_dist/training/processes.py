@@ -78,7 +78,8 @@ def process_group(
     if dist.is_initialized() or not (launched or always):
         yield
         return
-    store, rank, size = dist.HashStore(), 0, 1
+    store: dist.Store = dist.HashStore()
+    rank, size = 0, 1
     if launched:
         address = os.environ.get("MASTER_ADDR"), os.environ.get("MASTER_PORT")
         store, rank, size = _rendezvous(address, timeout)

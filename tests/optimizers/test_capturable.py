@@ -11,6 +11,7 @@ import torch
 from torch import nn
 
 import psqp_dist as psqp
+from psqp_dist.calculus.in_graph import agrees
 from psqp_dist.runtime.cuda_graphs import CudaGraphed
 from psqp_dist.runtime.tracing import Graph
 from psqp_dist.training.config.loading import load_config
@@ -362,14 +363,16 @@ def test_a_cuda_graph_is_fed_in_place_and_left_out_of_the_users_capture():
 
 
 @pytest.mark.skipif(IS_OLDEST_TORCH, reason="it gives a constant function no module")
-@pytest.mark.parametrize("is_coupled", [False, True])
-def test_a_compiled_loss_has_its_derivatives_in_the_graph_where_they_are_the_same(is_coupled):
-    net = mlp(2, 4, 1)
-    if is_coupled:
-        net.insert(1, torch.nn.Softmax(0))
+@pytest.mark.parametrize("layer", [nn.Tanh(), nn.Softmax(0), nn.LayerNorm(4), nn.Softsign()])
+def test_a_compiled_loss_has_its_derivatives_in_the_graph_where_they_are_the_same(layer):
+    net = mlp(2, 4, 1).insert(1, layer).double()
     loss = lambda: jet_residual(net, x).square().mean()
     x = points(5)
-    compiled = torch.compile(loss, backend="aot_eager", fullgraph=not is_coupled)
+    is_in_graph = isinstance(layer, nn.Tanh | nn.Softmax)
+    orders = (1,), (0, 0)
+    assert agrees(net, x, orders, psqp.derivatives(net, x, orders)) == is_in_graph
+    torch.compiler.reset()
+    compiled = torch.compile(loss, backend="aot_eager", fullgraph=is_in_graph)
     found = [
         torch.autograd.grad(own(), [*net.parameters()], materialize_grads=True)
         for own in (compiled, loss)

@@ -110,7 +110,8 @@ def test_memory_stays_flat():
 def test_a_compiled_objective_takes_the_same_steps(tmp_path):
     from torch._dynamo.utils import counters
 
-    words, graphs = ("steps=5", "dtype=float64"), counters["stats"]["unique_graphs"]
+    words = "steps=5", "dtype=float64", "problem.depth=1"
+    graphs = counters["stats"]["unique_graphs"]
     compiled = train("paper/spring", tmp_path / "compiled", *words, "compile=true")
     assert counters["stats"]["unique_graphs"] > graphs
     assert_same_run(compiled, train("paper/spring", tmp_path / "plain", *words), 1e-10)
