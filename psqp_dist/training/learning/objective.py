@@ -34,7 +34,8 @@ from psqp_dist.training.learning.terms import Points, Source
 # Rows differentiated at once. More take fewer calls, and more memory.
 _CPU_CHUNK_ROWS = 4096  # whose activations stay in cache
 _GPU_CHUNK_ROWS = 2**18
-_UNSUMMED_VALUES = 4096  # of a chunk. More are summed at once, so as not to outlast their pass
+# Values of a chunk. More are summed at once, so as not to outlast their pass.
+_UNSUMMED_VALUES = sizes.PerDevice(_CPU_CHUNK_ROWS, _GPU_CHUNK_ROWS)
 
 
 class WeightedLoss(NamedTuple):
@@ -55,7 +56,7 @@ class Loss:
         """Add `parts` to the loss, without their graphs."""
         for values, weight, term in parts:
             kept = values.detach()
-            if kept.numel() > _UNSUMMED_VALUES:
+            if kept.numel() > _UNSUMMED_VALUES.on(kept.device):
                 kept = kept.sum()
             self._parts.append(WeightedLoss(kept, weight, term))
 

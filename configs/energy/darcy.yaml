@@ -1,4 +1,4 @@
-# As darcy.yaml, but the new fields' loss is their energy, which is far better conditioned.
+# As the recipe darcy, but the new fields' loss is their energy, which is far better conditioned.
 problem:
   name: darcy
   network: unet
