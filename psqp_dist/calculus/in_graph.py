@@ -14,12 +14,14 @@ from psqp_dist.runtime import internals, sizes
 Function = Callable[[Tensor], tuple[Tensor, ...]]
 Orders = tuple[tuple[int, ...], ...]
 
+# The compiler must hand a module to a constant function. 2.7's cannot, and none between is tested.
+_IS_TRACEABLE = torch.__version__ >= "2.13"
 _MOST_OUTPUTS = 4  # of a point. The graph of an n-th derivative grows as their n-th power
 
 
 def are_few(points: Tensor) -> bool:
     """Whether these are so few points that the compiler beats our own kernels."""
-    is_plain = type(points) is Tensor and points.ndim == 2
+    is_plain = _IS_TRACEABLE and type(points) is Tensor and points.ndim == 2
     return is_plain and 0 < len(points) <= sizes.COMPILED_POINTS.on(points.device)
 
 
