@@ -140,6 +140,7 @@ class Rotation(nn.Module):
 def complex_weights():
     if IS_OLDEST_TORCH:  # whose own FSDP cannot reduce complex gradients over gloo
         return
+
     def make():
         return mlp().insert(2, Rotation())
 
