@@ -12,6 +12,7 @@ from torch.nn import functional
 
 from psqp_dist.linalg import blas, grams
 from psqp_dist.linalg.operator import Metric
+from psqp_dist.parallel.layout import as_real
 from psqp_dist.runtime import sizes
 
 _LEAST_COLUMNS = 256  # that are made dense at a time
@@ -248,9 +249,7 @@ AnyBlock = TypeVar("AnyBlock", bound=Block)
 
 def in_parts(numbers: Tensor) -> Tensor:
     """With a last axis that holds a real number, or a complex one's two parts."""
-    if numbers.is_complex():
-        return torch.view_as_real(numbers.resolve_conj())
-    return numbers[..., None]
+    return as_real(numbers) if numbers.is_complex() else numbers[..., None]
 
 
 def _by_mode(parts: Tensor) -> Tensor:

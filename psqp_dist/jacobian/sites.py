@@ -9,6 +9,7 @@ from psqp_dist.jacobian.blocks import Block, Dense, Embedded, Factored, Modewise
 from psqp_dist.jacobian.capture.collector import Collector
 from psqp_dist.jacobian.capture.views import Site
 from psqp_dist.jacobian.regrouping import smaller
+from psqp_dist.parallel.layout import as_real
 from psqp_dist.runtime.memory import require_memory
 
 
@@ -71,7 +72,7 @@ def _block(sites: list[Site]) -> Block:
     pairs: dict[torch.Size, list[tuple[Tensor, Tensor]]] = {}  # by the shape of a right factor
     for _, left, right in sites:
         if right is None:
-            terms.append(Dense(in_parts(left).flatten(1) if left.is_complex() else left))
+            terms.append(Dense(as_real(left).flatten(1)))
         else:
             pairs.setdefault(right.shape[2:], []).append((left, right))
     terms += [_in_factors(own, sites[0].weight) for own in pairs.values()]

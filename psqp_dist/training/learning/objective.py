@@ -31,11 +31,8 @@ from psqp_dist.training.learning.batches import (
 )
 from psqp_dist.training.learning.terms import Points, Source
 
-# Rows differentiated at once. More take fewer calls, and more memory.
-_CPU_CHUNK_ROWS = 4096  # whose activations stay in cache
-_GPU_CHUNK_ROWS = 2**18
-# Values of a chunk. More are summed at once, so as not to outlast their pass.
-_UNSUMMED_VALUES = sizes.PerDevice(_CPU_CHUNK_ROWS, _GPU_CHUNK_ROWS)
+# Rows differentiated at once. More take fewer calls, and more memory: a CPU's stay in its cache.
+_CHUNK_ROWS = sizes.PerDevice(4096, 2**18)
 
 
 class WeightedLoss(NamedTuple):
@@ -56,7 +53,7 @@ class Loss:
         """Add `parts` to the loss, without their graphs."""
         for values, weight, term in parts:
             kept = values.detach()
-            if kept.numel() > _UNSUMMED_VALUES.on(kept.device):
+            if kept.numel() > _CHUNK_ROWS.on(kept.device):  # so as not to outlast their pass
                 kept = kept.sum()
             self._parts.append(WeightedLoss(kept, weight, term))
 
@@ -135,8 +132,7 @@ class Objective:
             for source in sources
             if source.items
         }
-        usual = _CPU_CHUNK_ROWS if device.type == "cpu" else _GPU_CHUNK_ROWS
-        self.chunk_rows = micro_batch or usual
+        self.chunk_rows = micro_batch or _CHUNK_ROWS.on(device)
         self.rng = np.random.default_rng([seed, *b"batches"])
         self.adapts = any(source.candidates for source in self.sources)
 
