@@ -62,12 +62,12 @@ class TensorFacts(NamedTuple):
 
 def freeze(value: object, slot_of: Callable[[Tensor], int]) -> Hashable:
     """A hashable form of some arguments, with a slot for each tensor. It may raise `NoRule`."""
+    if isinstance(value, Tensor):
+        return _slot(slot_of(value))
     if isinstance(value, tuple):
         return tuple([freeze(item, slot_of) for item in value])
     if type(value) in _UNAMBIGUOUS:
         return value
-    if isinstance(value, Tensor):
-        return _slot(slot_of(value))
     if isinstance(value, bool):
         return _Tagged(bool, (value,))
     if isinstance(value, float):

@@ -4,7 +4,7 @@ import copy
 import functools
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any
 
 import numpy as np
@@ -199,7 +199,8 @@ def _recorded(model: _FlatModel, points: Tensor, orders: tuple[Order, ...]) -> l
             x = source.requires_grad_().clone()  # the model may write to it
             recording = Recording(x, in_inference)
             is_empty = x.shape[0] == 0
-        with recording:
+            pause = _capture_paused(x)
+        with pause, recording:
             outputs = model(dressed_as(points, x))
 
         if is_empty:
@@ -221,6 +222,12 @@ def _recorded(model: _FlatModel, points: Tensor, orders: tuple[Order, ...]) -> l
                         warn_if_coupled(model.net, recording, obstacle, source, outputs)
             flat = [output for order in ((), *orders) for output in found[order]]
     return flat if differentiable else [output.detach() for output in flat]
+
+
+def _capture_paused(x: Tensor) -> AbstractContextManager[None]:
+    """Derivatives by rules give the weights' factors themselves, so the layers need no capture."""
+    collector = active_collector.get()
+    return collector.pause(x) if collector else nullcontext()
 
 
 @contextmanager

@@ -169,7 +169,7 @@ class _Jet(torch.autograd.Function):
         ctx.device = values[0].device
         if request.collector:
             ctx.inputs = inputs
-            request.collector.nodes.add(ctx)
+            request.collector.note(ctx, weights.values())
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*inputs, *values, *kept)
         return tuple(results)
@@ -207,7 +207,8 @@ def _backward(ctx: Any, seeds: Sequence[Tensor | None]) -> list[Tensor | None]:
     needs = list(ctx.needs_input_grad[2:])
     captured: dict[int, Tensor] = {}
     if collector:
-        collector.signal(*(collector.by_point(seed) for seed in seeds if seed is not None))
+        arrived = [seed for seed in seeds if seed is not None] if collector.keeps_signals else []
+        collector.signal(*map(collector.by_point, arrived))
         for position, tensor in enumerate(ctx.inputs):
             if position < len(plan.weights) and collector.takes(tensor):
                 captured[plan.weights[position]] = tensor

@@ -21,21 +21,15 @@ from psqp_dist.runtime import internals
 from psqp_dist.runtime.autograd_graph import reaches
 from psqp_dist.runtime.higher_order import HigherOrderMode
 from psqp_dist.runtime.internals import AutogradNode
-from psqp_dist.runtime.modes import PLAIN, TorchFunction, Watcher, thawed
+from psqp_dist.runtime.modes import HOOKING, PLAIN, TorchFunction, Watcher, thawed
 from psqp_dist.runtime.tracing import is_tracing
 
 _Edge = tuple[AutogradNode, int]  # a node, and which of its outputs
 
 # A mode sees a tensor's attributes as their getters and setters.
-_DATA, _GRAD_FN, _REQUIRES_GRAD = (getattr(Tensor, n) for n in ("data", "grad_fn", "requires_grad"))
+_DATA, _REQUIRES_GRAD = (getattr(Tensor, name) for name in ("data", "requires_grad"))
 # After these, the values or the gradients of a tensor may be other than its formula says.
-_MEDDLING = {
-    Tensor.register_hook,
-    Tensor.retain_grad,
-    _GRAD_FN.__get__,
-    _DATA.__get__,
-    _DATA.__set__,
-}
+_MEDDLING = {*HOOKING, Tensor.retain_grad, _DATA.__get__, _DATA.__set__}
 _SET_REQUIRES_GRAD = _REQUIRES_GRAD.__set__
 # The entries of an index up to this length are part of a plan's key.
 _MOST_INDICES = 1024

@@ -1,5 +1,6 @@
 """The general route: rows of J by backward passes through whatever graph made c."""
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import partial
@@ -53,7 +54,8 @@ class BackwardPasses:
             nodes: Those of the graph behind `values`.
         """
         targets = out.split_with_sizes([real_size(param) for param in params], 1)
-        numbers = max(sum(map(internals.node_size, nodes)), 1)
+        shapes = [shape for node in nodes for shape in internals.node_shapes(node)]
+        numbers = max(sum(map(math.prod, shapes)), 1)
         height = sizes.BATCHED_BACKWARD.on(out.device) // numbers
         reached: set[int] = set()
         done = 0

@@ -12,7 +12,8 @@ from torch.autograd.graph import get_gradient_edge
 from psqp_dist.jacobian.blocks import Block
 from psqp_dist.jacobian.capture.mode import Capture
 from psqp_dist.jacobian.capture.views import Site
-from psqp_dist.jacobian.pointwise import PowersOfTwo, scaling_noise, signals_leak, signals_mix
+from psqp_dist.jacobian.graph_checks import Graph
+from psqp_dist.jacobian.pointwise import PowersOfTwo, keeps_rows_apart, scaling_noise, signals_leak, signals_mix
 from psqp_dist.jacobian.route import AUDIT_EVERY, Route
 from psqp_dist.jacobian.sites import blocks_of, by_owner, interleaved
 from psqp_dist.runtime.constants import filled
@@ -31,21 +32,25 @@ class Factors(NamedTuple):
 
 
 def read_factors(
-    capture: Capture, values: Tensor, params: Sequence[Tensor], route: Route, eps: float
+    capture: Capture, graph: Graph, params: Sequence[Tensor], route: Route, eps: float
 ) -> Factors:
-    """Factors of the Jacobian of `values` (points, k), which were computed under `capture`.
+    """Factors of the Jacobian of values (points, k) that were computed under `capture`.
 
     They are right if, at every operation, each row of the incoming gradient belongs to one point
-    alone. Further passes test that: weighting the points must scale each one's own rows and no
-    others. `eps` is that of the half precision in which the model computes, or 0.
+    alone. Unless the graph shows that, further passes test it: weighting the points must scale each
+    one's own rows and no others. `eps` is that of the model's half precision, or 0.
     """
     collector = capture.collector
+    values = graph.values
     by_column: list[dict[int, Block]] = []
     uncaptured: set[int] = set()
     doubts: list[Tensor] = []
     points, count = values.shape
+    # What is traced has been tested before.
+    is_tested = points > 1 and not is_tracing() and not keeps_rows_apart(graph.nodes, collector)
     # Two passes test a mixture of the columns, where each column would take one of its own.
-    is_tested_once = count > 2 and points > 1 and not (collector.by_row or eps or is_tracing())
+    is_tested_once = is_tested and count > 2 and not (collector.by_row or eps)
+    collector.keeps_signals = is_tested or collector.by_row
     magnitudes = []
     try:
         for column in [values] if count == 1 else values.split(1, 1):
@@ -57,7 +62,7 @@ def read_factors(
                 magnitudes.append(_magnitude(collector.signals, values))
             elif collector.by_row:
                 sites = _traced(_Passes(capture, column, params), route, eps, doubts)
-            else:
+            elif is_tested:
                 doubts += _out_of_order(_Passes(capture, column, params), route, eps)
             collector.mode = None
             by_column.append(blocks_of(sites, collector, params))
@@ -129,7 +134,7 @@ def _out_of_order(passes: _Passes, route: Route, eps: float) -> list[Tensor]:
     points = len(values)
     powers = PowersOfTwo.suiting(eps)
     plain = list(chain(*passes.capture.collector.signals))
-    if not plain or points == 1 or is_tracing():  # what is traced has been tested before
+    if not plain:
         return []
 
     def signals(weights: Tensor) -> list[Tensor]:

@@ -39,6 +39,7 @@ class Route:
         noise: The relative error, with a margin, that its backward passes have shown by adding in
             no fixed order. It is 0 while they repeat themselves to rounding.
         captures: Some weight has factors.
+        pauses: The capture may pause inside `derivatives`, as no weight has yet been missed so.
         vmap_modes: The values of `per_point_rows`' `by_points` that are left to try.
         turn: The number of linearizations so far.
         audited: The numbers of points at which there has been an audit.
@@ -68,6 +69,7 @@ class Route:
         self.couples = False
         self.noise = 0.0
         self.captures = True
+        self.pauses = True
         self.vmap_modes = [False, True]
         self.turn = 0
         self.audited: set[int] = set()

@@ -196,9 +196,23 @@ class Rows:
         self, tensors: list[Tensor], occasion: Occasion
     ) -> tuple[Tensor, Factors, list[str]]:
         """The values, the factors, and remarks on what was slow."""
+        route = self.route
+        collector = Collector(self._layout.numbers, tensors, route.by_row, route.pauses)
+        try:
+            values, factors = self._collected(collector, tensors, occasion)
+            if not (collector.has_paused and factors.uncaptured):
+                return values, factors, list(collector.remarks)
+        except Exception as error:  # a checkpoint may not meet the same operations again
+            if is_out_of_memory(error) or not collector.has_paused:
+                raise
+        route.pauses = False
+        return self._captured(tensors, occasion)
+
+    def _collected(
+        self, collector: Collector, tensors: list[Tensor], occasion: Occasion
+    ) -> tuple[Tensor, Factors]:
         layout = self._layout
         deployment = occasion.deployment
-        collector = Collector(layout.numbers, tensors, self.route.by_row)
         capture = Capture(collector, layout.device)
 
         def evaluate() -> Tensor:
@@ -207,11 +221,11 @@ class Rows:
             return _by_point(values, collector.points)
 
         with closing(collector):
-            values = self._graph(evaluate, occasion).values
+            graph = self._graph(evaluate, occasion)
             factors = Factors({}, [], [])
-            if values.requires_grad:
-                factors = read_factors(capture, values, layout.params, self.route, deployment.eps)
-        return values.detach(), factors, list(collector.remarks)
+            if graph.values.requires_grad:
+                factors = read_factors(capture, graph, layout.params, self.route, deployment.eps)
+        return graph.values.detach(), factors
 
     def _uncaptured(
         self, tensors: list[Tensor], numbers: list[int], deployment: Deployment

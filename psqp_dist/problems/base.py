@@ -153,7 +153,8 @@ class Problem(ABC):
 
     def tensor(self, values: object) -> Tensor:
         """`values` in the run's dtype, on its device."""
-        return torch.as_tensor(values, dtype=self.dtype, device=self.device)
+        tensor = torch.as_tensor(values, dtype=self.dtype)
+        return tensor.to(self.device, non_blocking=tensor.is_cpu)
 
     @abstractmethod
     def model(self) -> nn.Module:

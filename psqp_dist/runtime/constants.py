@@ -14,7 +14,7 @@ def constant(value: float, like: Tensor) -> Tensor:
 
 def filled(value: float, like: Tensor) -> Tensor:
     """As `full_like`, for reading only."""
-    return constant(value, like)[0, 0].expand(like.shape)
+    return constant(value, like).as_strided(like.shape, (0,) * like.ndim)
 
 
 @lru_cache(maxsize=256)

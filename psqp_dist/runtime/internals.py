@@ -79,9 +79,9 @@ def function_of(node: AutogradNode) -> type:
     return node._forward_cls
 
 
-def node_size(node: AutogradNode) -> int:
-    """The numbers in the gradients that reach an autograd node."""
-    return sum(torch.Size(meta.shape).numel() for meta in node._input_metadata)
+def node_shapes(node: AutogradNode) -> list[list[int]]:
+    """Those of the gradients that reach an autograd node."""
+    return [meta.shape for meta in node._input_metadata]
 
 
 def gradient_between(

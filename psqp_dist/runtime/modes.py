@@ -17,6 +17,9 @@ TorchFunction = Callable[..., Any]
 # The tensor classes that give no operation a meaning of their own.
 PLAIN = (Tensor, nn.Parameter)
 
+# The ways to put a hook on a gradient. A mode sees a tensor's attributes as their getters.
+HOOKING = {Tensor.register_hook, cast(Any, Tensor.grad_fn).__get__}
+
 
 class Watcher(TorchFunctionMode):
     """The base of our modes, none of which changes what an operation means."""

@@ -1,6 +1,7 @@
 """Contexts in which torch computes plainly. Afterwards the user's settings are as they were."""
 
 import ctypes
+import functools
 import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator
@@ -70,15 +71,26 @@ def expects_backward() -> bool:
 
 def without_autocast(device: torch.device) -> AbstractContextManager[object]:
     """Switches autocast off, at no cost when it is off already."""
-    if device.type != "meta" and torch.is_autocast_enabled(device.type):
+    if _autocasts(device):
         return torch.autocast(device.type, enabled=False)
     return nullcontext()
 
 
 def end_autocast(device: torch.device) -> None:
     """Switch off an autocast that the model has just entered. Leaving it then restores nothing."""
-    if device.type != "meta" and torch.is_autocast_enabled(device.type):
+    if _autocasts(device):
         torch.set_autocast_enabled(device.type, False)
+
+
+def _autocasts(device: torch.device) -> bool:
+    kind = _kind(device)
+    return kind != "meta" and torch.is_autocast_enabled(kind)
+
+
+@functools.cache
+def _kind(device: torch.device) -> str:
+    """Reading it takes as long as a small operation, and each operation asks."""
+    return device.type
 
 
 def uncompiled() -> AbstractContextManager[object]:

@@ -1,6 +1,7 @@
 """Collects, during one backward pass, each point's own gradient of the weights that it meets."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Literal
 
@@ -24,27 +25,63 @@ class Collector:
         numbers: From the id of each parameter that may be captured to its number.
         by_row: If false, an operation's rows are taken to run point by point. If true, each row
             is reported as if it were a point, for the caller to find out whose it is.
+        may_pause: Whether `pause` has an effect.
 
     Attributes:
         sites: Each with the position of its operation's signal.
+        keeps_signals: If false, each operation's are left empty, as no test will read them.
         checkpointed: An operation may run again in the backward pass.
         sequence_first: Attention has met the points on the second axis.
         remarks: On what was slow.
         nodes: The autograd nodes of the points, and of the captured operations.
+        rowwise: Those whose output row i has a gradient by row i of their inputs alone.
+        is_hooked: The function may have put a hook on a gradient.
+        is_paused: Operations are left as they are.
+        has_paused: Some were.
     """
 
-    def __init__(self, numbers: dict[int, int], points: Sequence[Tensor], by_row: bool) -> None:
+    def __init__(
+        self, numbers: dict[int, int], points: Sequence[Tensor], by_row: bool, may_pause: bool
+    ) -> None:
         self.numbers = numbers
         self.points = len(points[0])
         self.by_row = by_row
         self.mode: Literal["record", "check"] | None = None
         self.sites: list[tuple[Site, int]] = []
         self.signals: list[list[Tensor]] = []
+        self.keeps_signals = True
         self.checkpointed = False
         self.sequence_first = False
         self.remarks: dict[str, None] = {}
         self.nodes: set[Node] = {get_gradient_edge(t).node for t in points if t.requires_grad}
+        self.rowwise: set[Node] = set()
+        self.is_hooked = False
+        self.is_paused = False
+        self.has_paused = False
+        self._may_pause = may_pause
         self._reach: dict[Node, bool] = {}
+
+    @contextmanager
+    def pause(self, x: Tensor) -> Iterator[None]:
+        """For a model's run on the points x, whose weights a later operation should report.
+
+        If none does, those weights turn up as uncaptured.
+        """
+        before = self.is_paused
+        self.is_paused = self._may_pause
+        self.has_paused |= self._may_pause
+        with internals.unwatched():
+            self.nodes.add(x.grad_fn)
+        try:
+            yield
+        finally:
+            self.is_paused = before
+
+    def note(self, node: Node, weights: Iterable[Tensor | None], is_rowwise: bool = True) -> None:
+        """Note a captured operation. A computed weight may carry one point's row to another."""
+        self.nodes.add(node)
+        if is_rowwise and all(weight is None or weight.grad_fn is None for weight in weights):
+            self.rowwise.add(node)
 
     def start(self, mode: Literal["record", "check"]) -> None:
         """Collect the next backward pass, in new lists."""
@@ -54,7 +91,7 @@ class Collector:
 
     def close(self) -> None:
         """Let go of the graph. It refers to the collector, and Python cannot see such a cycle."""
-        for held in (self.nodes, self._reach, self.sites, self.signals):
+        for held in (self.nodes, self.rowwise, self._reach, self.sites, self.signals):
             held.clear()
 
     def divides(self, rows: int) -> bool:
@@ -96,7 +133,8 @@ class Collector:
 
     def signal(self, *gradients: Tensor) -> None:
         """Note what arrives at an operation. It comes before that operation's sites."""
-        self.signals.append([_condensed(rows).flatten(1) for rows in gradients])
+        kept = gradients if self.keeps_signals else ()
+        self.signals.append([_condensed(rows).flatten(1) for rows in kept])
 
     def add(self, weight: Tensor, left: Tensor, right: Tensor | None = None) -> None:
         """Note a use of a weight, as a `Site`."""

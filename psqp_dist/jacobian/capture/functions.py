@@ -36,7 +36,7 @@ def _save(
 ) -> None:
     ctx.save_for_backward(x, weight)
     ctx.about = collector, layer, weight, bias
-    collector.nodes.add(ctx)
+    collector.note(ctx, (weight, bias), is_rowwise=isinstance(layer, Linear))
 
 
 def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:

@@ -240,6 +240,8 @@ class Handlers:
         """An operation of two tensors, of which a weight is broadcast over the points."""
         if len(operands) != 2 or not all(isinstance(operand, Tensor) for operand in operands):
             return None
+        if operands[0].shape == operands[1].shape and self.collector.points > 1:
+            return None
         for position, (weight, x) in enumerate([operands, operands[::-1]]):
             promotes_alike = weight.ndim or weight.dtype is x.dtype
             copies = self._broadcast(weight, weight.shape, x) if promotes_alike else None

@@ -12,7 +12,7 @@ from psqp_dist.jacobian.capture.collector import Collector, active_collector
 from psqp_dist.jacobian.capture.functions import is_transformed
 from psqp_dist.jacobian.capture.handlers import HANDLERS, TRANSFORMED_HANDLERS, Handlers
 from psqp_dist.runtime import internals
-from psqp_dist.runtime.modes import PLAIN, TorchFunction, Watcher, dressed_as
+from psqp_dist.runtime.modes import HOOKING, PLAIN, TorchFunction, Watcher, dressed_as
 from psqp_dist.runtime.settings import end_autocast
 
 
@@ -39,6 +39,10 @@ class Capture(Watcher):
         self, func: TorchFunction, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
+        if self.collector.is_paused:
+            return func(*args, **kwargs)
+        if func in HOOKING:
+            self.collector.is_hooked = True
         if func is functional.multi_head_attention_forward:
             return self._attention(*args, **kwargs)
         if func is torch.einsum and isinstance(args[-1], list | tuple) and isinstance(args[0], str):

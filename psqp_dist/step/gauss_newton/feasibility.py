@@ -30,12 +30,13 @@ class _Point(NamedTuple):
     Attributes:
         c: The values of the held rows, on the host.
         length: Of the step that led here.
-        is_bounded: The weights have not grown so much as to hide a violation.
+        is_bounded: The weights have not grown so much as to hide a violation. None if that has
+            not been read.
     """
 
     c: Tensor
-    length: float
-    is_bounded: bool
+    length: float = 0.0
+    is_bounded: bool | None = None
 
 
 class Feasibility:
@@ -73,7 +74,9 @@ class Feasibility:
             model, point = self._converged()
         except FloatingPointError:
             return False
-        return point.is_bounded and self.holds(model, point.c)
+        if point.is_bounded is None:
+            point = self._point(model, self._layout.zeros(self._layout.size), is_fresh=True)
+        return bool(point.is_bounded) and self.holds(model, point.c)
 
     def _point(self, model: Linearization, move: Tensor, is_fresh: bool) -> _Point:
         """Collective. After that move. If the model `is_fresh`, it has the values."""
@@ -93,11 +96,16 @@ class Feasibility:
         # A step must halve the violation, or be half as long as the last. With working sets, that
         # is the last but one, since new rows may lengthen a step.
         lengths = [math.inf, math.inf] if has_working_sets else [math.inf]
-        model = self._linearizer.linearize(start) if has_working_sets else start
-        point = self._point(model, torch.zeros_like(layout.read()), has_working_sets)
-        is_stale = not start.names.are_partial
-        chord = _CHORD if is_stale else _CHORD_OF_SUBSET
-        for _ in range(_STEPS if is_stale else _STEPS_AMONG_OTHERS):
+        is_whole = not start.names.are_partial
+        if is_whole or has_working_sets:
+            model = self._linearizer.linearize(start)
+            point = _Point(model.c_on_host)
+        else:
+            model = start
+            point = self._point(model, layout.zeros(layout.size), is_fresh=False)
+        is_stale = False
+        chord = _CHORD if is_whole else _CHORD_OF_SUBSET
+        for _ in range(_STEPS if is_whole else _STEPS_AMONG_OTHERS):
             c = point.c
             if model.holds(c, _TIGHT) or not c.isfinite().all():
                 break
