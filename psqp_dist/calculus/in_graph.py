@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from psqp_dist.runtime import internals, sizes
+from psqp_dist.runtime.small_products import SmallLinearLayers
 
 Function = Callable[[Tensor], tuple[Tensor, ...]]
 Orders = tuple[tuple[int, ...], ...]
@@ -30,28 +31,32 @@ def by_vjp(net: nn.Module, points: Tensor, orders: Orders) -> tuple[Tensor, ...]
     found: dict[tuple[int, ...], Tensor] = {(): net(points)} if not orders else {}
     for order in sorted(orders, key=len, reverse=True):
         if order not in found:
-            results = _with_prefixes(net, order)(points)
-            for length, result in enumerate(results):
-                found[order[:length]] = result
+            with SmallLinearLayers():
+                found[()], *gradients = _with_gradients(net, order[:-1])(points)
+            for other in orders:
+                if other[:-1] == order[: len(other) - 1] and len(other) <= len(order):
+                    found[other] = gradients[len(other) - 1][..., other[-1]].contiguous()
     return tuple([found[order] for order in ((), *orders)])
 
 
-def _with_prefixes(net: nn.Module, order: tuple[int, ...]) -> Function:
-    """The function that gives the output, and its derivative of each prefix of `order`."""
-    if not order:
-        return lambda x: (net(x),)
-    lower = _with_prefixes(net, order[:-1])
+def _with_gradients(net: nn.Module, order: tuple[int, ...]) -> Function:
+    """The function that gives the output, and the gradient of each derivative along `order`.
+
+    Those are the output's own, and then that of each longer prefix. Columns lie on the last axis.
+    """
+    lower: Function = _with_gradients(net, order[:-1]) if order else lambda x: (net(x),)
 
     def last_and_all(x: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
         results = lower(x)
-        return results[-1].reshape(len(x), -1), results
+        last = results[-1][..., order[-1]] if order else results[0]
+        return last.reshape(len(x), -1), results
 
     def function(x: Tensor) -> tuple[Tensor, ...]:
         last, pull_back, *others = torch.func.vjp(last_and_all, x, has_aux=True)
         results = others[0]
         units = torch.eye(last.shape[1], dtype=last.dtype, device=last.device)
-        slopes = [pull_back(unit.expand_as(last))[0][:, order[-1]] for unit in units]
-        return *results, torch.stack(slopes, 1).view_as(results[-1])
+        slopes = [pull_back(unit.expand_as(last))[0] for unit in units]
+        return *results, torch.stack(slopes, 1).view(*results[0].shape, -1)
 
     return function
 

@@ -53,6 +53,8 @@ PASS_KEPT_BYTES = PerDevice(2**26, 2**31)
 KERNEL_WEIGHT = 2**16
 # Points up to which `torch.compile` gets the derivatives in its graph, and not between two graphs.
 COMPILED_POINTS = PerDevice(128, 2**14)
+# Multiplications up to which a compiled matrix product is fused with its neighbours.
+FUSED_PRODUCT = 2**15
 # Points of a step up to which the trainer records a bundled problem's loss, in torch's operations.
 RECORDED_POINTS = PerDevice(128, 2**14)
 

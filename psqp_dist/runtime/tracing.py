@@ -14,6 +14,7 @@ from psqp_dist.runtime import internals
 from psqp_dist.runtime.cuda_graphs import CudaGraphed, TensorFunction
 from psqp_dist.runtime.modes import TorchFunction, Watcher
 from psqp_dist.runtime.settings import unoptimized
+from psqp_dist.runtime.small_products import fuse_small_products
 
 aten = torch.ops.aten
 
@@ -88,6 +89,7 @@ class Graph:
             self._shared = _lift_constants(self._module.graph)
             self._module.recompile()
             self._quick = _scripted(self._module, [*(t.detach() for t in self._shared), *plain])
+        fuse_small_products(self._module)
         if all(tensor.is_cuda for tensor in (*self._shared, *plain)):
             self._quick = CudaGraphed(self._quick)
 
