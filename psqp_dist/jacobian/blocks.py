@@ -254,9 +254,8 @@ def in_parts(numbers: Tensor) -> Tensor:
 
 def _by_mode(parts: Tensor) -> Tensor:
     """From (…, modes, parts), real or complex numbers (modes, …). Products want them contiguous."""
-    copy = parts.clone(memory_format=torch.contiguous_format)  # a complex view needs an even offset
-    numbers = torch.view_as_complex(copy) if parts.shape[-1] == 2 else copy[..., 0]
-    return numbers.movedim(-1, 0).contiguous()
+    copy = parts.movedim(-2, 0).clone(memory_format=torch.contiguous_format)
+    return torch.view_as_complex(copy) if parts.shape[-1] == 2 else copy[..., 0]
 
 
 def _from_modes(numbers: Tensor) -> Tensor:

@@ -13,8 +13,9 @@ from psqp_dist.jacobian.blocks import Block
 from psqp_dist.jacobian.capture.mode import Capture
 from psqp_dist.jacobian.capture.views import Site
 from psqp_dist.jacobian.graph_checks import Graph
-from psqp_dist.jacobian.pointwise import PowersOfTwo, keeps_rows_apart, scaling_noise, signals_leak, signals_mix
+from psqp_dist.jacobian.pointwise import PowersOfTwo, scaling_noise, signals_leak, signals_mix
 from psqp_dist.jacobian.route import AUDIT_EVERY, Route
+from psqp_dist.jacobian.rowwise import keeps_rows_apart
 from psqp_dist.jacobian.sites import blocks_of, by_owner, interleaved
 from psqp_dist.runtime.constants import filled
 from psqp_dist.runtime.randomness import scrambled

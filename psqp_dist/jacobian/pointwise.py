@@ -5,8 +5,7 @@ among ranks. Each test compares a shortcut with what it stands for. No tolerance
 
 | test | finds | when |
 | --- | --- | --- |
-| `keeps_rows_apart` | a graph in which no gradient can leave its row | each capture |
-| `signals_mix` | a point's gradient that passes through another's rows | in any other graph |
+| `signals_mix` | a point's gradient that passes through another's rows | see rowwise.py |
 | `signals_leak` | the same, in a pass that adds in no fixed order | when that one fails |
 | `output_mixes` | both, where the gradient reaches the points | nested input derivatives |
 | `values_differ` | values that change with the company of their point | each division of points |
@@ -27,12 +26,9 @@ from psqp_dist.constraints.samples import Sample
 from psqp_dist.constraints.values import by_point
 from psqp_dist.jacobian.backward import each_gradient
 from psqp_dist.jacobian.blocks import Block
-from psqp_dist.jacobian.capture.collector import Collector
 from psqp_dist.jacobian.rounding import RandomRounding
 from psqp_dist.parallel.layout import Layout
-from psqp_dist.runtime import internals
 from psqp_dist.runtime.deployment import Deployment
-from psqp_dist.runtime.internals import AutogradNode
 from psqp_dist.runtime.memory import is_out_of_memory
 from psqp_dist.runtime.randomness import Draws
 from psqp_dist.runtime.settings import values_only
@@ -43,17 +39,6 @@ _ROUNDINGS = 64  # by which two ways to one number may differ, as when a GPU add
 _NOISE_MARGIN = 16  # over one sample of the rounding error
 _ARRANGEMENTS = 8  # of the points' weights, which take turns
 _MOST_NOISE = 0.25  # that a test of scaling allows: two weights differ by at least half the larger
-
-# Between matrices of one height, these nodes of autograd's take row i to row i.
-_ROWWISE = {
-    f"{name}Backward{variant}"
-    for name in (
-        *("Add", "Sub", "Rsub", "Mul", "Div", "Neg", "Pow", "Abs", "Sqrt", "Exp", "Log", "Sin"),
-        *("Cos", "Tanh", "Sigmoid", "Relu", "Gelu", "Silu", "Softplus", "Clone", "Alias", "View"),
-        *("Slice", "Split", "SplitWithSizes", "Cat"),
-    )
-    for variant in "012"
-}
 
 
 class Subsets(NamedTuple):
@@ -127,22 +112,6 @@ def values_differ(found: Tensor, expected: Tensor, points: Tensor, subsets: Subs
     if noise is None or noise.shape != allowed.shape:
         return True
     return bool((gaps[worst] > allowed + _NOISE_MARGIN * noise).any())
-
-
-def keeps_rows_apart(nodes: Sequence[AutogradNode], collector: Collector) -> bool:
-    """Whether each node acts row by row, on matrices with a row for each point."""
-    if collector.is_hooked:
-        return False
-    for node in nodes:
-        name = node.name()
-        if name == "torch::autograd::AccumulateGrad":
-            continue
-        if name not in _ROWWISE and node not in collector.rowwise:
-            return False
-        for shape in internals.node_shapes(node):
-            if len(shape) != 2 or shape[0] != collector.points:
-                return False
-    return True
 
 
 class PowersOfTwo(NamedTuple):

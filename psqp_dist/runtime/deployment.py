@@ -55,6 +55,7 @@ class Deployment(HigherOrderMode):
         self.caveats: dict[str, None] = {}
         self.eps = 0.0
         self.random_operations = 0
+        self._device_type = device.type  # which is too slow to read at each operation
         self._undo = undo
         self._seen: set[nn.Module] = set()
         self._flags: list[tuple[nn.Module, str]] = []
@@ -62,7 +63,7 @@ class Deployment(HigherOrderMode):
 
     def meet(self, root: nn.Module) -> None:
         """Put a module, and all inside it, into evaluation mode."""
-        end_autocast(self.device)
+        end_autocast(self._device_type)
         if isinstance(root, torch.jit.ScriptModule):  # whose operations no mode sees
             self.random_operations += 1
         if root in self._seen:
@@ -96,7 +97,7 @@ class Deployment(HigherOrderMode):
     def __torch_function__(
         self, func: TorchFunction, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
-        end_autocast(self.device)
+        end_autocast(self._device_type)
         if func in _TRAINING:
             argument, caveat = _TRAINING[func]
             if kwargs and kwargs.get(argument) and kwargs.get("p", 1):

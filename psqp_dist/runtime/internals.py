@@ -84,6 +84,15 @@ def node_shapes(node: AutogradNode) -> list[list[int]]:
     return [meta.shape for meta in node._input_metadata]
 
 
+def node_axes(node: AutogradNode) -> list[int]:
+    """Those that its operation was given, if any. Torch hands a negative one over as unsigned."""
+    axes: list[int] = []
+    for name in ("dim", "dims", "dim0", "dim1"):
+        saved = getattr(node, f"_saved_{name}", None)
+        axes += [saved] if isinstance(saved, int) else saved or ()
+    return [axis - 2**64 if axis >= 2**63 else axis for axis in axes]
+
+
 def gradient_between(
     output: Tensor | GradientEdge, edge: GradientEdge, seed: Tensor
 ) -> Tensor | None:

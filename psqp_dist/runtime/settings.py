@@ -1,7 +1,6 @@
 """Contexts in which torch computes plainly. Afterwards the user's settings are as they were."""
 
 import ctypes
-import functools
 import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator
@@ -71,26 +70,18 @@ def expects_backward() -> bool:
 
 def without_autocast(device: torch.device) -> AbstractContextManager[object]:
     """Switches autocast off, at no cost when it is off already."""
-    if _autocasts(device):
-        return torch.autocast(device.type, enabled=False)
-    return nullcontext()
+    kind = device.type
+    return torch.autocast(kind, enabled=False) if _autocasts(kind) else nullcontext()
 
 
-def end_autocast(device: torch.device) -> None:
+def end_autocast(device_type: str) -> None:
     """Switch off an autocast that the model has just entered. Leaving it then restores nothing."""
-    if _autocasts(device):
-        torch.set_autocast_enabled(device.type, False)
+    if _autocasts(device_type):
+        torch.set_autocast_enabled(device_type, False)
 
 
-def _autocasts(device: torch.device) -> bool:
-    kind = _kind(device)
-    return kind != "meta" and torch.is_autocast_enabled(kind)
-
-
-@functools.cache
-def _kind(device: torch.device) -> str:
-    """Reading it takes as long as a small operation, and each operation asks."""
-    return device.type
+def _autocasts(device_type: str) -> bool:
+    return device_type != "meta" and torch.is_autocast_enabled(device_type)
 
 
 def uncompiled() -> AbstractContextManager[object]:

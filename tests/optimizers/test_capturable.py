@@ -365,7 +365,7 @@ def test_a_cuda_graph_is_fed_in_place_and_left_out_of_the_users_capture():
 @pytest.mark.skipif(IS_OLDEST_TORCH, reason="it gives a constant function no module")
 @pytest.mark.parametrize("layer", [nn.Tanh(), nn.Softmax(0), nn.LayerNorm(4), nn.Softsign()])
 def test_a_compiled_loss_has_its_derivatives_in_the_graph_where_they_are_the_same(layer):
-    net = mlp(2, 4, 1).insert(1, layer).double()
+    net = mlp(2, 4, 1).insert(2, layer).double()
     loss = lambda: jet_residual(net, x).square().mean()
     x = points(5)
     is_in_graph = isinstance(layer, nn.Tanh | nn.Softmax)
@@ -378,3 +378,24 @@ def test_a_compiled_loss_has_its_derivatives_in_the_graph_where_they_are_the_sam
         for own in (compiled, loss)
     ]
     torch.testing.assert_close(*found, rtol=1e-10, atol=1e-14)
+
+
+@pytest.mark.skipif(IS_OLDEST_TORCH, reason="it gives a constant function no module")
+@pytest.mark.parametrize("most", [0, 2**15])
+def test_compiled_derivatives_share_gradients_and_fuse_products(most, set_sizes):
+    set_sizes(FUSED_PRODUCT=most)
+    net, x = mlp(3, 4, 2), points(5, 3)
+    net[2].bias = None
+    orders = [2, (0, 1), (0, -1), (1, 1), 0]
+    graphs = []
+
+    def backend(graph, inputs):
+        graphs.append(str(graph.graph))
+        return graph
+
+    torch.compiler.reset()
+    compiled = torch.compile(
+        lambda: psqp.derivatives(net, x, orders), backend=backend, fullgraph=True
+    )
+    torch.testing.assert_close(compiled(), psqp.derivatives(net, x, orders))
+    assert ("nn.linear" in graphs[0]) == (most == 0)

@@ -308,6 +308,7 @@ FOLLOWING = """
             "item 2 of held_out('validation') has NaN",
         ),
         (FOLLOWING.format("net(t).mean()"), [], "a row for each of its 2 points"),
+        (FOLLOWING.format("net(t) - net(t).mean()"), [], "changes with the other points"),
         (FOLLOWING.format("net(t), 'data'"), [], "follows 'data', which is no term"),
         (FOLLOWING.format("net(t)"), ["restore=1e-9"], "on the last batch alone"),
     ],

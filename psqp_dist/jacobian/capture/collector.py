@@ -34,7 +34,7 @@ class Collector:
         sequence_first: Attention has met the points on the second axis.
         remarks: On what was slow.
         nodes: The autograd nodes of the points, and of the captured operations.
-        rowwise: Those whose output row i has a gradient by row i of their inputs alone.
+        rowwise: Nodes that are known to act on each row of their first axis alone.
         is_hooked: The function may have put a hook on a gradient.
         is_paused: Operations are left as they are.
         has_paused: Some were.
@@ -77,11 +77,16 @@ class Collector:
         finally:
             self.is_paused = before
 
-    def note(self, node: Node, weights: Iterable[Tensor | None], is_rowwise: bool = True) -> None:
-        """Note a captured operation. A computed weight may carry one point's row to another."""
+    def note(self, node: Node, weights: Iterable[Tensor | None]) -> None:
+        """Note a captured layer. A weight that follows the points may carry one's row to another."""
         self.nodes.add(node)
-        if is_rowwise and all(weight is None or weight.grad_fn is None for weight in weights):
+        sources = [weight.grad_fn for weight in weights if weight is not None]
+        if not any(self.follows_points(source) for source in sources if source is not None):
             self.rowwise.add(node)
+
+    def follows_points(self, node: Node) -> bool:
+        """Whether its result was computed from the points, or by a captured operation."""
+        return reaches(node, self.nodes, self._reach)
 
     def start(self, mode: Literal["record", "check"]) -> None:
         """Collect the next backward pass, in new lists."""
@@ -121,7 +126,7 @@ class Collector:
         """Whether it is a parameter, or was computed without the points."""
         if tensor is None or tensor.grad_fn is None:
             return id(tensor) in self.numbers
-        return not reaches(tensor.grad_fn, self.nodes, self._reach)
+        return not self.follows_points(tensor.grad_fn)
 
     def takes(self, tensor: Tensor | None) -> bool:
         """Whether this backward pass collects its gradient, in place of autograd."""

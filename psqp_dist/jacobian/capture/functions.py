@@ -36,7 +36,7 @@ def _save(
 ) -> None:
     ctx.save_for_backward(x, weight)
     ctx.about = collector, layer, weight, bias
-    collector.note(ctx, (weight, bias), is_rowwise=isinstance(layer, Linear))
+    collector.note(ctx, (weight, bias))
 
 
 def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
@@ -178,6 +178,8 @@ class CapturedBroadcast(torch.autograd.Function):
         """The copies, which share their memory."""
         ctx.about = collector, weight, shape, over, axes, lookup
         collector.nodes.add(ctx)
+        if axes[0] == 0:
+            collector.rowwise.add(ctx)
         expanded = [over[axis] if axis in axes else size for axis, size in enumerate(shape)]
         return weight.detach().reshape(shape).expand(expanded)
 

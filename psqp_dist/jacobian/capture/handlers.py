@@ -217,6 +217,21 @@ class Handlers:
             return None
         return self.embedding(func, torch.where(indices < 0, indices + len(table), indices), table)
 
+    def assignment(
+        self, func: TorchFunction, target: Tensor, index: object, value: object
+    ) -> Tensor | None:
+        """target[slices] = value, as in a spectral layer. Its node does not tell where it wrote."""
+        slices = index if isinstance(index, tuple | list) else [index]
+        if not all(isinstance(own, slice) for own in slices) or internals.base(target) is not None:
+            return None
+        if not (isinstance(value, Tensor) and value.requires_grad and value.ndim == target.ndim):
+            return None
+        if type(target) is not Tensor or type(value) is not Tensor:
+            return None
+        func(target, index, value)
+        self.collector.rowwise.add(target.grad_fn)
+        return target  # which Python drops
+
     def _broadcast(self, weight: Tensor, shape: Sequence[int], x: Tensor) -> Tensor | None:
         """`weight` in `shape`, ready to meet x, if it is a weight and broadcast over the points."""
         collector = self.collector
@@ -314,6 +329,7 @@ HANDLERS = _by_function(
     ([functional], "embedding", Handlers.embedding),
     ([Tensor], "expand", Handlers.expand),
     ([Tensor], "__getitem__", Handlers.index),
+    ([Tensor], "__setitem__", Handlers.assignment),
     ([torch, Tensor], "add sub mul div", Handlers.elementwise),
     ([functional], "layer_norm rms_norm group_norm", Handlers.normalization),
     ([functional], "batch_norm instance_norm", Handlers.normalization),

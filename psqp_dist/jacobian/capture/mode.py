@@ -22,7 +22,7 @@ class Capture(Watcher):
     def __init__(self, collector: Collector, device: torch.device) -> None:
         super().__init__()
         self.collector = collector
-        self._device = device
+        self._device_type = device.type
         self._handlers = Handlers(collector)
 
     @contextmanager
@@ -52,7 +52,7 @@ class Capture(Watcher):
             handler = TRANSFORMED_HANDLERS.get(func)
         if handler and torch.is_grad_enabled() and "out" not in kwargs:
             with internals.unwatched():
-                end_autocast(self._device)
+                end_autocast(self._device_type)
                 self.collector.checkpointed |= internals.saves_by_hooks()
                 tensors = [arg for arg in (*args, *kwargs.values()) if isinstance(arg, Tensor)]
                 usual = all(t.layout is torch.strided and t.dtype != torch.chalf for t in tensors)

@@ -9,10 +9,13 @@ import torch
 
 from psqp_dist.constraints.bounds import Bounded, limits_of, outside
 from psqp_dist.constraints.conditions import Constraints, blaming, parts_of
-from psqp_dist.constraints.points import shaped_values
+from psqp_dist.constraints.points import sample_of, shaped_values
 from psqp_dist.errors import UserError, suggestion
+from psqp_dist.jacobian.pointwise import Subsets, values_differ
 from psqp_dist.problems.base import BatchConstraints
 from psqp_dist.problems.mistakes import checking
+from psqp_dist.runtime.deployment import deployed
+from psqp_dist.runtime.randomness import Draws
 from psqp_dist.runtime.settings import values_only
 from psqp_dist.training.learning.batches import StepBatch
 from psqp_dist.training.learning.objective import Objective, TermChunk
@@ -24,10 +27,35 @@ class _Follower(NamedTuple):
     bounded: Bounded | None
     term: int  # its position among the terms
 
-    def violation_at(self, chunk: TermChunk) -> float:
-        """The largest at these points, which do not become its own."""
+    def _at(self, chunk: TermChunk) -> BatchConstraints:
         constraints = copy.copy(self.constraints)
         constraints.points = chunk.points.packed(chunk.points.tensors)
+        return constraints
+
+    def require_pointwise(self, chunk: TermChunk) -> None:
+        """Refuse rows that change with the other points, and so with the number of ranks."""
+        constraints = self._at(chunk)
+        sample = sample_of(constraints)
+        half = torch.arange(sample.count // 2, device=sample.device)
+        with blaming(self.name), deployed([constraints.model], sample.device) as deployment:
+            subsets = Subsets(constraints, sample, deployment)
+            draws = Draws(consumes=False)
+            every = subsets.shaped(slice(None), draws)
+            if draws.happened or not len(half):
+                return
+            alone = subsets.attempt(half, draws)
+            if alone is None or values_differ(
+                alone.reshape(len(half), -1), every[half].reshape(len(half), -1), half, subsets
+            ):
+                raise UserError(
+                    "a point's row of BatchConstraints changes with the other points of its batch, "
+                    "so the run would change with the number of ranks. Use each point alone, or "
+                    "give PointConstraints fixed points."
+                )
+
+    def violation_at(self, chunk: TermChunk) -> float:
+        """The largest at these points, which do not become its own."""
+        constraints = self._at(chunk)
         with blaming(self.name), torch.no_grad(), values_only():
             values = shaped_values(constraints)
             if values.shape[:1] != (chunk.size,) and chunk.size > 1:
@@ -63,11 +91,12 @@ class Followers:
                 follower.constraints.points = objective.own_points(objective.sample_batch(source))
 
     def try_on_samples(self) -> None:
-        """Refuse a residual that has no row for each point."""
+        """Refuse a residual that has no row for each point, or couples them."""
         for follower in self._followers:
             chunk = self._objective.sample(self._objective.sources[follower.term])
             if chunk:
                 follower.violation_at(chunk)
+                follower.require_pointwise(chunk)
 
     def follow(self, batches: Sequence[StepBatch]) -> None:
         """Give each this rank's share of its batch, among those of all the terms."""
