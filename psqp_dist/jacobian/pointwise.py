@@ -5,11 +5,13 @@ among ranks. Each test compares a shortcut with what it stands for. No tolerance
 
 | test | finds | when |
 | --- | --- | --- |
-| `signals_mix` | a point's gradient that passes through another's rows | see rowwise.py |
+| `signals_mix` | a point's gradient that passes through another's rows | each capture |
 | `signals_leak` | the same, in a pass that adds in no fixed order | when that one fails |
 | `output_mixes` | both, where the gradient reaches the points | nested input derivatives |
 | `values_differ` | values that change with the company of their point | each division of points |
 | `gradient_differs` | any other error of a fast route | each audit |
+
+A capture needs neither of the first two if rowwise.py can show the same from its graph.
 """
 
 import math

@@ -10,6 +10,8 @@ from typing import Any, Generic, TypeVar
 
 import torch
 
+from psqp_dist.runtime.scoped import set_to
+
 Choice = TypeVar("Choice", bound=Hashable)
 
 # In torch 2.7, though not in 2.13, each use of `set_stance` drops three references to None. Before
@@ -53,14 +55,9 @@ class ProcessSwitch(Generic[Choice]):
                     self._undo.close()
 
 
-@contextmanager
-def values_only() -> Iterator[None]:
+def values_only() -> AbstractContextManager[None]:
     """A hint that the block's results get no backward pass, though autograd must stay on."""
-    token = _values_only.set(True)
-    try:
-        yield
-    finally:
-        _values_only.reset(token)
+    return set_to(_values_only, True)
 
 
 def expects_backward() -> bool:

@@ -4,12 +4,13 @@ Read them as `sizes.NAME`, when they are needed: tests lower them, to reach ever
 models.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from typing import NamedTuple
 
 import torch
+
+from psqp_dist.runtime.scoped import set_to
 
 
 class PerDevice(NamedTuple):
@@ -33,14 +34,9 @@ class _ChunkRows(PerDevice):
         return min(usual, _chunk_limit.get() or usual)
 
 
-@contextmanager
-def chunks_of_at_most(rows: int | None) -> Iterator[None]:
+def chunks_of_at_most(rows: int | None) -> AbstractContextManager[None]:
     """Lowers `CHUNK_ROWS` in the block, for this thread alone."""
-    token = _chunk_limit.set(rows)
-    try:
-        yield
-    finally:
-        _chunk_limit.reset(token)
+    return set_to(_chunk_limit, rows)
 
 
 # Input derivatives.

@@ -2,8 +2,8 @@
 
 import operator
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
@@ -13,6 +13,7 @@ from torch import Tensor, fx
 from psqp_dist.runtime import internals
 from psqp_dist.runtime.cuda_graphs import CudaGraphed, TensorFunction
 from psqp_dist.runtime.modes import TorchFunction, Watcher
+from psqp_dist.runtime.scoped import set_to
 from psqp_dist.runtime.settings import unoptimized
 from psqp_dist.runtime.small_products import fuse_small_products
 
@@ -36,14 +37,9 @@ def is_tracing() -> bool:
     return _is_tracing.get()
 
 
-@contextmanager
-def as_if_traced() -> Iterator[None]:
+def as_if_traced() -> AbstractContextManager[None]:
     """In the block `is_tracing` is true."""
-    token = _is_tracing.set(True)
-    try:
-        yield
-    finally:
-        _is_tracing.reset(token)
+    return set_to(_is_tracing, True)
 
 
 class NoReads(Watcher):

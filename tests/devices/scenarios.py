@@ -43,7 +43,7 @@ from tests.support import (
     value_residual,
     with_sizes,
 )
-from tests.training.own import every_feature
+from tests.training.own import every_feature, on_data_sets
 
 simulated = None
 if accelerator() is None:
@@ -320,6 +320,7 @@ SCENARIOS = {
     },
     "collectives": collectives_take_device_tensors_only,
     "train an own problem": lambda: every_feature(Path(os.environ["RUNS"]), "gpu", "device=auto"),
+    "train on data sets": lambda: on_data_sets(Path(os.environ["RUNS"]), "gpu", "device=auto"),
     **{f"train {config}": partial(trainer, config) for config in RECIPES},
     **{
         f"Gauss–Newton, {name}, {count}": partial(scenario, count, device=GPU)

@@ -27,6 +27,7 @@ from tests.launching import (
     train,
     wait_for,
 )
+from tests.training import fields
 from tests.training.own import INVERSE, written
 
 # Its validation and test sets favour opposite ends of the search. Some settings diverge or fail.
@@ -190,6 +191,15 @@ def test_a_two_worker_trial_matches_one_process(cluster, tmp_path):
     assert json.loads((trial / "summary.json").read_text())["world_size"] == 2
     assert [path.read_text() for path in tmp_path.glob("timeout-*")] == ["77.0"] * 2
     assert_same_run(trial, train(tmp_path / "line.yaml", tmp_path / "one"), 1e-10)
+
+
+def test_a_trial_reads_a_data_set_in_workers_of_its_own(cluster, tmp_path):
+    config = fields.configured(tmp_path)
+    settings = "search: {seed: [0]}\nset: {loader.workers: 1, problem.follows: true}"
+    (tmp_path / "sweep.yaml").write_text(f"base: {config.name}\ntolerance: 1e3\n{settings}")
+    on_cluster(cluster, "sweep", tmp_path / "sweep.yaml", "--out", tmp_path / "out")
+    alone = train(config, tmp_path / "one", "loader.workers=0", "problem.follows=true")
+    assert_same_run(tmp_path / "out/trials/0000", alone, 1e-10)
 
 
 def test_a_gauss_newton_sweep_without_true_values_ranks_by_unseen_points(cluster, tmp_path):

@@ -78,7 +78,7 @@ class Collector:
             self.is_paused = before
 
     def note(self, node: Node, weights: Iterable[Tensor | None]) -> None:
-        """Note a captured layer. A weight that follows the points may carry one's row to another."""
+        """Note a captured layer. A weight that follows the points may mix their rows."""
         self.nodes.add(node)
         sources = [weight.grad_fn for weight in weights if weight is not None]
         if not any(self.follows_points(source) for source in sources if source is not None):

@@ -13,6 +13,7 @@ from psqp_dist.jacobian.capture.functions import is_transformed
 from psqp_dist.jacobian.capture.handlers import HANDLERS, TRANSFORMED_HANDLERS, Handlers
 from psqp_dist.runtime import internals
 from psqp_dist.runtime.modes import HOOKING, PLAIN, TorchFunction, Watcher, dressed_as
+from psqp_dist.runtime.scoped import set_to
 from psqp_dist.runtime.settings import end_autocast
 
 
@@ -28,12 +29,8 @@ class Capture(Watcher):
     @contextmanager
     def running(self) -> Iterator[None]:
         """Enter the mode, and let `derivatives` find the collector."""
-        token = active_collector.set(self.collector)
-        try:
-            with self:
-                yield
-        finally:
-            active_collector.reset(token)
+        with set_to(active_collector, self.collector), self:
+            yield
 
     def __torch_function__(
         self, func: TorchFunction, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
