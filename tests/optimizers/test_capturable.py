@@ -365,7 +365,7 @@ def test_a_cuda_graph_is_fed_in_place_and_left_out_of_the_users_capture():
 @pytest.mark.skipif(IS_OLDEST_TORCH, reason="it gives a constant function no module")
 @pytest.mark.parametrize("layer", [nn.Tanh(), nn.Softmax(0), nn.LayerNorm(4), nn.Softsign()])
 def test_a_compiled_loss_has_its_derivatives_in_the_graph_where_they_are_the_same(layer):
-    net = mlp(2, 4, 1).insert(2, layer).double()
+    net = mlp(2, 4, 4, 1).insert(3, layer).double()
     loss = lambda: jet_residual(net, x).square().mean()
     x = points(5)
     is_in_graph = isinstance(layer, nn.Tanh | nn.Softmax)
