@@ -205,8 +205,10 @@ class Rows:
         except Exception as error:  # a checkpoint may not meet the same operations again
             if is_out_of_memory(error) or not collector.has_paused:
                 raise
+        collector = Collector(self._layout.numbers, tensors, route.by_row, may_pause=False)
+        values, factors = self._collected(collector, tensors, occasion)
         route.pauses = False
-        return self._captured(tensors, occasion)
+        return values, factors, list(collector.remarks)
 
     def _collected(
         self, collector: Collector, tensors: list[Tensor], occasion: Occasion

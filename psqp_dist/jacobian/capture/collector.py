@@ -68,10 +68,10 @@ class Collector:
         If none does, those weights turn up as uncaptured.
         """
         before = self.is_paused
-        self.is_paused = self._may_pause
-        self.has_paused |= self._may_pause
-        with internals.unwatched():
-            self.nodes.add(x.grad_fn)
+        if self._may_pause:
+            self.is_paused = self.has_paused = True
+            with internals.unwatched():
+                self.nodes.add(get_gradient_edge(x).node)
         try:
             yield
         finally:

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import get_gradient_edge
 from torch.nn import functional
 
 from psqp_dist.jacobian.capture.collector import Collector
@@ -229,7 +230,7 @@ class Handlers:
         if type(target) is not Tensor or type(value) is not Tensor:
             return None
         func(target, index, value)
-        self.collector.rowwise.add(target.grad_fn)
+        self.collector.rowwise.add(get_gradient_edge(target).node)
         return target  # which Python drops
 
     def _broadcast(self, weight: Tensor, shape: Sequence[int], x: Tensor) -> Tensor | None:
