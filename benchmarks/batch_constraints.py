@@ -21,7 +21,11 @@ from psqp_dist.training.config.loading import make_config
 from psqp_dist.training.loop import Run
 
 TRAINED, UNSEEN, BATCH = 1000, 200, 16  # fields
-METHODS = {"adam": "Adam, without constraints", "sqp-adam": "`sqp-adam`, with them"}
+METHODS = {
+    "Adam, without constraints": ("adam", 1.0),
+    "`sqp-adam`, ρ = 1": ("sqp-adam", 1.0),
+    "`sqp-adam`, ρ = 0.1": ("sqp-adam", 0.1),
+}
 
 
 def error(net, batch):
@@ -53,11 +57,11 @@ class Means(psqp.Problem):
         return self.fields(split, UNSEEN)
 
 
-def figures(method, seed):
+def figures(method, rho, seed):
     """The test error, and c's largest and typical size on each set."""
     content = {
         "problem": {"name": f"{__file__}:Means"},
-        "optimizer": {"name": method, "lr": 5e-3, "normal_step": "full"},
+        "optimizer": {"name": method, "lr": 5e-3, "normal_step": "full", "rho": rho},
         "schedule": {"warmup": 50, "decay": 0.9},
         "validation": {"every": 0},
         "steps": 1500,
@@ -90,5 +94,5 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     sets = "last batch", "training fields", "unseen fields"
     row("method", "test error", *(f"{name}, {size}" for name in sets for size in ("max", "rms")))
-    for method, label in METHODS.items():
-        row(label, *(f"{value:.1e}" for value in figures(method, seed)))
+    for label, (method, rho) in METHODS.items():
+        row(label, *(f"{value:.1e}" for value in figures(method, rho, seed)))

@@ -61,7 +61,8 @@ def mean_error(net, fields):
 
 nothing = torch.empty(0)
 means = psqp.PointConstraints(model, mean_error, (nothing, nothing), local=True)
-optimizer = psqp.SQPAdam(model.parameters(), means, 5e-3, normal_step="full")
+# To correct each new batch in full would undo much of what the others have taught.
+optimizer = psqp.SQPAdam(model.parameters(), means, 5e-3, rho=0.1, normal_step="full")
 
 
 class FollowingTrainer(Trainer):

@@ -10,6 +10,7 @@ problem:
 optimizer:
   name: sqp-soap
   lr: 6e-3
+  rho: 0.05
   normal_step: full
 schedule:
   warmup: 50
