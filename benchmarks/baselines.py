@@ -73,9 +73,8 @@ def ours(config):
         learner.backward()
         learner.update()
 
-    if config.problem.name == "spring":  # whose first steps are not yet recorded
-        for _ in range(20):
-            step()
+    for _ in range(12):  # after which the trainer has recorded the step, if it does
+        step()
     return step
 
 

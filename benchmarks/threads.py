@@ -9,12 +9,12 @@ from unittest import mock
 import torch
 
 import psqp_dist as psqp
-from benchmarks import models, peer_bounds
+from benchmarks import baselines, models, peer_bounds
 from benchmarks.architectures import mlp
 from benchmarks.baselines import nested_autograd
-from benchmarks.gauss_newton import time_shock
 from benchmarks.processes import ranks
 from benchmarks.timing import ratios, row, spread, time_steps
+from psqp_dist.training.config.loading import load_config
 
 
 def _burgers(derivatives, optimizer):
@@ -30,7 +30,7 @@ CASES = {
     "SQPAdam, m = 50": lambda: _ours(psqp.SQPAdam, 50),
     "SQPSoap, m = 500": lambda: _ours(psqp.SQPSoap, 500),
     "the obstacle": lambda: partial(peer_bounds.bounded(peer_bounds.Obstacle(), 0.02, "soap"), 0.5),
-    "precise/shock": lambda: partial(time_shock, 1),
+    "precise/shock": lambda: baselines.ours(load_config("precise/shock", {})),
 }
 
 

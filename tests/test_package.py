@@ -1,6 +1,7 @@
 """The package as a whole: its wheel, its imports, and its public names."""
 
 import ast
+import symtable
 import zipfile
 
 import pytest
@@ -82,6 +83,20 @@ def test_importing_loads_nothing_beyond_torch():
     loaded = {name.partition(".")[0] for name in python("-c", script).split()}
     assert not loaded & {"scipy", "matplotlib", "pydantic", "yaml", "ray", "deepspeed", "neuralop"}
     assert "psqp_dist" in loaded
+
+
+def test_the_benchmarks_import_only_names_that_exist():
+    """They are too slow to run here, and some need other packages."""
+    for path in (ROOT / "benchmarks").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            is_ours = isinstance(node, ast.ImportFrom) and node.module.startswith(
+                ("benchmarks.", "psqp_dist.")
+            )
+            source = ROOT / node.module.replace(".", "/") if is_ours else ROOT
+            if not source.is_dir():
+                table = symtable.symtable(source.with_suffix(".py").read_text(), "", "exec")
+                defined = {symbol.get_name() for symbol in table.get_symbols() if symbol.is_local()}
+                assert {alias.name for alias in node.names} <= defined, (path.name, node.module)
 
 
 def test_every_public_name_exists_and_is_documented():

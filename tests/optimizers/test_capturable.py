@@ -332,9 +332,10 @@ def test_the_trainer_records_an_fno_with_its_complex_weights():
 
 
 @pytest.mark.parametrize(
-    "settings", [{"optimizer.normal_step": "full"}, {"problem.constraints": 40}]
+    "settings",
+    [{"optimizer.normal_step": "full"}, {"problem.constraints": 40}, {"problem.width": 320}],
 )
-def test_a_run_whose_recorded_steps_would_differ_is_not_recorded(settings):
+def test_a_run_whose_recorded_steps_would_differ_or_gain_nothing_is_not_recorded(settings):
     learner = Learner(load_config("paper/spring", settings), torch.device("cpu"))
     for _ in range(10):
         learner.backward()
