@@ -254,6 +254,7 @@ def in_parts(numbers: Tensor) -> Tensor:
 
 def _by_mode(parts: Tensor) -> Tensor:
     """From (…, modes, parts), real or complex numbers (modes, …). Products want them contiguous."""
+    # Always a copy, as a complex view needs an even offset.
     copy = parts.movedim(-2, 0).clone(memory_format=torch.contiguous_format)
     return torch.view_as_complex(copy) if parts.shape[-1] == 2 else copy[..., 0]
 

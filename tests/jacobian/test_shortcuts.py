@@ -73,7 +73,7 @@ COUPLED = {
 
 
 def shown(operation):
-    """The rows, and whether their first graph went untested."""
+    """Whether the first graph went untested. J must be the reference's either way."""
     model = mlp(2, 5, SIDE * SIDE)
     constraints = psqp.PointConstraints(
         model, lambda net, x: operation(net(x).view(SIDE, SIDE, SIDE)), points(SIDE)
