@@ -16,9 +16,6 @@ from psqp_dist.parallel.layout import as_real
 from psqp_dist.runtime import sizes
 
 _LEAST_COLUMNS = 256  # that are made dense at a time
-_LEAST_ROWS = 32
-# Terms times vectors, up to which the factors are multiplied as they are, and not made dense.
-_FEW_PRODUCTS = 80
 
 
 class Dense(NamedTuple):
@@ -96,7 +93,7 @@ class Factored(NamedTuple):
         left, right = self
         if left.shape[1] == 0:
             return
-        if not _suits_factors(self, _gram_cost(self), metric):
+        if not gram_suits_factors(self, metric):
             _add_gram_densely(self, gram, metric)
         elif metric:
             down, across = _sides(self, metric)
@@ -236,7 +233,7 @@ class Modewise(NamedTuple):
 
     def add_gram(self, gram: Tensor, metric: Metric | None = None) -> None:
         """Add J·Jᵀ, or J·D·Jᵀ, to the lower triangle of the float64 `gram`."""
-        if metric is None and _suits_factors(self, _gram_cost(self), None):
+        if metric is None and gram_suits_factors(self):
             grams.add_modewise(gram, *in_dtype(self, torch.float64).by_mode())
         else:
             _add_gram_densely(self, gram, metric)
@@ -284,7 +281,7 @@ def scaled(block: Block, factor: Tensor | float) -> Block:
     return type(block)(first * factor, *others)
 
 
-def _dense_parts(block: InFactors) -> Iterator[tuple[slice, Tensor]]:
+def dense_parts(block: InFactors) -> Iterator[tuple[slice, Tensor]]:
     """The dense matrix, a few columns at a time."""
     m, _, outputs = block.left.shape[:3]
     inputs = width_of(block)
@@ -295,19 +292,20 @@ def _dense_parts(block: InFactors) -> Iterator[tuple[slice, Tensor]]:
         yield slice(top * inputs, (top + height) * inputs), part
 
 
-def _gram_cost(block: Factored | Modewise) -> int:
-    """The multiplications for one entry of the Gram matrix. A complex one counts as four."""
+def gram_suits_factors(block: Factored | Modewise, metric: Metric | None = None) -> bool:
+    """Whether the Gram matrix is best had from the factors. A complex product counts as four."""
     parts = block.left.shape[-1] if isinstance(block, Modewise) else 1
-    return block.left.shape[1] * parts * sum(factor.shape[1:].numel() for factor in block)
+    cost = block.left.shape[1] * parts * sum(factor.shape[1:].numel() for factor in block)
+    return _suits_factors(block, cost, metric)
 
 
 def _suits_factors(block: InFactors, cost: int, metric: Metric | None) -> bool:
-    """Whether an entry of the Gram matrix can be had from the factors, and is cheaper so."""
+    """The same, where an entry of the Gram matrix takes `cost` multiplications of the factors."""
     return cost < 2 * block.columns and (metric is None or metric.separable)
 
 
 def _add_gram_densely(block: InFactors, gram: Tensor, metric: Metric | None) -> None:
-    for span, part in _dense_parts(block):
+    for span, part in dense_parts(block):
         grams.add_rows(gram, part, metric.diagonal[span] if metric else None)
 
 
@@ -317,40 +315,6 @@ def _sides(block: Factored, metric: Metric) -> tuple[Tensor, Tensor]:
     down = weights[:, 0].double().sqrt()
     across = weights[0].double().sqrt()
     return down, across / across[0].clamp_min(1e-150)
-
-
-def add_products(out: Tensor, block: Block, vectors: Tensor) -> None:
-    """Add J·vectors to `out`, all in float64."""
-    block = in_dtype(block, torch.float64)
-    if isinstance(block, Dense):
-        blas.add_product(out, block.matrix, vectors)
-    elif not (block.right.shape[1] and vectors.shape[1]):
-        return
-    elif block.right.shape[1] * vectors.shape[1] > _FEW_PRODUCTS:
-        height = max(4 * sizes.TEMPORARY.on(out.device) // block.columns, _LEAST_ROWS)
-        for top in range(0, len(out), height):
-            some = slice(top, top + height)
-            for span, part in _dense_parts(type(block)(*(tensor[some] for tensor in block))):
-                blas.add_product(out[some], part, vectors[span])
-    else:
-        out += torch.stack([block.times(vector) for vector in vectors.T.contiguous()], 1)
-
-
-def add_gram_panel(panel: Tensor, block: Block) -> None:
-    """Add the first columns of J·Jᵀ to the float64 `panel`."""
-    block = in_dtype(block, torch.float64)
-    if isinstance(block, Factored):
-        if block.left.shape[1] == 0:
-            return
-        if _suits_factors(block, _gram_cost(block), None):
-            grams.add_factors_panel(panel, *block)
-            return
-    if isinstance(block, Modewise) and _suits_factors(block, _gram_cost(block), None):
-        grams.add_modewise(panel, *block.by_mode())
-        return
-    parts = [block.matrix] if isinstance(block, Dense) else (p for _, p in _dense_parts(block))
-    for part in parts:
-        blas.add_product(panel, part, part[: panel.shape[1]].T)
 
 
 def zero(like: Tensor, m: int, columns: int) -> Block:

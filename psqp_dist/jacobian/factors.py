@@ -48,7 +48,8 @@ def read_factors(
     doubts: list[Tensor] = []
     points, count = values.shape
     # What is traced has been tested before.
-    is_tested = points > 1 and not is_tracing() and not keeps_rows_apart(graph.nodes, collector)
+    is_tested = points > 1 and not is_tracing()
+    is_tested = is_tested and (collector.by_row or not keeps_rows_apart(graph.nodes, collector))
     # Two passes test a mixture of the columns, where each column would take one of its own.
     is_tested_once = is_tested and count > 2 and not (collector.by_row or eps)
     collector.keeps_signals = is_tested or collector.by_row

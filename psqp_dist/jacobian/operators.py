@@ -7,16 +7,8 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor
 
-from psqp_dist.jacobian.blocks import (
-    Block,
-    Dense,
-    Factored,
-    add_gram_panel,
-    add_products,
-    in_dtype,
-    scaled,
-    zero,
-)
+from psqp_dist.jacobian.block_products import add_gram_panel, add_products
+from psqp_dist.jacobian.blocks import Block, Dense, Factored, in_dtype, scaled, zero
 from psqp_dist.jacobian.regrouping import columns_of, one_below_another
 from psqp_dist.linalg import blas
 from psqp_dist.linalg.operator import Metric, Operator

@@ -116,6 +116,20 @@ def values_differ(found: Tensor, expected: Tensor, points: Tensor, subsets: Subs
     return bool((gaps[worst] > allowed + _NOISE_MARGIN * noise).any())
 
 
+def values_depend_on_company(subsets: Subsets) -> bool:
+    """Whether half of the points have other values alone than among all. Random ones pass."""
+    half = torch.arange(subsets.sample.count // 2, device=subsets.sample.device)
+    draws = Draws(consumes=False)
+    every = subsets.shaped(slice(None), draws)
+    if draws.happened or not len(half):
+        return False
+    alone = subsets.attempt(half, draws)
+    if alone is None:
+        return True
+    among_all = every[half].reshape(len(half), -1)
+    return values_differ(alone.reshape(len(half), -1), among_all, half, subsets)
+
+
 class PowersOfTwo(NamedTuple):
     """Weights ±2ᵏ for the points' values. They add no rounding, so a test with them is sharp.
 

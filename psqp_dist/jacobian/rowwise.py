@@ -8,9 +8,8 @@ from collections.abc import Sequence
 
 from psqp_dist.jacobian.capture.collector import Collector
 from psqp_dist.runtime import internals
+from psqp_dist.runtime.autograd_graph import is_leaf
 from psqp_dist.runtime.internals import AutogradNode
-
-_LEAF = "torch::autograd::AccumulateGrad"
 
 
 def _nodes_of(operations: str) -> set[str]:
@@ -36,9 +35,9 @@ def keeps_rows_apart(nodes: Sequence[AutogradNode], collector: Collector) -> boo
 
 
 def _is_rowwise(node: AutogradNode, collector: Collector) -> bool:
-    name = node.name()
-    if name == _LEAF:  # whose gradient goes no further
+    if is_leaf(node):  # whose gradient goes no further
         return True
+    name = node.name()
     shapes = internals.node_shapes(node)
     if any(not shape or shape[0] != collector.points for shape in shapes):
         return False

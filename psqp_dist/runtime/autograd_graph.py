@@ -19,10 +19,15 @@ def nodes_behind(tensors: Iterable[Tensor]) -> list[AutogradNode]:
     return list(seen)
 
 
+def is_leaf(node: AutogradNode) -> bool:
+    """Whether the node ends a path, by adding to a tensor's gradient."""
+    return node.name() == "torch::autograd::AccumulateGrad"
+
+
 def leaves_behind(tensors: Iterable[Tensor]) -> Iterator[Tensor]:
     """The leaves that would get a gradient from these tensors."""
     for node in nodes_behind(tensors):
-        if node.name() == "torch::autograd::AccumulateGrad":
+        if is_leaf(node):
             yield node.variable
 
 

@@ -53,6 +53,8 @@ COMPILED_POINTS = PerDevice(128, 2**14)
 FUSED_PRODUCT = 2**15
 # Points of a step up to which the trainer records a bundled problem's loss, in torch's operations.
 RECORDED_POINTS = PerDevice(128, 2**14)
+# Entries of J up to which it records the step. Past this, arithmetic takes the time, not Python.
+RECORDED_JACOBIAN = PerDevice(2**18, 2**24)
 
 # Jacobians.
 

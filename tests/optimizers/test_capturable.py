@@ -331,16 +331,25 @@ def test_the_trainer_records_an_fno_with_its_complex_weights():
     assert (weights[0] - weights[1]).norm() < 1e-4 * weights[1].norm()
 
 
-@pytest.mark.parametrize(
-    "settings",
-    [{"optimizer.normal_step": "full"}, {"problem.constraints": 40}, {"problem.width": 320}],
-)
-def test_a_run_whose_recorded_steps_would_differ_or_gain_nothing_is_not_recorded(settings):
+def is_recorded_after_ten_steps(settings):
     learner = Learner(load_config("paper/spring", settings), torch.device("cpu"))
     for _ in range(10):
         learner.backward()
         learner.update()
-    assert learner.engine.is_recorded is False
+    return learner.engine.is_recorded
+
+
+@pytest.mark.parametrize(
+    "settings", [{"optimizer.normal_step": "full"}, {"problem.constraints": 40}]
+)
+def test_a_run_whose_recorded_steps_would_differ_is_not_recorded(settings):
+    assert is_recorded_after_ten_steps(settings) is False
+
+
+def test_a_run_with_a_large_jacobian_is_not_recorded(set_sizes):
+    assert is_recorded_after_ten_steps({}) is True
+    set_sizes(RECORDED_JACOBIAN=100)
+    assert is_recorded_after_ten_steps({}) is False
 
 
 def test_a_cuda_graph_is_fed_in_place_and_left_out_of_the_users_capture():

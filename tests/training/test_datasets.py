@@ -309,6 +309,8 @@ FOLLOWING = """
         ),
         (FOLLOWING.format("net(t).mean()"), [], "a row for each of its 2 points"),
         (FOLLOWING.format("net(t) - net(t).mean()"), [], "changes with the other points"),
+        (FOLLOWING.format("net(t).mean()"), ["micro_batch=1"], "a row for each of its 2 points"),
+        (FOLLOWING.format("net(t) - net(t).mean()"), ["micro_batch=1"], "with the other points"),
         (FOLLOWING.format("net(t), 'data'"), [], "follows 'data', which is no term"),
         (FOLLOWING.format("net(t)"), ["restore=1e-9"], "on the last batch alone"),
     ],

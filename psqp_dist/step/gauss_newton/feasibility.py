@@ -98,6 +98,7 @@ class Feasibility:
         lengths = [math.inf, math.inf] if has_working_sets else [math.inf]
         is_whole = not start.names.are_partial
         if is_whole or has_working_sets:
+            # A step seldom ends on the rows, so J is formed with c, which spares a wait.
             model = self._linearizer.linearize(start)
             point = _Point(model.c_on_host)
         else:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,10 @@ from psqp_dist.constraints.bounds import Bounded, limits_of, outside
 from psqp_dist.constraints.conditions import Constraints, blaming, parts_of
 from psqp_dist.constraints.points import sample_of, shaped_values
 from psqp_dist.errors import UserError, suggestion
-from psqp_dist.jacobian.pointwise import Subsets, values_differ
+from psqp_dist.jacobian.pointwise import Subsets, values_depend_on_company
 from psqp_dist.problems.base import BatchConstraints
 from psqp_dist.problems.mistakes import checking
 from psqp_dist.runtime.deployment import deployed
-from psqp_dist.runtime.randomness import Draws
 from psqp_dist.runtime.settings import values_only
 from psqp_dist.training.learning.batches import StepBatch
 from psqp_dist.training.learning.objective import Objective, TermChunk
@@ -36,17 +36,8 @@ class _Follower(NamedTuple):
         """Refuse rows that change with the other points, and so with the number of ranks."""
         constraints = self._at(chunk)
         sample = sample_of(constraints)
-        half = torch.arange(sample.count // 2, device=sample.device)
         with blaming(self.name), deployed([constraints.model], sample.device) as deployment:
-            subsets = Subsets(constraints, sample, deployment)
-            draws = Draws(consumes=False)
-            every = subsets.shaped(slice(None), draws)
-            if draws.happened or not len(half):
-                return
-            alone = subsets.attempt(half, draws)
-            if alone is None or values_differ(
-                alone.reshape(len(half), -1), every[half].reshape(len(half), -1), half, subsets
-            ):
+            if values_depend_on_company(Subsets(constraints, sample, deployment)):
                 raise UserError(
                     "a point's row of BatchConstraints changes with the other points of its batch, "
                     "so the run would change with the number of ranks. Use each point alone, or "
@@ -93,7 +84,12 @@ class Followers:
     def try_on_samples(self) -> None:
         """Refuse a residual that has no row for each point, or couples them."""
         for follower in self._followers:
-            chunk = self._objective.sample(self._objective.sources[follower.term])
+            source = self._objective.sources[follower.term]
+            chunk = self._objective.sample(source)
+            # A lone point, as of a small share or micro-batch, would show neither fault.
+            if chunk and chunk.size == 1 and self._objective.sample_batch(source).size > 1:
+                with suppress(UserError):  # items of unlike shapes make no pair
+                    chunk = self._objective.pair(source)
             if chunk:
                 follower.violation_at(chunk)
                 follower.require_pointwise(chunk)

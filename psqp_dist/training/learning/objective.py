@@ -190,6 +190,16 @@ class Objective:
         """This rank's first rows of a batch, if it has any. It leaves `rng` as it is."""
         return next(self._chunks(self.sample_batch(source), self._least_chunk_rows), None)
 
+    def pair(self, source: Source) -> TermChunk:
+        """Two points of a term whose batches have as many. They are the same on every rank."""
+        batch = (
+            UnreadBatch(source, source.items.at_most(2), self._loader)
+            if source.items
+            else self.sample_batch(source)
+        )
+        (points,) = parts_within(batch, slice(0, 2), 2)
+        return TermChunk(source, points, len(points.tensors[0]), source.weight)
+
     def sample_batch(self, source: Source) -> StepBatch:
         """A batch such as a step takes. It leaves `rng` as it is."""
         if source.items:

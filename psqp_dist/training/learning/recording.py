@@ -63,10 +63,7 @@ class RecordingEngine(TorchEngine):
             self._optimizer._set_capturable(bool(is_recorded))
 
     def review(self, step: int) -> None:
-        """After that step. Only the published normal step, on a J of full rank, is the same.
-
-        With a large J the time goes to arithmetic, which a recording does not shorten.
-        """
+        """After that step. Only the published normal step, on a J of full rank, is the same."""
         config = self._config
         is_due = step == _FIRST_CHECK or step % _CHECK_EVERY == 0
         if not is_due or self.is_recorded is False or config.steps < _LEAST_STEPS:
@@ -77,7 +74,7 @@ class RecordingEngine(TorchEngine):
         self.choose(
             config.optimizer.normal_step == "scaled"
             and info.rank == len(info.multipliers)
-            and info.rank * layout.size <= sizes.DENSE_JACOBIAN.on(layout.device)
+            and info.rank * layout.size <= sizes.RECORDED_JACOBIAN.on(layout.device)
             and _MARGIN * info.condition < rounding_cutoff(layout.eps) ** -0.5
             and "vmap" not in info.route
         )
