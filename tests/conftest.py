@@ -7,7 +7,9 @@ from unittest import mock
 import pytest
 import torch
 
-gc.set_threshold(50_000, 20, 100)  # as in startup/sitecustomize.py
+from tests.startup.sitecustomize import GC_THRESHOLDS
+
+gc.set_threshold(*GC_THRESHOLDS)
 
 # Tests run side by side, and so do their child processes.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -48,6 +50,10 @@ def pytest_collection_modifyitems(items):
             item.add_marker("slow")
 
 
+def pytest_collection_finish():
+    gc.freeze()  # later collections pass over what has been imported
+
+
 @pytest.fixture
 def set_sizes():
     """Call it to have other values in `sizes` for the rest of the test."""
@@ -58,9 +64,13 @@ def set_sizes():
 
 
 @pytest.fixture
-def debug_mode(monkeypatch):
-    # Anomaly detection formats the stack at every operation, and pytest's is deep.
+def short_stacks(monkeypatch):
+    """Anomaly detection and `make_fx` read the stack at every operation, and pytest's is deep."""
     monkeypatch.setattr(sys, "tracebacklimit", 2, raising=False)
+
+
+@pytest.fixture
+def debug_mode(short_stacks):
     yield "--debug"
     torch.use_deterministic_algorithms(False)
     torch.autograd.set_detect_anomaly(False)

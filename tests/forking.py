@@ -3,6 +3,7 @@
 They do not end as a program does, so the tests of exits, signals and launchers start real ones.
 """
 
+import gc
 import multiprocessing
 import os
 import runpy
@@ -15,6 +16,7 @@ from pathlib import Path
 import torch
 
 from tests.launching import ENVIRONMENT, free_port
+from tests.startup.sitecustomize import GC_THRESHOLDS
 
 multiprocessing.set_forkserver_preload(
     ["pytest", "scipy.integrate", "torch._dynamo", "psqp_dist.cli", "psqp_dist.training.command"]
@@ -50,6 +52,9 @@ def forked_python(*words, ranks=1):
 
 
 def _run(rank, work, env, log):
+    # Collections would walk all of torch's objects, and copy each page that holds one.
+    gc.freeze()
+    gc.set_threshold(*GC_THRESHOLDS)
     os.environ.clear()
     os.environ.update(env)
     if "WORLD_SIZE" in env:

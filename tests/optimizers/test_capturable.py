@@ -35,6 +35,8 @@ from tests.support import (
     with_sizes,
 )
 
+pytestmark = pytest.mark.usefixtures("short_stacks")
+
 
 def pinned(net, count=4, residual=value_residual):
     return psqp.PointConstraints(net, residual, points(count))

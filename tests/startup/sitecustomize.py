@@ -2,4 +2,5 @@
 
 import gc
 
-gc.set_threshold(50_000, 20, 100)
+GC_THRESHOLDS = (50_000, 20, 100)
+gc.set_threshold(*GC_THRESHOLDS)
