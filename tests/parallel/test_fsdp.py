@@ -138,9 +138,6 @@ class Rotation(nn.Module):
 
 
 def complex_weights():
-    if IS_OLDEST_TORCH:  # whose own FSDP cannot reduce complex gradients over gloo
-        return
-
     def make():
         return mlp().insert(2, Rotation())
 
@@ -263,8 +260,6 @@ def fault_on_one_rank(shard=sharded):
 def a_divisor_is_heeded(shard=sharded):
     model, twin = shard(mlp()), mlp()
     for module in (model, model[0], model[2], model[4]):
-        if IS_OLDEST_TORCH:
-            return  # its own reduction with a divisor needs NCCL
         module.set_gradient_divide_factor(0.5)
         module.set_force_sum_reduction_for_comms(True)
     jet_residual(model, own(BATCH)).square().sum().backward()
@@ -433,6 +428,8 @@ SCENARIOS = {
     "uneven passes": uneven_passes,
     "an own problem": lambda: every_feature(Path(os.environ["RUNS"]), "fsdp", "engine=fsdp"),
 }
+if IS_OLDEST_TORCH:  # whose own FSDP reduces neither with a divisor nor complex numbers over gloo
+    del SCENARIOS["a_divisor_is_heeded"], SCENARIOS["complex_weights"]
 
 
 @pytest.fixture(scope="module")

@@ -17,7 +17,7 @@ from tests.parallel import test_fsdp
 from tests.parallel.on_ranks import run_scenarios
 from tests.parallel.test_fsdp import like_unsharded, mixed, pde_loss, run
 from tests.step.test_bounds import capped
-from tests.support import mlp, points, value_residual
+from tests.support import IS_OLDEST_TORCH, mlp, points, value_residual
 
 
 @cache
@@ -80,6 +80,8 @@ SCENARIOS = {
         for f in (one_point, checkpoints_cross_layouts, tensor_parallelism_is_refused, trainer)
     },
 }
+if IS_OLDEST_TORCH:  # whose own reduction with a divisor needs NCCL
+    del SCENARIOS["summed gradients"]
 
 
 @pytest.fixture(scope="module")
