@@ -317,3 +317,10 @@ FOLLOWING = """
 )
 def test_unfit_splits_and_constraints_are_refused(method, words, message, tmp_path, capsys):
     assert message in refusal(capsys, tmp_path, PROBLEM + method, *words)
+
+
+def test_coupled_constraints_on_items_are_refused_when_a_pass_has_one(tmp_path, capsys):
+    items = "torch.utils.data.TensorDataset(torch.arange(40.0)[:, None]), batch=4"
+    problem = PROBLEM.replace("self.tensor([[0.5], [1.0]])", items).replace("net(t),", "net(t[0]),")
+    coupled = FOLLOWING.format("net(t[0]) - net(t[0]).mean()")
+    assert "with the other points" in refusal(capsys, tmp_path, problem + coupled, "micro_batch=1")
