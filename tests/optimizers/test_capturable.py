@@ -349,6 +349,7 @@ def test_a_run_whose_recorded_steps_would_differ_is_not_recorded(settings):
 
 
 def test_a_run_with_a_large_jacobian_is_not_recorded(set_sizes):
+    assert is_recorded_after_ten_steps({"problem.width": 320}) is False
     assert is_recorded_after_ten_steps({}) is True
     set_sizes(RECORDED_JACOBIAN=100)
     assert is_recorded_after_ten_steps({}) is False
